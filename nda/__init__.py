@@ -1,0 +1,42 @@
+"""Nested decomposition of multistage stochastic mixed-integer programs, with proven bounds."""
+
+import logging as _logging
+
+from nda.api import Run, cost_expansion, evaluate, solve, solve_expansion, solve_extensive
+from nda.core.evaluator import Counters
+from nda.core.executors.processes import ProcessExecutor
+from nda.core.executors.protocol import Executor, Worker, WorkerLost, serve
+from nda.core.extensive import extensive_form
+from nda.core.irreversible.protocol import Expansion, ExpansionResult, Period
+from nda.core.options import Sampler, Sampling, Strategy, latin_hypercube, monte_carlo
+from nda.core.outcomes import Factor
+from nda.core.problem import Edge, Node, Problem
+from nda.core.progress import BoundStall, Iteration, SolverError, Status, StoppingRule
+from nda.core.result import Decisions, Estimate, Result, Simulation, Summary
+from nda.core.risk import CVaR, RiskMeasure
+from nda.core.stage import Stage
+from nda.cuts.benders import Benders
+from nda.cuts.duals import LevelBundle, Subgradient
+from nda.cuts.integer import IntegerOptimality
+from nda.cuts.lagrangian import Lagrangian
+from nda.cuts.protocol import (
+    Answer,
+    Cut,
+    CutFamily,
+    CutSelection,
+    Domain,
+    DualMethod,
+    Round,
+    Schedule,
+    Subproblem,
+)
+from nda.cuts.schedules import Pattern
+from nda.cuts.selection import Dominance
+from nda.cuts.strengthened import StrengthenedBenders
+from nda.errors import InputError, MissingExtraError, NdaError
+from nda.solvers import get_backend, solve_with_retries
+from nda.solvers.protocol import Backend, Limits, Program, Solution, SolverModel, SolveStatus
+
+__version__ = "0.1.0"
+
+_logging.getLogger("nda").addHandler(_logging.NullHandler())

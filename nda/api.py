@@ -1,0 +1,226 @@
+"""The functions that users call."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from types import TracebackType
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from nda.core.extensive import solve_whole
+from nda.core.irreversible import splits
+from nda.core.irreversible.costing import cost_plan
+from nda.core.irreversible.method import Priced
+from nda.core.irreversible.protocol import Expansion, ExpansionResult
+from nda.core.options import Options, Sampling, Strategy
+from nda.core.problem import Name, Node, Problem
+from nda.core.progress import Iteration, SolverError, Status, StoppingRule
+from nda.core.result import Result, Summary
+from nda.core.risk import RiskMeasure
+from nda.core.run import Nested
+from nda.core.stage import vector
+from nda.cuts.protocol import CutFamily, Schedule
+from nda.errors import InputError
+from nda.io.checkpoint import CheckpointFile
+from nda.solvers.protocol import Backend
+
+_METHODS = "priced", "nested", "master", "extensive"
+_NESTED_ONLY = "cuts", "start", "risk", "future_bound", "precision", "sampling", "strategy"
+
+
+def solve(
+    problem: Problem,
+    *,
+    cuts: str | CutFamily | Schedule = "auto",
+    solver: str | Backend = "highs",
+    gap: float = 1e-4,
+    time_limit: float | None = None,
+    max_iterations: int | None = None,
+    workers: int = 1,
+    seed: int = 0,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    callback: Callable[[Iteration], bool | None] | None = None,
+    stop: StoppingRule | None = None,
+    start: Result | Mapping[Name, tuple[Any, Any]] | None = None,
+    risk: RiskMeasure | None = None,
+    future_bound: float | None = None,
+    precision: float | None = None,
+    sampling: Sampling | bool | None = None,
+    strategy: Strategy = Strategy(),  # noqa: B008 (it is frozen)
+) -> Result:
+    """Solve a problem by nested decomposition. Ctrl-C ends the run with what it has.
+
+    cuts: "auto", a pattern such as "3SB+I", a cut family, or a schedule.
+    solver: "highs", "cbc", or a back end.
+    gap: the relative gap between proven bounds at which a plan is optimal.
+    time_limit, max_iterations: limits on this call, in seconds and iterations.
+    workers, executor: a number of local processes, or a Dask client or other executor.
+    seed: for all sampling.
+    checkpoint: a file to save to as the run goes, and to resume from if it exists.
+    callback, stop: see each iteration, or the whole history; a true answer stops the run.
+    start: an earlier result to continue, or valid cuts `(nu, pi)` by node name.
+    risk: a risk measure in place of the mean, at every node.
+    future_bound: a bound on every node's future cost (above, when maximising). Never needed.
+    precision: restrict continuous states to multiples of this, so that exact cuts apply.
+    sampling: settings for sampled passes, or whether to use them; by default the size decides.
+    strategy: techniques that change only the speed.
+    """
+    with Run(**locals()) as run:
+        return run.finish()
+
+
+class _Driver:
+    """Steps a method, keeps what it has computed when it fails, and frees its workers."""
+
+    def __init__(self, method: Any) -> None:
+        self._method = method
+
+    @property
+    def status(self) -> Status | None:
+        """How the run ended; None while it can go on."""
+        return self._method.progress.status
+
+    def step(self) -> Iteration | None:
+        """Do one iteration and return it; None once the run is over."""
+        progress = self._method.progress
+        done = len(progress.history)
+        if self.status is None:
+            self._guarded(lambda: progress.step(self._method))
+        return progress.history[-1] if len(progress.history) > done else None
+
+    def _run_out(self) -> None:
+        try:
+            while self.status is None:
+                self.step()
+        except KeyboardInterrupt:
+            self._method.progress.status = Status.INTERRUPTED
+        self._guarded(self._method.finish)
+        self.close()
+
+    def _guarded(self, action: Callable[[], None]) -> None:
+        try:
+            action()
+        except SolverError as error:
+            self.close()
+            self._method.progress.fail(error, self._method, self._method.result)
+            raise
+
+    def close(self) -> None:
+        """Free the workers."""
+        self._method.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        self.close()
+
+
+class Run(_Driver):
+    """A run to step by hand, with the arguments of `solve`. Use it in a `with` block."""
+
+    def __init__(self, problem: Problem, **options: Any) -> None:
+        super().__init__(Nested(problem, _options(options)))
+
+    def result(self) -> Result:
+        """The result so far. Its policy goes on learning if the run does."""
+        return self._method.result()
+
+    def finish(self) -> Result:
+        """Run to the end."""
+        self._run_out()
+        return self.result()
+
+
+def solve_extensive(
+    problem: Problem,
+    *,
+    solver: str | Backend = "highs",
+    gap: float = 1e-4,
+    time_limit: float | None = None,
+    workers: int = 1,
+) -> Result:
+    """Solve the whole scenario tree as one program, with `workers` threads on HiGHS."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be an nda.Problem, not {type(problem).__name__}")
+    options = Options(solver=solver, gap=gap, time_limit=time_limit, workers=workers)
+    return solve_whole(problem, options)
+
+
+def solve_expansion(
+    expansion: Expansion, *, method: str = "auto", **options: Any
+) -> ExpansionResult:
+    """Solve a problem of irreversible investments, with the options of `solve`.
+
+    `method` is "priced", "nested" (a stage per period), "master" (a master with blocks) or
+    "extensive". "auto" prices, unless an option belongs to nested decomposition alone.
+    """
+    checked = _options(options)
+    nested_only = [n for n in _NESTED_ONLY if getattr(checked, n) != getattr(Options(), n)]
+    if method == "auto":
+        method = "nested" if nested_only else "priced"
+    if method not in _METHODS:
+        raise InputError(f"method must be 'auto' or one of {_METHODS}, not {method!r}")
+    if method in ("priced", "extensive") and nested_only:
+        raise InputError(f"{nested_only[0]} applies to the methods 'nested' and 'master' only")
+    if method == "priced":
+        with _Driver(priced := Priced(expansion, checked)) as driver:
+            driver._run_out()
+        return priced.result()
+    if method == "extensive":
+        result = solve_whole(splits.by_period(expansion), checked)
+    elif method == "master":
+        result = solve(splits.with_master(expansion), **options)
+    else:
+        result = solve(splits.by_period(expansion), **options)
+    units = operation = None
+    if result.objective is not None and result.estimate is None:
+        units, operation = (
+            splits.plan_with_master(expansion, result)
+            if method == "master"
+            else splits.plan_by_period(expansion, result, merged=method == "nested")
+        )
+    fields = {name: getattr(result, name) for name in Summary.__annotations__}
+    return ExpansionResult(**fields, units=units, operation=operation)
+
+
+def cost_expansion(expansion: Expansion, units: Any, **options: Any) -> ExpansionResult:
+    """Cost a given plan: new units standing, by tree node and asset. The bounds are the plan's."""
+    return cost_plan(expansion, np.array(units, np.int64), _options(options))
+
+
+def evaluate(problem: Problem, decision: Any, **options: Any) -> Result:
+    """Solve with the first stage fixed: to a whole vector, or by `{column name or index: value}`."""
+    [name, *others] = problem.levels[0]
+    if others:
+        raise InputError("evaluate needs a problem with one first node")
+    node = problem.nodes[name]
+    stage, size = node.stage, len(node.stage.c)
+    if not isinstance(decision, Mapping):
+        decision = dict(enumerate(vector("decision", decision, size)))
+    names = {key: k for k, key in enumerate(stage.column_names or ())} | {k: k for k in range(size)}
+    if unknown := [key for key in decision if key not in names]:
+        raise InputError(f"decision: stage {name!r} has no column {unknown[0]!r}")
+    # As rows, so that a decision that breaks a bound or a row ends infeasible and says which.
+    rows = sp.eye_array(size, format="csr")[[names[key] for key in decision]]
+    labels = [stage.row_name(row) for row in range(len(stage.b))]
+    fixed = replace(
+        stage,
+        A=sp.vstack([stage.A, rows]),
+        b=np.append(stage.b, vector("decision", list(decision.values()), len(decision))),
+        sense=np.append(stage.sense, ["=="] * len(decision)),
+        row_names=labels + [f"decision[{key!r}]" for key in decision],
+    )
+    return solve(problem.with_nodes({name: Node(fixed, node.factors)}), **options)
+
+
+def _options(given: dict[str, Any]) -> Options:
+    if unknown := given.keys() - Options.__annotations__.keys():
+        raise InputError(f"there is no option {min(unknown)!r}")
+    path = given.get("checkpoint")
+    return Options(**given | {"checkpoint": None if path is None else CheckpointFile(path)})

@@ -1,0 +1,1 @@
+"""The engine: problems, passes, stopping, results and executors."""

@@ -1,0 +1,209 @@
+"""The extensive form: a whole scenario tree as one program."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from nda.core.domains import cost_scale
+from nda.core.executors.dispatch import Dispatcher
+from nda.core.executors.protocol import Job
+from nda.core.options import Options
+from nda.core.outcomes import Kind
+from nda.core.problem import Name, Node, Problem
+from nda.core.progress import Progress, SolverError, Status, TimeUp
+from nda.core.result import Decisions, Result, summary_of
+from nda.core.stage import Stage, sense_symbols
+from nda.errors import InputError
+from nda.solvers import get_backend, solve_with_retries
+from nda.solvers.protocol import Array, Backend, Limits, Program, Solution, SolveStatus
+
+MOST_ENTRIES = 100_000_000  # nonzeros, rows and columns together: some 10 GB in a solver
+
+
+@dataclass(frozen=True, eq=False)
+class _Copies:
+    """A node's copies in the tree: first column, chance, weight in the objective, and outcome."""
+
+    first: Array
+    probability: Array
+    weight: Array
+    picks: Array
+
+
+def extensive_size(problem: Problem) -> int:
+    """The nonzeros, rows and columns of the extensive form, without building it."""
+    stages = {name: node.stage for name, node in problem.nodes.items()}
+    return sum(
+        count * (stages[name].A.nnz + sum(stages[name].A.shape))
+        for name, count in problem.copies().items()
+    )
+
+
+def extensive_form(problem: Problem) -> Stage:
+    """The whole tree as one stage, in the problem's own sign."""
+    return _assemble(problem)[0]
+
+
+def _assemble(problem: Problem) -> tuple[Stage, dict[Name | None, _Copies]]:
+    if (size := extensive_size(problem)) > MOST_ENTRIES:
+        raise InputError(
+            f"the extensive form would have about 1e{len(str(size)) - 1} entries, above the limit "
+            f"of {MOST_ENTRIES:,}; use decomposition"
+        )
+    one = np.ones(1)
+    copies: dict[Name | None, _Copies] = {None: _Copies(np.zeros(1, int), one, one, one)}
+    arriving: dict[Name, list[tuple[Array, Array, Array, Array]]] = {}
+    programs, offset, columns, links = [], 0.0, 0, [np.zeros((2, 0), int)]
+    for name in (None, *problem.nodes):
+        if name is not None:
+            node = problem.nodes[name]
+            source, given, probability, weight = map(np.concatenate, zip(*arriving.pop(name)))
+            picks, chances = node.outcomes.support()
+            source, given = source.repeat(len(picks), axis=0), given.repeat(len(picks), axis=0)
+            copies[name] = mine = _Copies(
+                columns + len(node.stage.c) * np.arange(len(source)),
+                np.outer(probability, chances).ravel(),
+                np.outer(weight, chances).ravel(),
+                np.tile(picks, (len(weight), 1)),
+            )
+            program, constant = _repeated(node, mine)
+            copy = mine.first[:, None] + node.stage.state_in
+            start = source < 0
+            program.lb[copy[start] - columns] = program.ub[copy[start] - columns] = given[start]
+            links.append(np.array([copy[~start], source[~start]]))
+            programs.append(program)
+            offset, columns = offset + constant, columns + len(program.c)
+        mine = copies[name]
+        for edge in problem.children[name]:
+            if name is None:
+                given = problem.initial_state[None, edge.states]
+                source = np.full(given.shape, -1)
+            else:
+                source = mine.first[:, None] + problem.nodes[name].stage.state_out[edge.states]
+                given = np.zeros(source.shape)
+            chance, weight = mine.probability * edge.probability, mine.weight * edge.probability
+            arrival = source, given, chance, weight * edge.discount
+            arriving.setdefault(edge.child, []).append(arrival)
+    pairs = np.hstack(links)
+    count = pairs.shape[1]
+    ties = sp.coo_array(
+        (np.repeat([1.0, -1.0], count), (np.tile(np.arange(count), 2), pairs.ravel())),
+        shape=(count, columns),
+    )
+    c, b, sense, lb, ub, integer = (
+        np.concatenate([getattr(program, part) for program in programs])
+        for part in ("c", "b", "sense", "lb", "ub", "integer")
+    )
+    A = sp.vstack([sp.block_diag([program.A for program in programs]), ties])
+    b, sense = np.pad(b, (0, count)), sense_symbols(np.pad(sense, (0, count)))
+    return Stage(c, A, b, sense, lb=lb, ub=ub, integrality=integer, offset=offset), copies
+
+
+def _repeated(node: Node, copies: _Copies) -> tuple[Program, float]:
+    """A node's copies side by side, each with its outcome and weight, and their total offset."""
+    stage, random, count = node.stage, node.outcomes, len(copies.weight)
+    base, values = stage.program(), random.values(copies.picks)
+    table = {k: np.tile(getattr(stage, k.name), (count, 1)) for k in Kind if k is not Kind.A}
+    for kind, array in table.items():
+        entries = random.of(kind)
+        array[:, (random.row if kind is Kind.b else random.column)[entries]] = values[:, entries]
+    entries, (rows, columns) = random.of(Kind.A), stage.A.shape
+    fixed = stage.A.tocoo()
+    replaced = random.row[entries].astype(int) * columns + random.column[entries]
+    keep = ~np.isin(fixed.row.astype(int) * columns + fixed.col, replaced)
+    shift = np.arange(count)[:, None]
+    data = np.hstack([np.tile(fixed.data[keep], (count, 1)), values[:, entries]])
+    row = np.append(fixed.row[keep], random.row[entries]) + rows * shift
+    column = np.append(fixed.col[keep], random.column[entries]) + columns * shift
+    A = sp.coo_array((data.ravel(), (row.ravel(), column.ravel())), (rows * count, columns * count))
+    program = Program(
+        (table[Kind.c] * copies.weight[:, None]).ravel(),
+        A,
+        table[Kind.b].ravel(),
+        np.tile(base.sense, count),
+        table[Kind.lb].ravel(),
+        table[Kind.ub].ravel(),
+        np.tile(base.integer, count),
+    )
+    return program, float(copies.weight @ table[Kind.offset][:, 0])
+
+
+def solve_whole(problem: Problem, options: Options, start: Array | None = None) -> Result:
+    """Solve the extensive form with the solver, gap, time limit and workers of `options`."""
+    scale, unit = cost_scale(problem)
+    progress = Progress(options, (-1.0 if problem.maximize else 1.0) / scale, unit)
+    stage, copies = _assemble(problem)
+    # Unlikely scenarios have small weights, which must stay above the solver's dual tolerance.
+    lightest = min(float(each.weight.min()) for each in copies.values())
+    progress.factor *= 2.0 ** round(-math.log2(min(max(lightest, 1e-4), 1.0)))
+    limits = Limits(options.gap, 0.0, progress.deadline, options.workers)
+    program = _minimising(stage, progress.factor)
+    dispatcher = Dispatcher(deadline=progress.deadline)
+    start = None if start is None else np.append(start, 1.0)
+    job = Job("the extensive form", _solve, (get_backend(options.solver), program, limits, start))
+    found = Solution(SolveStatus.LIMIT)
+    try:
+        [found] = dispatcher.run([job])
+    except TimeUp:
+        pass
+    except KeyboardInterrupt:
+        progress.end(Status.INTERRUPTED)
+    finally:
+        dispatcher.close()
+    progress.lower, progress.upper = found.bound, found.objective
+    if found.status is SolveStatus.FAILED:
+        raise SolverError("the solver failed on the extensive form, also when retried", stage)
+    if found.status is SolveStatus.INFEASIBLE:
+        progress.lower = math.inf
+        progress.end(Status.INFEASIBLE, "nda.solve names the stage and the rows at fault")
+    if found.status is SolveStatus.UNBOUNDED:
+        progress.upper = -math.inf
+        progress.end(Status.UNBOUNDED)
+    progress.check_gap()
+    progress.end(Status.TIME_LIMIT if found.status is SolveStatus.LIMIT else Status.STALLED)
+    decisions = {}
+    for name, node in problem.nodes.items() if found.x is not None else ():
+        decisions[name] = _decisions(node, copies[name], np.asarray(found.x))
+    return Result(**summary_of(progress), decisions=decisions)
+
+
+def _minimising(stage: Stage, factor: float) -> Program:
+    """The stage times `factor`. The offset becomes a column, so that the solver's gap counts it."""
+    p = stage.program()
+    return Program(
+        factor * np.append(p.c, stage.offset),
+        sp.csr_array((p.A.data, p.A.indices, p.A.indptr), shape=(len(p.b), len(p.c) + 1)),
+        p.b,
+        p.sense,
+        np.append(np.where(p.integer, np.ceil(p.lb - 1e-9), p.lb), 1.0),
+        np.append(np.where(p.integer, np.floor(p.ub + 1e-9), p.ub), 1.0),
+        np.append(p.integer, False),
+    )
+
+
+def _solve(backend: Backend, program: Program, limits: Limits, start: Array | None) -> Solution:
+    """Solve a program, and tell infeasible from unbounded for certain."""
+    # Solvers measure the gap against the larger of bound and value; nda against the value.
+    limits = replace(limits, gap=limits.gap / (1 + limits.gap) * 0.999)
+    found = solve_with_retries(backend(program), limits, start=start)
+    if found.status not in (SolveStatus.INFEASIBLE, SolveStatus.UNBOUNDED):
+        return replace(found, others=())
+    point = solve_with_retries(backend(replace(program, c=0 * program.c)), limits)
+    if point.x is not None:
+        return Solution(SolveStatus.UNBOUNDED)
+    undecided = point.status is SolveStatus.UNBOUNDED  # which, without costs, it cannot be
+    return Solution(SolveStatus.INFEASIBLE if undecided else point.status)
+
+
+def _decisions(node: Node, copies: _Copies, x: Array) -> Decisions:
+    stage, random = node.stage, node.outcomes
+    x = x[copies.first[:, None] + np.arange(len(stage.c))]
+    x = np.where(stage.integrality, np.round(x), x) + 0.0
+    change = random.values(copies.picks)[:, random.of(Kind.c)] - random.base[random.of(Kind.c)]
+    cost = x @ stage.c + (change * x[:, random.column[random.of(Kind.c)]]).sum(axis=1)
+    offsets = random.values(copies.picks)[:, random.of(Kind.offset)]
+    cost += offsets[:, 0] if offsets.size else stage.offset
+    state = x[:, stage.state_in]
+    return Decisions(x, state, copies.picks, copies.probability, cost, None, stage.column_names)

@@ -1,0 +1,1 @@
+"""Irreversible investment: periods that are tied together only by "what stands, stays"."""

@@ -1,0 +1,303 @@
+"""The pricing method: split the periods by pricing irreversibility, and prove each on its own.
+
+Local search on small relaxations finds prices and plans, cheaply and without proof. One MIP per
+period then proves a bound at those prices, while the plan is costed on the full model. Each round
+asks for more accuracy: finer relaxations, then exact periods, and at last the whole tree at once.
+"""
+
+import hashlib
+import math
+import time
+from typing import Any
+
+import numpy as np
+
+from nda.core.executors.dispatch import Dispatcher
+from nda.core.executors.protocol import Job
+from nda.core.irreversible import prices as lp
+from nda.core.irreversible import splits, tasks
+from nda.core.irreversible.costing import Ledger
+from nda.core.irreversible.landscape import Landscape, Place
+from nda.core.irreversible.protocol import Expansion, ExpansionResult
+from nda.core.irreversible.search import cheapest_state, improved_plan, repairs
+from nda.core.irreversible.whole import solve_rest
+from nda.core.options import Options
+from nda.core.progress import Progress, Status, TimeUp
+from nda.core.result import summary_of
+from nda.solvers import get_backend, solve_with_retries
+from nda.solvers.protocol import Array, Limits, Program, Solution
+
+_FIRST_ACCURACY = 0.006  # share of the objective that the first round's proofs may give away
+_TIGHTEN = 0.5  # from one round to the next
+_RELAXATION_SHARE = 0.6  # of that, to the relaxations; the rest is the MIPs' gap
+_MOST_PRICE_STEPS, _MOST_REFITS, _MOST_ROWS = 15, 5, 300
+_OPTIMISM = 0.8  # of the usual error that an untried state is expected to have
+
+
+class Priced:
+    """The state of one run. `level` is "start", "relaxed", "exact" or "whole"."""
+
+    def __init__(self, expansion: Expansion, options: Options) -> None:
+        self.expansion, self.options = expansion, options
+        self.progress, self.backend = Progress(options), get_backend(options.solver)
+        self.dispatcher = Dispatcher(options.workers, options.executor, self.progress.deadline)
+        self.landscape = Landscape(expansion, self.backend, self.dispatcher, self.progress.deadline)
+        self.ledger = Ledger(expansion, self.backend)
+        self.level, self.accuracy = "start", max(_FIRST_ACCURACY, options.gap / 2)
+        self.multipliers = np.zeros(expansion.price.shape)
+        self.proofs: list[lp.Proof] = []
+        self.plan = np.zeros((len(expansion.period), len(expansion.max_units)), np.int64)
+        self._seconds = np.arange(len(expansion.periods), dtype=float)  # of the last proofs
+        self._watched: list[Place] = []  # states that are yet to be probed
+        self._fingerprint = "priced:" + hashlib.sha256(expansion.identity.encode()).hexdigest()
+        if saved := options.checkpoint and options.checkpoint.load(self._fingerprint):
+            self._restore(saved)
+
+    @property
+    def prices(self) -> Array:
+        """What the multipliers add to each unit's cost in each period."""
+        return lp.prices_of(self.expansion, self.multipliers)
+
+    def iterate(self) -> None:
+        """One round."""
+        level, before, proofs = self.level, self.progress.gap, len(self.proofs)
+        if level == "start":
+            self._begin()
+        elif level == "whole":
+            solve_rest(self.expansion, self.ledger, self.progress, self.landscape.counters)
+        else:
+            self.landscape.probe(self._watched)
+            self._watched = []
+            choices = self._settle_prices()
+            self._seek_plan(choices)
+            self._prove_and_cost(choices)
+            self._tighten(before)
+        self.progress.record(level, len(self.proofs) - proofs)
+
+    def _begin(self) -> None:
+        """A bound and multipliers from one LP, and a first plan by rounding it up."""
+        joint = lp.JointLP(self.expansion, [terrain.stage for terrain in self.landscape.terrains])
+        found = self._solve_lp(joint.program)
+        if found.x is None or found.row_duals is None:
+            self.level = "whole"  # which tells infeasible from unbounded
+            return
+        states, self.multipliers, self.proofs = joint.read(found.x, found.row_duals)
+        self._update_bounds()
+        choices = np.array([self.expansion.units(np.ceil(state - 0.1)) for state in states])
+        self.plan = repairs(self.expansion, choices)[0]
+        most = [(terrain.index, terrain.most) for terrain in self.landscape.terrains]
+        self.landscape.sketch(most)
+        search = improved_plan(self.landscape, self.plan, self.landscape.cost)
+        self.plan = self.landscape.explore([search])[0][0]
+        self._watched = self._places(self.plan)
+        self._run({}, self._costing(10 * self.accuracy))
+        self.level = "relaxed"
+
+    def _settle_prices(self) -> Array:
+        """Improve prices and relaxations in turn; return each period's cheapest state."""
+        for attempt in range(_MOST_REFITS + 1):
+            changed = self.landscape.refit(self.prices, _RELAXATION_SHARE * self._tolerances())
+            if attempt and not changed:
+                break
+            choices = self._improve_prices()
+            self.landscape.probe(list(enumerate(choices)))
+        return self._cheapest(self.multipliers)[0]
+
+    def _improve_prices(self) -> Array:
+        """A box-step method on the states known, which local search adds to at each step."""
+        expansion, terrains = self.expansion, self.landscape.terrains
+        box = 0.05 * np.maximum(abs(expansion.price), 0.01 * abs(expansion.price).max(initial=0))
+        choices, value = self._cheapest(self.multipliers)
+        for _ in range(_MOST_PRICE_STEPS if expansion.follows.any() and box.size else 0):
+            known = []
+            for terrain, prices in zip(terrains, self.prices):
+                units, costs = terrain.listed(terrain.sketched, prices)
+                useful = np.flatnonzero(costs < np.inf)[:_MOST_ROWS]
+                known.append((expansion.state(units[useful]), costs[useful]))
+            found = self._solve_lp(lp.step_program(expansion, self.multipliers, box, known))
+            trial, promised = lp.read_step(expansion, self.multipliers, found)
+            if promised - value <= 0.03 * self.accuracy * abs(value):
+                break
+            tried, reached = self._cheapest(trial)
+            choices, value = self._cheapest(self.multipliers)
+            if reached > value:
+                box *= 1.5 if reached - value > 0.5 * (promised - value) else 1.0
+                self.multipliers, choices, value = trial, tried, reached
+        return choices
+
+    def _cheapest(self, multipliers: Array) -> tuple[Array, float]:
+        prices = lp.prices_of(self.expansion, multipliers)
+        searches = [cheapest_state(*pair) for pair in zip(self.landscape.terrains, prices)]
+        units, costs = zip(*self.landscape.explore(searches))
+        return np.array(units), float(self.expansion.reach @ costs)
+
+    def _seek_plan(self, choices: Array) -> None:
+        """Search from the periods' own choices and the last plans, until the winner is probed."""
+        plans = [self.plan, *repairs(self.expansion, choices)]
+        plans += [] if self.ledger.best is None else [self.ledger.best]
+        for _ in range(_MOST_REFITS):
+            estimate = self._estimator()
+            searches = [improved_plan(self.landscape, plan, estimate) for plan in plans]
+            plans, costs = map(list, zip(*self.landscape.explore(searches)))
+            self.plan = plans[int(np.argmin(costs))]
+            if not self.landscape.probe(self._places(self.plan)):
+                break
+
+    def _estimator(self) -> Any:
+        """A guess at a state's full cost, from the best level of detail at which it is known."""
+        terrains, ledger = self.landscape.terrains, self.ledger
+        exact: list[dict[bytes, float]] = []
+        coarseness, commitment = np.zeros((2, len(terrains)))
+        for k, terrain in enumerate(terrains):
+            units, costs = terrain.listed(terrain.probed, self.prices[k])
+            full = {each.tobytes(): ledger.cost(k, each) for each in units}
+            exact.append({key: cost for key, cost in full.items() if cost is not None})
+            losses = [
+                cost - terrain.probed[key][0] for key, cost in exact[k].items() if cost < np.inf
+            ]
+            commitment[k] = _OPTIMISM * min(losses, default=0.0)
+            if len(costs) and costs[0] < np.inf:
+                key = units[0].tobytes()
+                coarseness[k] = _OPTIMISM * (terrain.probed[key][0] - terrain.sketched[key][0])
+
+        def estimate(period: int, units: Array) -> float:
+            terrain, key = terrains[period], units.tobytes()
+            if key in exact[period]:
+                return exact[period][key]
+            if key in terrain.probed:
+                return terrain.probed[key][0] + commitment[period]
+            return terrain.sketched[key][0] + coarseness[period] + commitment[period]
+
+        return estimate
+
+    def _tolerances(self) -> Array:
+        """The accuracy shared out among periods; dear ones are the hard ones and get more."""
+        sizes = abs(lp.proven_at(self.expansion, self.proofs[: len(self.prices)], self.prices * 0))
+        shares = np.sqrt(sizes) + 1e-9
+        return self.accuracy * abs(self.progress.lower) * shares / (self.expansion.reach @ shares)
+
+    def _prove_and_cost(self, choices: Array) -> None:
+        expansion, prices, tolerances = self.expansion, self.prices, self._tolerances()
+        proven, proofs = lp.proven_at(expansion, self.proofs, prices), {}
+        for k in np.argsort(-self._seconds, kind="stable").tolist():
+            terrain, state = self.landscape.terrains[k], expansion.state(choices[k])
+            gap = tolerances[k] * (1.0 if self.level == "exact" else 1 - _RELAXATION_SHARE)
+            parts = splits.blocks_of(expansion, k) if self.level == "exact" else [terrain.stage]
+            goal = self.landscape.cost(k, choices[k]) + prices[k] @ state - gap
+            if self.level == "exact" or proven[k] < goal:
+                stage = splits.deciding(expansion, k, parts, expansion.holding[k] + prices[k])
+                limits, label = Limits(0.0, gap, self.progress.deadline), f"period {k}"
+                args = stage, state, self.backend, limits, 0.6, label
+                proofs[k] = Job(label, tasks.prove, args)
+        self._run(proofs, self._costing(self.accuracy / 2))
+
+    def _costing(self, gap: float) -> dict[Any, Job]:
+        limits = Limits(max(gap, self.options.gap / 10), 0.0, self.progress.deadline)
+        return self.ledger.jobs(self.plan, limits, 0.4 * self.dispatcher.width())
+
+    def _run(self, proofs: dict[int, Job], blocks: dict[Any, Job]) -> None:
+        """Run proofs and costing in one batch, and keep whatever finishes."""
+        longest = list(proofs)[: self.dispatcher.width() - 1]
+        jobs: dict[Any, Job] = {k: proofs[k] for k in longest} | blocks | proofs
+        try:
+            if jobs:
+                self.dispatcher.run(list(jobs.values()))
+        finally:
+            keys = list(jobs)
+            for index, done in sorted(self.dispatcher.finished.items()) if jobs else ():
+                self._take(keys[index], done)
+            for plan in (self.plan, self.ledger.best):
+                if plan is not None:
+                    self.ledger.offer(plan)
+            self._update_bounds()
+
+    def _take(self, key: Any, done: Any) -> None:
+        if isinstance(key, tuple):
+            self.landscape.counters.add("costing", key[0], done.solves, done.seconds)
+            self.ledger.enter(key, done.answer)
+            return
+        self.landscape.counters.add("proof", key, done.solves, done.seconds)
+        self._seconds[key], (bound, states) = done.seconds, done.answer
+        if bound == math.inf:
+            self.progress.lower = math.inf
+            self.progress.end(Status.INFEASIBLE, f"period {key} has no solution, whatever is built")
+        elif bound > -math.inf:
+            self.proofs.append(lp.Proof(key, self.prices[key], bound))
+        self._watched += [(key, self.expansion.units(state)) for state in states[-3:]]
+
+    def _update_bounds(self) -> None:
+        # In the order of periods, not of finishing times, so that runs repeat exactly.
+        self._watched.sort(key=lambda place: place[0])
+        proofs = sorted(self.proofs, key=lambda proof: proof.period)
+        model = self.backend(lp.bound_program(self.expansion, proofs))
+        self.progress.lower = max(self.progress.lower, solve_with_retries(model, Limits()).bound)
+        self.progress.upper = self.ledger.value
+
+    def _tighten(self, gap_before: float) -> None:
+        """Ask more of the next round, and move up a level when this one has given what it can."""
+        gap = self.progress.gap
+        self.accuracy *= _TIGHTEN
+        if self.accuracy < min(gap, 1.0) / 25 and not gap < 0.9 * gap_before:
+            self.level = "exact" if self.level == "relaxed" else "whole"
+            self.accuracy = min(gap, 1.0) / 4
+
+    def _places(self, plan: Array) -> list[Place]:
+        return list(zip(self.expansion.period.tolist(), plan))
+
+    def _solve_lp(self, program: Program) -> Solution:
+        [done] = self.dispatcher.run(
+            [
+                Job(
+                    "the prices",
+                    tasks.solve_lp,
+                    (self.backend, program, self.progress.deadline),
+                    effort=0.01,
+                )
+            ]
+        )
+        self.landscape.counters.add("prices", None, done.solves, done.seconds)
+        if time.time() >= self.progress.deadline:
+            raise TimeUp
+        return done.answer
+
+    def save(self) -> None:
+        """Write the checkpoint."""
+        if self.options.checkpoint is None:
+            return
+        terrains = self.landscape.terrains
+        watched = [(t.index, np.frombuffer(key, np.int64)) for t in terrains for key in t.probed]
+        state = {
+            "progress": self.progress.snapshot(),
+            "level": self.level,
+            "accuracy": self.accuracy,
+            "multipliers": self.multipliers,
+            "plan": self.plan,
+            "proofs": [vars(proof) for proof in self.proofs],
+            "watched": watched + self._watched,
+            "ledger": self.ledger.snapshot(),
+        }
+        self.options.checkpoint.save(self._fingerprint, state)
+
+    def _restore(self, saved: dict[str, Any]) -> None:
+        self.progress.restore(saved["progress"])
+        self.ledger.restore(saved["ledger"])
+        self.level, self.accuracy = saved["level"], saved["accuracy"]
+        self.multipliers, self.plan = saved["multipliers"], saved["plan"]
+        self.proofs = [lp.Proof(**proof) for proof in saved["proofs"]]
+        self._watched = [(period, units) for period, units in saved["watched"]]
+        self._watched += [(terrain.index, terrain.most) for terrain in self.landscape.terrains]
+        self.progress.check_gap()
+
+    def finish(self) -> None:
+        """Close a run that has ended."""
+        self.save()
+
+    def close(self) -> None:
+        """Free the workers."""
+        self.dispatcher.close()
+
+    def result(self) -> ExpansionResult:
+        """The result so far."""
+        units, operation = self.ledger.plan() or (None, None)
+        fields = summary_of(self.progress) | {"counters": self.landscape.counters}
+        return ExpansionResult(**fields, units=units, operation=operation)

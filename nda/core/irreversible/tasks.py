@@ -1,0 +1,142 @@
+"""What workers do for the pricing method. Costs go in and come out in the model's own units."""
+
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from nda.core.domains import scale_of
+from nda.core.irreversible.protocol import Period
+from nda.core.progress import SolverError
+from nda.core.stage import Stage
+from nda.solvers import solve_with_retries
+from nda.solvers.protocol import Array, Backend, Limits, Program, Solution, SolveStatus
+
+
+@dataclass(frozen=True, eq=False)
+class Done:
+    """A task's answer, and the solves and seconds that the back end spent on it."""
+
+    answer: Any
+    solves: int
+    seconds: float
+
+
+class Sketch:
+    """A period's relaxation, kept on a worker to cost states one after another."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+
+    def update(self, stage: Stage) -> None:
+        """Switch to another relaxation."""
+        self._stage, self._scale = stage, scale_of(stage.c)
+        self._model = self._backend(replace(stage.program(), c=stage.c / self._scale))
+
+    def cost(self, states: Array, limits: Limits) -> Done:
+        """The cost at each state (inf if infeasible), and its slope there."""
+        values, slopes = np.full(len(states), np.inf), np.zeros(states.shape)
+        copies, started = self._stage.state_in, time.perf_counter()
+        for k, state in enumerate(states):
+            self._model.set_bounds(copies, state, state)
+            found = solve_with_retries(self._model, limits, relax=True)
+            if found.column_duals is not None:
+                values[k], slopes[k] = found.objective, found.column_duals[copies]
+        answer = values * self._scale + self._stage.offset, slopes * self._scale
+        return Done(answer, len(states), time.perf_counter() - started)
+
+
+def probe(period: Period, state: Array, backend: Backend) -> Done:
+    """`Period.probe`, timed."""
+    timed = _Timed(backend)
+    return Done(period.probe(state, timed), timed.solves, timed.seconds)
+
+
+class _Timed:
+    """A back end that keeps count of the time that its models' solves take."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend, self.solves, self.seconds = backend, 0, 0.0
+
+    def __call__(self, program: Program) -> Any:
+        self._model = self._backend(program)
+        return self
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self._model, name)
+
+    def solve(self, *args: Any, **options: Any) -> Solution:
+        started = time.perf_counter()
+        solution = self._model.solve(*args, **options)
+        self.solves, self.seconds = self.solves + 1, self.seconds + time.perf_counter() - started
+        return solution
+
+
+def prove(
+    stage: Stage, start: Array, backend: Backend, limits: Limits, share: float, label: str
+) -> Done:
+    """Solve a period with its state free, starting from a known state.
+
+    The answer is a proven bound, and the states of the solutions found, the best last.
+    """
+    started, size = time.perf_counter(), len(stage.state_out)
+    guess = _solve(_fixed(stage, stage.state_out, start), backend, limits, share / 4, label).x
+    found = _solve(stage, backend, limits, share, label, guess)
+    states = [np.round(x[:size]) for x in (*found.others, found.x) if x is not None]
+    bound = np.inf if found.status is SolveStatus.INFEASIBLE else found.bound
+    return Done((bound, states), 2, time.perf_counter() - started)
+
+
+def operate(
+    period: Period,
+    block: int,
+    state: Array,
+    start: Array | None,
+    backend: Backend,
+    limits: Limits,
+    share: float,
+    label: str,
+) -> Done:
+    """Solve one block at a state."""
+    stage = period.block(block)
+    started = time.perf_counter()
+    found = _solve(_fixed(stage, stage.state_in, state), backend, limits, share, label, start)
+    return Done(replace(found, others=()), 1, time.perf_counter() - started)
+
+
+def _fixed(stage: Stage, columns: Array, values: Array) -> Stage:
+    lb, ub = stage.lb.copy(), stage.ub.copy()
+    lb[columns] = ub[columns] = values
+    return replace(stage, lb=lb, ub=ub, state_in=())
+
+
+def _solve(
+    stage: Stage,
+    backend: Backend,
+    limits: Limits,
+    share: float,
+    label: str,
+    start: Array | None = None,
+) -> Solution:
+    """Solve within `share` of the time that is left; once that is over, until there is a solution."""
+    if limits.seconds_left == 0:
+        return Solution(SolveStatus.LIMIT)
+    scale = scale_of(stage.c)
+    model = backend(replace(stage.program(), c=stage.c / scale))
+    limits = replace(limits, absolute_gap=limits.absolute_gap / scale)
+    sooner = replace(limits, deadline=time.time() + min(share, 1.0) * limits.seconds_left)
+    found = solve_with_retries(model, sooner, start=start)
+    if found.status is SolveStatus.LIMIT and found.x is None and limits.seconds_left > 0:
+        found = solve_with_retries(model, replace(limits, gap=0.5), start=start)
+    if found.status is SolveStatus.FAILED:
+        raise SolverError(f"the solver failed on {label}, also when retried", stage)
+    value, bound = (number * scale + stage.offset for number in (found.objective, found.bound))
+    return replace(found, objective=value, bound=bound)
+
+
+def solve_lp(backend: Backend, program: Program, deadline: float) -> Done:
+    """Solve one of the coordinating LPs."""
+    started = time.perf_counter()
+    found = solve_with_retries(backend(program), Limits(deadline=deadline))
+    return Done(found, 1, time.perf_counter() - started)

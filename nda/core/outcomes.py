@@ -1,0 +1,185 @@
+"""Randomness in a node: independent factors, each storing only the entries that it changes."""
+
+import enum
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from nda.core.stage import Stage, indices, numbers, vector
+from nda.errors import InputError
+from nda.solvers.protocol import Array
+
+PROBABILITY_TOLERANCE = 1e-6
+
+
+class Kind(enum.IntEnum):
+    """The part of a stage that a random entry lies in, named as in `Stage`."""
+
+    b = 0
+    c = 1
+    lb = 2
+    ub = 3
+    A = 4
+    offset = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """A discrete random variable that replaces entries of a stage.
+
+    `b` maps a row, `c`, `lb` and `ub` a column, and `A` a `(row, column)` pair to one value per
+    probability. A node's factors are independent, and their product is never listed.
+    """
+
+    probabilities: Any
+    _: KW_ONLY
+    b: Mapping[int, Any] = field(default_factory=dict)
+    c: Mapping[int, Any] = field(default_factory=dict)
+    lb: Mapping[int, Any] = field(default_factory=dict)
+    ub: Mapping[int, Any] = field(default_factory=dict)
+    A: Mapping[tuple[int, int], Any] = field(default_factory=dict)
+    offset: Any = None
+
+
+def checked_probabilities(name: str, value: Any) -> Array:
+    """Probabilities that are not negative and sum to 1, rid of rounding."""
+    probabilities = numbers(name, value)
+    if probabilities.ndim != 1 or (probabilities < 0).any():
+        raise InputError(f"{name} must be a list of numbers that are not negative")
+    if abs(probabilities.sum() - 1) > PROBABILITY_TOLERANCE:
+        raise InputError(f"{name} sum to {probabilities.sum():.10g}, not 1")
+    return probabilities / probabilities.sum()
+
+
+class Outcomes:
+    """A stage's checked factors. An outcome is a *pick*: one choice from each factor.
+
+    Entry `e` of the random data lies at `kind[e]`, `row[e]`, `column[e]`; `base[e]` is the
+    stage's own value there.
+    """
+
+    def __init__(self, stage: Stage, factors: Sequence[Factor]) -> None:
+        self.probabilities = [
+            checked_probabilities("probabilities", factor.probabilities) for factor in factors
+        ]
+        places: list[tuple[int, int, int]] = []
+        self.tables = []
+        for factor, probabilities in zip(factors, self.probabilities):
+            entries = dict(_entries(stage, factor, len(probabilities)))
+            places += entries
+            self.tables.append(np.reshape(list(entries.values()), (-1, len(probabilities))).T)
+        if len(set(places)) < len(places):
+            raise InputError("two factors change the same entry")
+        self.kind, self.row, self.column = np.array(places, np.int32).reshape(-1, 3).T.copy()
+        self.count = math.prod(int(np.count_nonzero(p)) for p in self.probabilities)
+        self.base = np.zeros(len(places))
+        for kind in (Kind.c, Kind.lb, Kind.ub):
+            self.base[self.of(kind)] = getattr(stage, kind.name)[self.column[self.of(kind)]]
+        self.base[self.of(Kind.b)] = stage.b[self.row[self.of(Kind.b)]]
+        self.base[self.of(Kind.offset)] = stage.offset
+        if len(in_matrix := self.of(Kind.A)):
+            self.base[in_matrix] = stage.A[self.row[in_matrix], self.column[in_matrix]]
+
+    def of(self, kind: Kind) -> Array:
+        """The entries of one kind."""
+        return np.flatnonzero(self.kind == kind)
+
+    def values(self, picks: Array) -> Array:
+        """The random entries of each pick, outcome by entry."""
+        parts = [table[picks[:, k]] for k, table in enumerate(self.tables)]
+        return parts[0] if len(parts) == 1 else np.hstack([np.zeros((len(picks), 0)), *parts])
+
+    def support(self) -> tuple[Array, Array]:
+        """Every pick of positive probability, and that probability. Neighbours differ little."""
+        picks, probabilities = np.zeros((1, 0), np.int32), np.ones(1)
+        for factor in self.probabilities:
+            possible = np.flatnonzero(factor).astype(np.int32)
+            choice = np.tile(possible, (len(picks), 1))
+            if picks.shape[1]:
+                choice[1::2] = possible[::-1]  # back and forth, as in a Gray code
+            picks = np.column_stack([np.repeat(picks, len(possible), axis=0), choice.ravel()])
+            probabilities = np.repeat(probabilities, len(possible)) * factor[choice.ravel()]
+        return picks, probabilities
+
+    def extremes(self, stage: Stage, kind: Kind) -> tuple[Array, Array]:
+        """The least and greatest value that each entry of `c`, `lb`, `ub` or `offset` takes."""
+        low = np.array(getattr(stage, kind.name), dtype=float, ndmin=1)
+        high = low.copy()
+        if len(entries := self.of(kind)):
+            tables = [table[p > 0] for table, p in zip(self.tables, self.probabilities)]
+            low[self.column[entries]] = np.concatenate([t.min(axis=0) for t in tables])[entries]
+            high[self.column[entries]] = np.concatenate([t.max(axis=0) for t in tables])[entries]
+        return low, high
+
+    def realised(self, stage: Stage, values: Array) -> Stage:
+        """The stage with its random entries set to `values`."""
+        changes: dict[str, Any] = {}
+        for kind in (Kind.b, Kind.c, Kind.lb, Kind.ub):
+            entries = self.of(kind)
+            changes[kind.name] = array = getattr(stage, kind.name).copy()
+            array[(self.row if kind is Kind.b else self.column)[entries]] = values[entries]
+        for entry in self.of(Kind.offset):
+            changes["offset"] = values[entry]
+        if len(entries := self.of(Kind.A)):
+            A = stage.A.tolil()
+            A[self.row[entries], self.column[entries]] = values[entries]
+            changes["A"] = A
+        return replace(stage, **changes)
+
+
+def _entries(stage: Stage, factor: Factor, count: int) -> Any:
+    rows, columns = stage.A.shape
+    copies = set(stage.state_in.tolist())
+    for kind in Kind:
+        given = getattr(factor, kind.name)
+        if kind is Kind.offset:
+            given = {} if given is None else {0: given}
+        keys = list(given)
+        if kind is Kind.A:
+            if any(np.shape(key) != (2,) for key in keys):
+                raise InputError("a factor's A must have (row, column) pairs as keys")
+            row, column = [key[0] for key in keys], [key[1] for key in keys]
+            indices("the factor's rows of A", row, rows, unique=False)
+            indices("the factor's columns of A", column, columns, unique=False)
+        else:
+            indices(f"the factor's keys of {kind.name}", keys, rows if kind is Kind.b else columns)
+            row, column = (keys, [0] * len(keys)) if kind is Kind.b else ([0] * len(keys), keys)
+        bound = kind in (Kind.lb, Kind.ub)
+        for key, i, j in zip(keys, row, column):
+            values = vector(f"{kind.name}[{key}]", given[key], count, infinite=bound)
+            if bound and (values == (np.inf if kind is Kind.lb else -np.inf)).any():
+                raise InputError(f"{kind.name}[{key}] leaves no value")
+            if not (bound and j in copies):
+                yield (int(kind), int(i), int(j)), values
+
+
+def same_layout(first: Stage, second: Stage) -> bool:
+    """Whether two stages differ in their numbers alone, and so can share a solver model."""
+    return (
+        first.A.shape == second.A.shape
+        and (first.column_names, first.row_names) == (second.column_names, second.row_names)
+        and all(
+            np.array_equal(getattr(first, name), getattr(second, name))
+            for name in ("sense", "integrality", "state_in", "state_out")
+        )
+    )
+
+
+def difference(probabilities: Array, stages: Sequence[Stage]) -> Factor:
+    """The factor that turns the first of some same-layout stages into each of them."""
+    changes: dict[str, Any] = {}
+    for name in ("b", "c", "lb", "ub"):
+        table = np.array([getattr(stage, name) for stage in stages])
+        changes[name] = {int(k): table[:, k] for k in np.flatnonzero((table != table[0]).any(0))}
+    if any(stage.offset != stages[0].offset for stage in stages):
+        changes["offset"] = [stage.offset for stage in stages]
+    changed = sum((abs(stage.A - stages[0].A) for stage in stages), sp.csr_array(stages[0].A.shape))
+    rows, columns = changed.nonzero()
+    if len(rows):
+        table = np.array([stage.A[rows, columns] for stage in stages])
+        changes["A"] = dict(zip(zip(rows.tolist(), columns.tolist()), table.T))
+    return Factor(probabilities, **changes)

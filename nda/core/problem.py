@@ -1,0 +1,350 @@
+"""The problem graph, and its usual shapes: chains, lattices, trees, and a master with blocks."""
+
+import graphlib
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from nda.core.outcomes import Factor, Outcomes, checked_probabilities, difference, same_layout
+from nda.core.stage import Stage, indices, numbers, vector
+from nda.errors import InputError
+from nda.solvers.protocol import Array
+
+Name = int | str
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """A stage, and the independent random factors that are seen before it decides."""
+
+    stage: Stage
+    factors: Sequence[Factor] = ()
+    outcomes: Outcomes = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.stage, Stage):
+            raise InputError(f"a node needs a Stage, not {type(self.stage).__name__}")
+        if not isinstance(self.factors, Sequence) or not all(
+            isinstance(factor, Factor) for factor in self.factors
+        ):
+            raise InputError("factors must be a list of Factor")
+        try:
+            object.__setattr__(self, "outcomes", Outcomes(self.stage, self.factors))
+        except InputError as error:
+            where = "Node" if self.stage.name is None else f"stage {self.stage.name!r}"
+            raise InputError(f"{where}: {error}") from None
+
+
+@dataclass(frozen=True, eq=False)
+class Edge:
+    """`child` follows `parent`, or the initial state if `parent` is None.
+
+    A parent's edges are alternatives whose probabilities sum to 1, except that a `block` is always
+    paid for. The child's cost is multiplied by `discount`. `states` lists the positions in the
+    parent's `state_out` that the child reads; by default, all.
+    """
+
+    parent: Name | None
+    child: Name
+    probability: float = 1.0
+    _: KW_ONLY
+    discount: float = 1.0
+    block: bool = False
+    states: Any = None
+
+
+Step = Stage | Node | Sequence[tuple[float, Stage]]
+
+
+class Problem:
+    """An acyclic graph of nodes, to be minimised in expectation or, with `maximize`, maximised.
+
+    What has probability 0 never happens: it is left out, and need not be feasible. `levels` lists
+    the nodes' names by stage.
+    """
+
+    def __init__(
+        self,
+        nodes: Mapping[Any, Stage | Node],
+        edges: Sequence[Edge],
+        *,
+        initial_state: Any = (),
+        maximize: bool = False,
+    ) -> None:
+        if not isinstance(nodes, Mapping) or not nodes:
+            raise InputError("nodes must map at least one name to a Stage or a Node")
+        given = {name: n if isinstance(n, Node) else Node(n) for name, n in nodes.items()}
+        self.maximize = bool(maximize)
+        self.initial_state = np.atleast_1d(numbers("initial_state", initial_state))
+        if self.initial_state.ndim != 1:
+            raise InputError("initial_state must be a vector")
+        leaving: dict[Name | None, list[Edge]] = {None: [], **{name: [] for name in given}}
+        for edge in edges:
+            checked = self._checked(edge, given)
+            leaving[edge.parent].append(checked)
+        entered = {edge.child for edge in edges}
+        if orphans := [name for name in given if name not in entered]:
+            raise InputError(f"no edge leads to stage {orphans[0]!r}")
+        leaving = {name: _possible(name, out) for name, out in leaving.items()}
+        self.levels = _levels(leaving)
+        self.nodes: dict[Name, Node] = {n: given[n] for level in self.levels for n in level}
+        self.children = {name: leaving[name] for name in (None, *self.nodes)}
+        self.edges = [edge for out in self.children.values() for edge in out]
+
+    def _checked(self, edge: Edge, nodes: Mapping[Name, Node]) -> Edge:
+        if not isinstance(edge, Edge):
+            raise InputError(f"edges must hold Edge objects, not {type(edge).__name__}")
+        if edge.child not in nodes or (edge.parent is not None and edge.parent not in nodes):
+            raise InputError(f"the edge from {edge.parent!r} to {edge.child!r} names no node")
+        where = f"stage {edge.child!r}"
+        if edge.parent is None:
+            source, size = "initial_state", len(self.initial_state)
+        else:
+            source = f"state_out of stage {edge.parent!r}"
+            size = len(nodes[edge.parent].stage.state_out)
+        states = np.arange(size) if edge.states is None else edge.states
+        states = indices(f"{where}: states", states, size)
+        if len(states) != (reads := len(nodes[edge.child].stage.state_in)):
+            raise InputError(
+                f"{where}: state_in has {reads} entries, but {source} has {len(states)}"
+            )
+        discount = float(vector(f"{where}: discount", edge.discount, 1)[0])
+        probability = float(vector(f"{where}: probability", edge.probability, 1)[0])
+        if discount <= 0:
+            raise InputError(f"{where}: discount must be above 0, not {discount}")
+        if edge.block and probability != 1:
+            raise InputError(f"{where}: a block has probability 1; weight it with discount")
+        return replace(edge, states=states, discount=discount, probability=probability)
+
+    @classmethod
+    def chain(
+        cls,
+        stages: Sequence[Step],
+        *,
+        initial_state: Any = (),
+        maximize: bool = False,
+        discount: Any = 1.0,
+    ) -> "Problem":
+        """Stages in a row, with outcomes independent from one to the next.
+
+        Each is a `Stage`, a `Node`, or a list of `(probability, Stage)`. `discount` applies at each
+        step, as one number or one per step. A node's name is its stage's, or else its position.
+        """
+        _require_stages(stages)
+        discounts = [1.0, *vector("discount", discount, len(stages) - 1)]
+        nodes: dict[Name, Node] = {}
+        edges: list[Edge] = []
+        parents: list[Name | None] = [None]
+        for position, step in enumerate(stages):
+            layer = _layer(position, step, nodes)
+            edges += [
+                Edge(parent, name, probability, discount=discounts[position])
+                for parent in parents
+                for name, probability in layer.items()
+            ]
+            parents = list(layer)
+        return cls(nodes, edges, initial_state=initial_state, maximize=maximize)
+
+    @classmethod
+    def lattice(
+        cls,
+        stages: Sequence[Sequence[Step]],
+        transitions: Sequence[Any],
+        *,
+        initial_state: Any = (),
+        maximize: bool = False,
+        discount: Any = 1.0,
+    ) -> "Problem":
+        """A Markov lattice: `stages[t][j]` is stage `t` in Markov state `j`, named "t.j".
+
+        `transitions[t][i][j]` is the probability of that state after state `i` of the stage before;
+        `transitions[0]` has one row.
+        """
+        _require_stages(stages)
+        if len(transitions) != len(stages):
+            raise InputError(f"transitions must have one matrix for each of {len(stages)} stages")
+        discounts = [1.0, *vector("discount", discount, len(stages) - 1)]
+        nodes: dict[Name, Node] = {}
+        edges: list[Edge] = []
+        before: Sequence[Mapping[Any, float]] = [{None: 1.0}]
+        for t, steps in enumerate(stages):
+            _require_stages(steps)
+            matrix = np.atleast_2d(numbers(f"transitions[{t}]", transitions[t]))
+            if matrix.shape != (shape := (len(before), len(steps))):
+                raise InputError(f"transitions[{t}] must have shape {shape}, not {matrix.shape}")
+            layers = [_layer(f"{t}.{j}", step, nodes) for j, step in enumerate(steps)]
+            edges += [
+                Edge(parent, name, matrix[i, j] * share, discount=discounts[t])
+                for i, j in np.ndindex(shape)
+                for parent in before[i]
+                for name, share in layers[j].items()
+            ]
+            before = layers
+        return cls(nodes, edges, initial_state=initial_state, maximize=maximize)
+
+    @classmethod
+    def tree(
+        cls,
+        stages: Sequence[Stage | Node],
+        parents: Sequence[int | None],
+        probabilities: Any,
+        *,
+        initial_state: Any = (),
+        maximize: bool = False,
+        discount: float = 1.0,
+    ) -> "Problem":
+        """A scenario tree, with nodes named by position.
+
+        Node `k` follows node `parents[k]` (None at the start) with `probabilities[k]`, given it.
+        """
+        _require_stages(stages)
+        if len(parents) != len(stages):
+            raise InputError(f"parents must have {len(stages)} entries, one per stage")
+        chances = vector("probabilities", probabilities, len(stages))
+        edges = [
+            Edge(parent, k, chances[k], discount=1.0 if parent is None else discount)
+            for k, parent in enumerate(parents)
+        ]
+        return cls(dict(enumerate(stages)), edges, initial_state=initial_state, maximize=maximize)
+
+    @classmethod
+    def blocks(
+        cls,
+        master: Stage | Node,
+        blocks: Sequence[Stage | Node],
+        *,
+        states: Sequence[Any] | None = None,
+        maximize: bool = False,
+    ) -> "Problem":
+        """A node "master" and blocks, named by position, that are all paid for.
+
+        `states[k]` lists the positions in the master's `state_out` that block `k` reads.
+        """
+        if states is not None and len(states) != len(blocks):
+            raise InputError(f"states must have {len(blocks)} entries, one per block")
+        edges = [Edge(None, "master")] + [
+            Edge("master", k, block=True, states=None if states is None else states[k])
+            for k in range(len(blocks))
+        ]
+        return cls({"master": master, **dict(enumerate(blocks))}, edges, maximize=maximize)
+
+    def with_nodes(self, nodes: Mapping[Name, Node]) -> "Problem":
+        """The same graph with some nodes replaced."""
+        return Problem(
+            self.nodes | dict(nodes),
+            self.edges,
+            initial_state=self.initial_state,
+            maximize=self.maximize,
+        )
+
+    def copies(self) -> dict[Name, int]:
+        """How often each node appears in the scenario tree, counting its outcomes."""
+        count: dict[Any, int] = {None: 1} | dict.fromkeys(self.nodes, 0)
+        for edge in self.edges:
+            count[edge.child] += count[edge.parent] * self.nodes[edge.child].outcomes.count
+        return {name: count[name] for name in self.nodes}
+
+    def fingerprint(self) -> str:
+        """A digest of everything that decides the optimum."""
+        parts: list[Any] = [self.maximize, self.initial_state]
+        place = {name: k for k, name in enumerate((None, *self.nodes))}
+        for node in self.nodes.values():
+            stage, random = node.stage, node.outcomes
+            parts += [stage.A.data, stage.A.indices, stage.A.indptr, stage.program().sense]
+            parts += [stage.c, stage.b, stage.lb, stage.ub, stage.integrality, stage.offset]
+            parts += [stage.state_in, stage.state_out, random.kind, random.row, random.column]
+            parts += [*random.tables, *random.probabilities]
+        for e in self.edges:
+            parts += [
+                [place[e.parent], place[e.child], e.probability, e.discount, e.block],
+                e.states,
+            ]
+        digest = hashlib.sha256()
+        for part in parts:
+            # Single precision, so that a last bit that differs between machines does not count.
+            digest.update(np.append(part, np.size(part)).astype("<f4").tobytes())
+        return digest.hexdigest()
+
+    def __repr__(self) -> str:
+        return f"<Problem: {len(self.levels)} stages, {len(self.nodes)} nodes>"
+
+
+def _require_stages(stages: Any) -> None:
+    if not isinstance(stages, Sequence) or not stages:
+        raise InputError("stages must be a list with at least one entry")
+
+
+def _layer(position: Name, step: Step, nodes: dict[Name, Node]) -> dict[Name, float]:
+    """Add a step's nodes, one per layout among its outcomes; return their probabilities."""
+    if isinstance(step, Stage | Node):
+        found = [(1.0, step if isinstance(step, Node) else Node(step))]
+    else:
+        found = _by_layout(position, step)
+    layer = {}
+    for k, (probability, node) in enumerate(found):
+        name = node.stage.name
+        names = [position if len(found) == 1 else f"{position}/{k}"]
+        chosen = name if name is not None and name not in nodes else names[0]
+        if chosen in nodes:
+            raise InputError(f"stage {position}: the name {chosen!r} is taken")
+        nodes[chosen], layer[chosen] = node, probability
+    return layer
+
+
+def _by_layout(position: Name, step: Any) -> list[tuple[float, Node]]:
+    try:
+        chances, stages = zip(*step, strict=True)
+    except (TypeError, ValueError):
+        stages = (None,)
+    if not all(isinstance(stage, Stage) for stage in stages):
+        raise InputError(f"stage {position}: expected a Stage or a list of (probability, Stage)")
+    probabilities = checked_probabilities(f"stage {position}: probabilities", chances)
+    groups: list[list[int]] = []
+    for k, stage in enumerate(stages):
+        group = next((g for g in groups if same_layout(stages[g[0]], stage)), None)
+        groups.append([k]) if group is None else group.append(k)
+    found = []
+    for group in groups:
+        total: Array = probabilities[group].sum()
+        members = [stages[k] for k in group]
+        # A name that only some outcomes carry is the outcome's, not the node's.
+        base = members[0]
+        if any(member.name != base.name for member in members):
+            base = replace(base, name=None)
+        varies = len(group) > 1 and total > 0
+        factors = [difference(probabilities[group] / total, members)] if varies else []
+        found.append((float(total), Node(base, factors)))
+    return found
+
+
+def _possible(parent: Name | None, edges: list[Edge]) -> list[Edge]:
+    """A parent's edges of positive probability, alternatives first."""
+    alternatives = [edge for edge in edges if not edge.block]
+    if alternatives:
+        where = "the first stage" if parent is None else f"what follows stage {parent!r}"
+        chances = checked_probabilities(
+            f"the probabilities of {where}", [edge.probability for edge in alternatives]
+        )
+        alternatives = [replace(e, probability=p) for e, p in zip(alternatives, chances) if p > 0]
+    return alternatives + [edge for edge in edges if edge.block]
+
+
+def _levels(leaving: Mapping[Name | None, list[Edge]]) -> list[list[Name]]:
+    """The reachable nodes by their longest distance from the start."""
+    graph = {name: [edge.child for edge in edges] for name, edges in leaving.items()}
+    try:
+        order = list(graphlib.TopologicalSorter[Any](graph).static_order())
+    except graphlib.CycleError as error:
+        raise InputError(f"the graph has a cycle through stage {error.args[1][0]!r}") from None
+    depth: dict[Name | None, int] = {None: -1}
+    for name in reversed(order):
+        for child in graph[name] if name in depth else ():
+            depth[child] = max(depth.get(child, 0), depth[name] + 1)
+    levels: list[list[Name]] = [[] for _ in range(max(depth.values()) + 1)]
+    for name in leaving:
+        if name is not None and name in depth:
+            levels[depth[name]].append(name)
+    return levels

@@ -1,0 +1,233 @@
+"""Bounds, history and stopping: what every iterative method shares."""
+
+import enum
+import logging
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from nda.errors import NdaError
+
+logger = logging.getLogger("nda")
+_SAVE_SHARE = 0.01  # of the run's time, at most, goes to checkpoints
+_SAVE_EVERY = 1.0  # seconds, at least
+
+
+class Status(enum.StrEnum):
+    """How a run ended. Only OPTIMAL says that proven bounds are within the gap."""
+
+    OPTIMAL = "optimal"
+    TIME_LIMIT = "time_limit"
+    ITERATION_LIMIT = "iteration_limit"
+    STALLED = "stalled"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    INTERRUPTED = "interrupted"
+    SAMPLED = "sampled"  # the bound has stopped moving, and a simulation cannot tell the gap from 0
+    STOPPED = "stopped"  # by a callback or a stopping rule
+    FAILED = "failed"  # only on the result that a SolverError carries
+
+
+class TimeUp(NdaError):
+    """The time limit passed in the middle of an iteration."""
+
+
+class SolverError(NdaError):
+    """A subproblem could not be solved. `result` keeps the cuts, bounds and best plan so far.
+
+    `stage` is the subproblem, with its state and cuts, where it is known; `nda.write_mps` saves it.
+    """
+
+    def __init__(self, message: str, stage: Any = None) -> None:
+        super().__init__(message)
+        self.stage = stage
+        self.result: Any = None
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One line of the history. The bounds are the best proven so far, in the user's own sign.
+
+    `sample_bound` takes the place of the proven bound when outcomes were sampled, and is an
+    estimate. `relax` names the nodes that were solved as LPs.
+    """
+
+    iteration: int
+    lower_bound: float
+    upper_bound: float
+    gap: float
+    seconds: float
+    family: str
+    cuts_added: int
+    relax: str = "none"
+    stalled: bool = False
+    sample_bound: float | None = None
+
+
+class StoppingRule(Protocol):
+    """Ends a run early, with the status `stopped`."""
+
+    def __call__(self, history: Sequence[Iteration], /) -> bool:
+        """Whether to stop after the last iteration."""
+
+
+@dataclass(frozen=True)
+class BoundStall:
+    """Stop when neither bound has moved by a relative `tolerance` in so many iterations."""
+
+    iterations: int = 20
+    tolerance: float = 1e-6
+
+    def __call__(self, history: Sequence[Iteration], /) -> bool:
+        """Compare the last iteration with the one `iterations` before it."""
+        if len(history) <= self.iterations:
+            return False
+        old, new = history[-1 - self.iterations], history[-1]
+        return all(
+            math.isclose(getattr(old, name) or 0, getattr(new, name) or 0, rel_tol=self.tolerance)
+            for name in ("lower_bound", "upper_bound", "sample_bound")
+        )
+
+
+class Store(Protocol):
+    """Where a run keeps its state: nested dicts and lists of arrays and JSON values."""
+
+    def load(self, fingerprint: str) -> dict[str, Any] | None:
+        """The state saved for this problem, if any."""
+
+    def save(self, fingerprint: str, state: dict[str, Any]) -> None:
+        """Replace the saved state."""
+
+
+class Method(Protocol):
+    """An iterative method, as `Progress` drives it."""
+
+    def iterate(self) -> None:
+        """Do one iteration and record it."""
+
+    def save(self) -> None:
+        """Write a checkpoint, if one was asked for."""
+
+
+def relative_gap(lower: float, upper: float, objective: float, unit: float) -> float:
+    """The gap relative to the objective. Near 0, a millionth of the smallest cost counts as none."""
+    if lower == upper:
+        return 0.0
+    if not math.isfinite(upper - lower):
+        return math.inf
+    noise = 1e-6 * unit if abs(objective) < 1e-2 * unit else 1e-10 * abs(objective)
+    if upper - lower <= noise:
+        return 0.0
+    return (upper - lower) / abs(objective) if objective else math.inf
+
+
+class Progress:
+    """A run's bounds, history and limits.
+
+    `lower` and `upper` are in the solver's units: the user's objective times `factor`, which is
+    negative when maximising.
+    """
+
+    def __init__(self, options: Any, factor: float = 1.0, unit: float = 1.0) -> None:
+        self.options, self.factor, self.unit = options, factor, unit
+        self.lower, self.upper = -math.inf, math.inf
+        self.history: list[Iteration] = []
+        self.status: Status | None = None
+        self.message = ""
+        self.iterations = 0  # of this run; the history includes the runs that it continues
+        self._started, self._earlier = time.perf_counter(), 0.0
+        limit = options.time_limit
+        self.deadline = math.inf if limit is None else time.time() + limit
+        self._next_save = 0.0
+
+    @property
+    def seconds(self) -> float:
+        """Time since the start, earlier runs included."""
+        return self._earlier + time.perf_counter() - self._started
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The lower and upper bound in the user's sign and units."""
+        ends = min(self.lower, self.upper) / self.factor, self.upper / self.factor
+        return min(ends) + 0.0, max(ends) + 0.0
+
+    @property
+    def gap(self) -> float:
+        """The proven relative gap."""
+        return relative_gap(*self.bounds, self.upper / self.factor, self.unit)
+
+    def end(self, status: Status, message: str = "") -> None:
+        """End the run, unless it has ended."""
+        if self.status is None:
+            self.status, self.message = status, message
+
+    def record(self, family: str, cuts_added: int, **details: Any) -> None:
+        """Add an iteration to the history, and see whether the run is over."""
+        if self.lower - self.upper > 1e-4 * max(abs(self.upper), 1.0):
+            raise SolverError(
+                f"the bound {self.lower / self.factor:.9g} has passed a plan of value "
+                f"{self.upper / self.factor:.9g}: a given cut or relaxation is not valid, or the "
+                "solver is in numerical trouble"
+            )
+        number, options = len(self.history) + 1, self.options
+        line = Iteration(
+            number, *self.bounds, self.gap, self.seconds, family, cuts_added, **details
+        )
+        self.history.append(line)
+        self.iterations += 1
+        logger.debug("%s", line)
+        asked = options.callback is not None and options.callback(line)
+        self.check_gap()
+        if asked or (options.stop is not None and options.stop(self.history)):
+            self.end(Status.STOPPED)
+        if options.max_iterations is not None and self.iterations >= options.max_iterations:
+            self.end(Status.ITERATION_LIMIT)
+        if time.time() >= self.deadline:
+            self.end(Status.TIME_LIMIT)
+
+    def check_gap(self) -> None:
+        """End the run if its bounds prove a plan optimal."""
+        if math.isfinite(self.upper) and self.gap <= self.options.gap:
+            self.end(Status.OPTIMAL)
+
+    def step(self, method: Method) -> None:
+        """One iteration, then a checkpoint if one is due. Ctrl-C and the clock end the run."""
+        try:
+            if self.options.max_iterations == 0:
+                return self.end(Status.ITERATION_LIMIT)
+            method.iterate()
+            if self.status is None and (before := self.seconds) >= self._next_save:
+                method.save()
+                spent = self.seconds - before
+                self._next_save = self.seconds + max(_SAVE_EVERY, spent / _SAVE_SHARE)
+        except TimeUp:
+            self.check_gap()
+            self.end(Status.TIME_LIMIT)
+        except KeyboardInterrupt:
+            self.status = Status.INTERRUPTED
+
+    def fail(self, error: SolverError, method: Method, result: Callable[[], Any]) -> None:
+        """Keep what has been computed, on the error and in the checkpoint."""
+        self.status, self.message = Status.FAILED, str(error)
+        if self.lower - self.upper > 1e-4 * max(abs(self.upper), 1.0):
+            self.lower = -math.inf  # disproved, and so not to be saved either
+        else:
+            method.save()
+        error.result = result()
+
+    def snapshot(self) -> dict[str, Any]:
+        """The bounds and history, as plain values."""
+        history = [vars(line) for line in self.history]
+        return {
+            "lower": self.lower,
+            "upper": self.upper,
+            "seconds": self.seconds,
+            "history": history,
+        }
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        """Continue from a snapshot."""
+        self.lower, self.upper, self._earlier = saved["lower"], saved["upper"], saved["seconds"]
+        self.history = [Iteration(**line) for line in saved["history"]]

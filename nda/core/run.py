@@ -1,0 +1,289 @@
+"""Nested decomposition: the main loop."""
+
+import math
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from nda.core import estimation, resume
+from nda.core.diagnosis import check_future_bound, judge_ray, stall_message
+from nda.core.domains import cost_scale
+from nda.core.evaluator import Evaluator
+from nda.core.executors.dispatch import Dispatcher
+from nda.core.graph import Graph, sampling_of
+from nda.core.options import Options
+from nda.core.passes import Pass, backward, first_stage_bound, forward
+from nda.core.phases import Phase, plan_phases
+from nda.core.policy import Policy, decisions_of, first_decisions, site_named
+from nda.core.problem import Name, Problem
+from nda.core.progress import Progress, Status, TimeUp
+from nda.core.result import Decisions, Estimate, Result, summary_of
+from nda.core.sampling import RandomPaths, sampled_forward
+from nda.core.stabilize import InOut
+from nda.core.stage import vector
+from nda.cuts.protocol import Round
+from nda.cuts.selection import Dominance
+from nda.errors import InputError
+from nda.solvers.protocol import Limits
+
+_ROUGH_GAP = 1e-3  # at which a preparing phase has done its part
+_SIMULATION_SHARE = 0.15  # of a time limit, kept for the closing simulation
+
+
+class Nested:
+    """The state of one run. `bound` and `value` belong to the outcomes that the graph lists."""
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        if not isinstance(problem, Problem):
+            raise InputError(f"problem must be an nda.Problem, not {type(problem).__name__}")
+        self.problem, self.options = problem, options
+        scale, unit = cost_scale(problem)
+        self.progress = Progress(options, (-1.0 if problem.maximize else 1.0) / scale, unit)
+        self.graph = Graph(problem, options, self.progress.factor)
+        self.phases, self.phase_start = plan_phases(self.graph, options), 0
+        self.estimates = self.graph.sampled or self.graph.thinned
+        self.deadline = self.progress.deadline
+        if self.estimates and self.deadline < math.inf:
+            self.progress.deadline -= _SIMULATION_SHARE * (options.time_limit or 0)
+        dispatcher = Dispatcher(options.workers, options.executor, self.deadline)
+        self.evaluator = Evaluator(dispatcher, Limits())
+        self.rng = np.random.default_rng(options.seed)
+        self.bound, self.value = -math.inf, math.inf
+        self.decisions: dict[Name, Decisions] = {}
+        self.estimate: Estimate | None = None
+        self.stabilizer = InOut()
+        self._bounds: list[float] = []  # since the phase began
+        resume.begin(self)
+
+    def iterate(self) -> None:
+        """One forward and one backward pass."""
+        if (chosen := self._next_round()) is None:
+            return
+        phase, graph, evaluator = self.phases[0], self.graph, self.evaluator
+        self._set_accuracy(phase)
+        before, refused = self.bound, evaluator.feasibility_cuts
+        if not self._bounds:
+            self._raise_bound(chosen.relax)
+
+        found = self._forward(phase, chosen.relax)
+        added = 0
+        if self.progress.status is None and not self._is_within(self.options.gap, self.value):
+            evaluator.activity = chosen.family.name
+            tolerance = max(0.0 if phase.tight else self.options.gap / 100, 1e-11)
+            added = backward(graph, evaluator, found, chosen.family, tolerance)
+            self._select_cuts()
+            self._raise_bound(chosen.relax)
+        self._seek_plans(phase)
+
+        added += evaluator.feasibility_cuts - refused
+        stalled = self._has_stalled(phase, found, added)
+        self.stabilizer.learn(found.value, self.bound > before)
+        sample_bound = self.bound / graph.factor if graph.thinned else None
+        details = {"relax": chosen.relax, "stalled": stalled, "sample_bound": sample_bound}
+        if graph.thinned and self._is_within(self.options.gap, self.value):
+            self.progress.end(Status.SAMPLED)
+        self.progress.record(chosen.family.name, added, **details)
+
+    def _next_round(self) -> Round | None:
+        """Ask the phase's schedule, and move on to the next phase when it is done."""
+        history = self.progress.history
+        while (chosen := self.phases[0].schedule.next_round(history[self.phase_start :])) is None:
+            if not self._leave_phase():
+                return None
+            self.phase_start, self.stabilizer, self._bounds = len(history), InOut(), []
+        self.use_graph(coarse=self.phases[0].coarse, spelled=self.phases[0].spelled)
+        return chosen
+
+    def _leave_phase(self) -> bool:
+        phase = self.phases[0]
+        if phase.sampled and not phase.rough and self.graph.risk is None:
+            self.simulate()
+            if self.estimate is not None and self._is_within_interval(self.estimate):
+                self.progress.end(Status.SAMPLED)
+                return False
+            if len(self.phases) == 1 and not _at_rest(self._bounds, self.options.gap):
+                return True  # the bound was still moving, so the phase runs again
+        if len(self.phases) == 1:
+            self.progress.end(
+                Status.STALLED, stall_message(self.graph, self.evaluator, self.options)
+            )
+            return False
+        self.phases.pop(0)
+        return True
+
+    def use_graph(self, *, coarse: bool, spelled: bool) -> None:
+        """Move the cuts to the relaxation or the problem itself, with or without digits."""
+        graph, options, spelling = self.graph, self.options, self.graph.spelling
+        problem = options.strategy.relaxation if coarse and spelling is None else None
+        problem = problem or self.problem
+        if spelled and spelling is None and (graph.has_integer_recourse or options.precision):
+            if graph.given is not problem:
+                self.use_graph(coarse=False, spelled=False)
+            spelling = self.graph.spelled(options.precision)
+        if problem is not self.graph.given or spelling is not graph.spelling:
+            self.graph = Graph(problem, options, graph.factor, spelling=spelling, parts=graph.parts)
+            resume.check_same_shape(graph, self.graph)
+            self.graph.restore(graph.snapshot())
+
+    def _set_accuracy(self, phase: Phase) -> None:
+        """Inner gaps follow the outer gap, in powers of ten so that cached answers last."""
+        outer = max(min(self.progress.gap, 1e-2) / 10, self.options.gap / 4)
+        wanted = 0.0 if phase.tight else outer / len(self.graph.levels)
+        gap = 10.0 ** math.floor(math.log10(wanted)) if wanted > 1e-9 else 0.0
+        self.evaluator.limits = Limits(min(gap, 0.1), 0.0, self.progress.deadline)
+        self.evaluator.boxed, self.estimate = False, None
+
+    def _forward(self, phase: Phase, relax: str) -> Pass:
+        graph, evaluator = self.graph, self.evaluator
+        evaluator.activity, self.stabilizer.moved = "forward", False
+        if phase.sampled:
+            sampling = sampling_of(self.options)
+            paths = RandomPaths(sampling.paths, sampling.sampler, self.rng)
+            return sampled_forward(graph, evaluator, paths, relax)
+        adjust = self.stabilizer.adjust if self._can_stabilize(relax) else None
+        found = forward(graph, evaluator, relax, adjust=adjust)
+        relaxed = (s for s in graph.sites.values() if relax == "all" or not s.links)
+        if not phase.coarse and (relax == "none" or not any(s.is_integer for s in relaxed)):
+            self._offer(found)
+        return found
+
+    def _can_stabilize(self, relax: str) -> bool:
+        asked, [first, *others] = self.options.strategy.stabilize, self.graph.levels[0]
+        wanted = self.options.schedule() is None if asked is None else asked
+        convex = relax == "all" or not first.is_integer
+        return wanted and convex and not others and len(first.picks) == 1 and bool(first.links)
+
+    def _offer(self, found: Pass) -> None:
+        """Keep a complete, feasible pass if it is the best so far."""
+        if self.options.future_bound is not None:
+            check_future_bound(self.graph, found, self.options.future_bound)
+        if found.value == -math.inf:
+            self.progress.upper = -math.inf
+            self.progress.end(Status.UNBOUNDED, "a stage's own cost falls without limit")
+        elif found.value < self.value:
+            self.decisions, self.value = decisions_of(self.graph, found), found.value
+            if not self.graph.thinned:
+                self.progress.upper = found.value
+
+    def _raise_bound(self, relax: str) -> None:
+        self.evaluator.activity = "forward"
+        bound = first_stage_bound(self.graph, self.evaluator, relax)
+        if self.evaluator.infeasible:
+            self.progress.lower = math.inf
+            self.progress.end(Status.INFEASIBLE, f"no solution meets {self.evaluator.infeasible}")
+        self.bound = max(self.bound, bound)
+        self._bounds.append(self.bound)
+        if not self.graph.thinned:
+            self.progress.lower = max(self.progress.lower, bound)
+
+    def _select_cuts(self) -> None:
+        selection = self.options.strategy.selection
+        if selection is None and self.graph.sampled:
+            selection = Dominance()
+        for site in self.graph.sites.values() if selection else ():
+            site.pool.select(selection)  # type: ignore[arg-type]
+
+    def _seek_plans(self, phase: Phase) -> None:
+        """Cost the heuristic's plan, and the policy's own if the run might end without one."""
+        options, progress, graph = self.options, self.progress, self.graph
+        if graph.sampled or progress.status is not None:
+            return
+        last = progress.iterations + 1 == options.max_iterations
+        late = options.time_limit and progress.deadline - time.time() < 0.7 * options.time_limit
+        heuristic = options.strategy.heuristic
+        proposal = heuristic(progress.history[-1]) if heuristic and progress.history else None
+        if proposal is None and not (self.value == math.inf and (last or late)):
+            return
+        self.use_graph(coarse=False, spelled=phase.spelled)
+        fixed = {}
+        for name, state in (proposal or {}).items():
+            size = len(self.problem.nodes[site_named(graph, name).spec.name].stage.state_out)
+            fixed[name] = vector(f"the heuristic's state for stage {name!r}", state, size)
+        self._offer(forward(self.graph, self.evaluator, "none", fixed=fixed))
+
+    def _has_stalled(self, phase: Phase, found: Pass, added: int) -> bool:
+        evaluator = self.evaluator
+        if phase.sampled:
+            window = 10 if phase.rough else max(20, len(self._bounds) // 4)
+            gap = _ROUGH_GAP if phase.rough else self.options.gap
+            stalled = len(self._bounds) > window and _at_rest(self._bounds[-1 - window :], gap)
+        else:
+            stalled = not added and not self.stabilizer.moved
+            stalled |= phase.rough and self._is_within(_ROUGH_GAP, found.value)
+        if stalled and evaluator.boxed and self.progress.status is None:
+            return not judge_ray(self.problem, evaluator, self.progress)
+        return stalled
+
+    def _is_within(self, gap: float, value: float) -> bool:
+        return math.isfinite(value) and value - self.bound <= gap * abs(value)
+
+    def _is_within_interval(self, estimate: Estimate) -> bool:
+        low = min(estimate.low * self.graph.factor, estimate.high * self.graph.factor)
+        return math.isfinite(estimate.mean) and self._is_within(self.options.gap + 1e-9, low)
+
+    def simulate(self) -> None:
+        """Estimate the policy's value, and note its first decisions."""
+        self.use_graph(coarse=False, spelled=self.options.precision is not None)
+        self.evaluator.limits = replace(self.evaluator.limits, deadline=self.deadline)
+        if not self.graph.thinned or self.graph.sampled:
+            self.decisions = first_decisions(self.graph, self.evaluator)
+        if self.graph.risk is None:
+            self.estimate = estimation.simulate(self.graph, self.evaluator, self.options, self.rng)
+
+    def save(self) -> None:
+        """Write the checkpoint."""
+        if self.options.checkpoint is not None:
+            self.options.checkpoint.save(resume.fingerprint(self), resume.snapshot(self))
+
+    def finish(self) -> None:
+        """Close a run that has ended: estimate what it could not prove, and save."""
+        status = self.progress.status
+        wanted = status not in (Status.INFEASIBLE, Status.UNBOUNDED, Status.INTERRUPTED)
+        try:
+            if self.estimates and wanted and self.estimate is None:
+                self.simulate()
+        except TimeUp:
+            pass
+        except KeyboardInterrupt:
+            self.progress.status = Status.INTERRUPTED
+        if self.options.future_bound is not None and self.estimate is not None:
+            check_future_bound(self.graph, self.estimate, self.options.future_bound, self.bound)
+        self.save()
+
+    def close(self) -> None:
+        """Free the workers."""
+        self.evaluator.dispatcher.close()
+
+    def result(self) -> Result:
+        """The result so far."""
+        fields: dict[str, Any] = summary_of(self.progress)
+        notes = [fields["message"]]
+        if self.estimate is not None:
+            notes.append("the objective is a statistical estimate")
+            finite = math.isfinite(self.estimate.mean)
+            fields["objective"] = self.estimate.mean if finite else None
+            notes[-1] = (
+                notes[-1] if finite else "the policy has no finite cost on some sampled paths"
+            )
+        if (precision := self.options.precision) is not None:
+            notes.append(
+                f"all figures are those of an approximation, with states in steps of {precision:g}"
+            )
+        fields["message"] = "; ".join(filter(None, notes))
+        graph, state = self.graph, resume.snapshot(self)
+        return Result(
+            **fields,
+            counters=self.evaluator.counters,
+            decisions=self.decisions,
+            estimate=self.estimate,
+            sample_bound=self.bound / graph.factor if graph.thinned else None,
+            precision=precision,
+            _policy=Policy(graph, self.evaluator.limits.gap, resume.fingerprint(self), state),
+        )
+
+
+def _at_rest(bounds: list[float], gap: float) -> bool:
+    first, last = (bounds[0], bounds[-1]) if bounds else (0.0, 0.0)
+    return first == last or last - first <= max(gap, 1e-9) * abs(last)

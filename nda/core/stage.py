@@ -1,0 +1,193 @@
+"""A stage: one mixed-integer program as raw matrices, checked once."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from nda.errors import InputError
+from nda.solvers.protocol import Array, Program
+
+_SENSES = {"<=": -1, "==": 0, "=": 0, ">=": 1}
+_SYMBOLS = np.array(["<=", "==", ">="])
+LARGEST = 1e15  # from here on CBC aborts or returns false optima
+_INFINITE_BOUND = 1e20  # as solvers and MPS files read it
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stage:
+    """Optimise `c @ x + offset` over `A @ x (sense) b` and `lb <= x <= ub`.
+
+    `A` is dense or sparse. `sense` is "<=", "==" or ">=", once or per row; `b`, `lb`, `ub` and
+    `integrality` (0 or 1) are scalars or one value each. The columns `state_in` take the values of
+    the parent's `state_out` columns, whatever their own bounds and integrality.
+
+    The arguments are checked and copied, and come back as read-only arrays (`A` as CSR).
+    """
+
+    c: Any
+    A: Any = None
+    b: Any = ()
+    sense: Any = "<="
+    _: KW_ONLY
+    lb: Any = 0.0
+    ub: Any = np.inf
+    integrality: Any = 0
+    state_in: Any = ()
+    state_out: Any = ()
+    offset: float = 0.0
+    name: str | None = None
+    column_names: Sequence[str] | None = None
+    row_names: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        try:
+            checked = _checked(self)
+        except InputError as error:
+            where = "Stage" if self.name is None else f"stage {self.name!r}"
+            raise InputError(f"{where}: {error}") from None
+        for name, value in checked.items():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+            object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        rows, columns = self.A.shape
+        return (
+            f"<Stage {self.name or ''}: {rows} rows, {columns} columns, "
+            f"{len(self.state_in)} states in, {len(self.state_out)} out>"
+        )
+
+    def program(self) -> Program:
+        """The matrices as a back end takes them, without the offset."""
+        sense = (self.sense == ">=").astype(np.int8) - (self.sense == "<=")
+        return Program(self.c, self.A, self.b, sense, self.lb, self.ub, self.integrality)
+
+    def row_name(self, row: int) -> str:
+        """A row's name, or its index as text."""
+        return str(row) if self.row_names is None else self.row_names[row]
+
+
+def _checked(stage: Stage) -> dict[str, Any]:
+    c = numbers("c", stage.c)
+    if c.ndim != 1 or not len(c):
+        raise InputError(f"c must be a vector with at least one entry, but has shape {c.shape}")
+    A = _matrix(stage.A, len(c))
+    rows, columns = A.shape
+    state_in = indices("state_in", stage.state_in, columns)
+    lb = vector("lb", stage.lb, columns, infinite=True)
+    ub = vector("ub", stage.ub, columns, infinite=True)
+    integrality = vector("integrality", stage.integrality, columns)
+    _refuse("integrality", integrality, ~np.isin(integrality, (0, 1)), "must be 0 or 1")
+    lb[state_in], ub[state_in], integrality[state_in] = -np.inf, np.inf, 0
+    _refuse("lb", lb, lb == np.inf, "leaves no value")
+    _refuse("ub", ub, ub == -np.inf, "leaves no value")
+    _refuse("lb", lb, lb > ub, "is above ub")
+    return {
+        "c": c,
+        "A": A,
+        "b": vector("b", stage.b, rows),
+        "sense": _senses(stage.sense, rows),
+        "lb": lb,
+        "ub": ub,
+        "integrality": integrality.astype(bool),
+        "state_in": state_in,
+        "state_out": indices("state_out", stage.state_out, columns),
+        "offset": float(vector("offset", stage.offset, 1)[0]),
+        "column_names": _names("column_names", stage.column_names, columns),
+        "row_names": _names("row_names", stage.row_names, rows),
+    }
+
+
+def numbers(name: str, value: Any, *, infinite: bool = False) -> Array:
+    """A float copy of an argument, without NaN or values that solvers cannot take."""
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("it is complex")
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{name} must hold real numbers ({error})") from None
+    _refuse(name, array, np.isnan(array), "is not a number")
+    if infinite:
+        return np.where(abs(array) >= _INFINITE_BOUND, np.copysign(np.inf, array), array)
+    _refuse(name, array, abs(array) >= LARGEST, f"must be finite and below {LARGEST:g} in size")
+    return array
+
+
+def vector(name: str, value: Any, size: int, *, infinite: bool = False) -> Array:
+    """An argument as `size` floats; a scalar is repeated."""
+    array = numbers(name, value, infinite=infinite)
+    if array.ndim == 0:
+        return np.full(size, array)
+    if array.shape != (size,):
+        raise InputError(f"{name} must have {size} entries, but has shape {array.shape}")
+    return array
+
+
+def indices(name: str, value: Any, size: int, *, unique: bool = True) -> Array:
+    """An argument as positions below `size`."""
+    try:
+        array = np.atleast_1d(np.array(value))
+    except ValueError:
+        array = np.zeros((1, 1))
+    if array.ndim != 1 or (array.size and array.dtype.kind not in "iu"):
+        raise InputError(f"{name} must be a list of whole-number indices, not {value!r}")
+    _refuse(name, array, (array < 0) | (array >= size), f"is outside 0..{size - 1}")
+    if unique and len(np.unique(array)) < len(array):
+        raise InputError(f"{name} names an index twice")
+    return array.astype(np.int32)
+
+
+def _matrix(value: Any, columns: int) -> sp.csr_array:
+    if not sp.issparse(value):
+        value = numbers("A", () if value is None else value)
+        if value.shape == (0,):
+            value = value.reshape(0, columns)
+    if value.ndim != 2 or value.shape[1] != columns:
+        raise InputError(f"A must have {columns} columns, as c has, but has shape {value.shape}")
+    if np.iscomplexobj(value):
+        raise InputError("A must hold real numbers (it is complex)")
+    A = sp.csr_array(value, dtype=float, copy=True)
+    A.sum_duplicates()
+    A.eliminate_zeros()
+    if (bad := np.flatnonzero(~(abs(A.data) < LARGEST))).size:
+        row = np.searchsorted(A.indptr, bad[0], side="right") - 1
+        raise InputError(
+            f"A[{row}, {A.indices[bad[0]]}] = {A.data[bad[0]]} "
+            f"must be a finite number below {LARGEST:g} in size"
+        )
+    return A
+
+
+def _senses(value: Any, rows: int) -> Array:
+    given = np.array(value, dtype=str)
+    if given.ndim and given.shape != (rows,):
+        raise InputError(f"sense must be one string or {rows}, but has shape {given.shape}")
+    _refuse("sense", given, ~np.isin(given, list(_SENSES)), "must be '<=', '==' or '>='")
+    return np.broadcast_to(np.where(given == "=", "==", given), rows).astype("<U2")
+
+
+def sense_symbols(sense: Array) -> Array:
+    """A `Program`'s senses as a `Stage` takes them."""
+    return _SYMBOLS[sense + 1]
+
+
+def _names(name: str, value: Sequence[str] | None, size: int) -> tuple[str, ...] | None:
+    if value is None:
+        return None
+    names = tuple(map(str, value))
+    if len(names) != size or isinstance(value, str):
+        raise InputError(f"{name} must be a list of {size} names")
+    if len(set(names)) < size:
+        twice = next(text for text, count in Counter(names).items() if count > 1)
+        raise InputError(f"{name} has {twice!r} twice")
+    return names
+
+
+def _refuse(name: str, array: Array, bad: Array, reason: str) -> None:
+    if bad.any():
+        place = tuple(np.argwhere(bad)[0].tolist()) if array.ndim else ()
+        raise InputError(f"{name}{list(place) if place else ''} = {array[place]} {reason}")

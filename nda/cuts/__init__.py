@@ -1,0 +1,1 @@
+"""Cuts: the pool, the families, the Lagrangian dual methods, and schedules."""

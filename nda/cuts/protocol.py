@@ -1,0 +1,137 @@
+"""The plug-in interfaces for cuts. Here every problem is a minimisation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, Protocol
+
+import numpy as np
+
+from nda.solvers.protocol import Array, Backend
+
+
+class Cut(NamedTuple):
+    """The inequality `value(state) >= nu + pi @ state`."""
+
+    nu: float
+    pi: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """The values that a state can take. `spelled` marks entries that binary ones determine."""
+
+    lb: Array
+    ub: Array
+    integer: Array
+    spelled: Array
+
+    @property
+    def is_binary(self) -> bool:
+        """Whether each entry that matters has at most two values."""
+        width = self.ub - self.lb
+        return bool(((width == 0) | (self.integer & (width == 1)) | self.spelled).all())
+
+    def distance_from(self, state: Array) -> Cut | None:
+        """The Hamming distance from a binary state, as an affine function; else None."""
+        counts = ~self.spelled & (self.lb < self.ub)
+        if not self.is_binary or ((state != self.lb) & (state != self.ub) & counts).any():
+            return None
+        slope = np.where(state == self.lb, 1.0, -1.0) * counts
+        return Cut(-float(slope @ state), slope)
+
+
+class Answer(NamedTuple):
+    """One solve of a node: a proven `bound`, and the `value` of the best solution (inf if none).
+
+    `vector` is the LP's slope after `solve`, or the state chosen after `solve_priced`.
+    """
+
+    bound: float
+    value: float
+    vector: Array | None
+
+
+class Subproblem(Protocol):
+    """One outcome of one node, with its own future cost included, as a cut family sees it."""
+
+    @property
+    def domain(self) -> Domain:
+        """The incoming state's possible values."""
+
+    @property
+    def has_integers(self) -> bool:
+        """Whether the node differs from its LP relaxation."""
+
+    @property
+    def gap(self) -> float:
+        """The relative accuracy that the run needs now."""
+
+    @property
+    def backend(self) -> Backend:
+        """The run's solver, for programs of the family's own."""
+
+    def solve(self, state: Array, *, relax: bool = False) -> Answer:
+        """Solve at a fixed incoming state. The engine deals with an infeasible one."""
+
+    def solve_priced(self, pi: Array, *, relax: bool = False) -> Answer:
+        """Solve with the incoming state free within its domain, at the extra cost `-pi @ state`."""
+
+
+class CutFamily(Protocol):
+    """Makes a cut that holds at every state of the domain."""
+
+    @property
+    def name(self) -> str:
+        """What the history calls it."""
+
+    def cut(self, node: Subproblem, state: Array) -> Cut | None:
+        """A cut at the trial state, or None to fall back on the Benders cut."""
+
+
+class DualMethod(Protocol):
+    """Maximises the Lagrangian dual: `node.solve_priced(pi).bound + pi @ state` over `pi`."""
+
+    def maximize(self, node: Subproblem, state: Array, start: Cut, ceiling: float) -> Cut:
+        """The best cut found, no worse than `start`. The dual cannot exceed `ceiling`."""
+
+
+@dataclass(frozen=True)
+class Round:
+    """What one iteration does: its cut family, and which nodes its forward pass solves as LPs."""
+
+    family: CutFamily
+    relax: Literal["none", "leaves", "all"] = "none"
+
+
+class Record(Protocol):
+    """A past iteration, as a schedule sees it."""
+
+    @property
+    def family(self) -> str:
+        """The family's name."""
+
+    @property
+    def relax(self) -> str:
+        """As in `Round`."""
+
+    @property
+    def stalled(self) -> bool:
+        """Whether it failed to improve the approximation."""
+
+    @property
+    def gap(self) -> float:
+        """The proven gap after it."""
+
+
+class Schedule(Protocol):
+    """Chooses each iteration's round from the iterations that it has chosen so far."""
+
+    def next_round(self, history: Sequence[Record]) -> Round | None:
+        """The next round, or None when nothing is left to try."""
+
+
+class CutSelection(Protocol):
+    """Chooses the cuts that stay in a solver model. The others wait in the pool."""
+
+    def select(self, nu: Array, pi: Array, states: Array) -> Array:
+        """The positions of the cuts to keep, given the trial states so far, oldest first."""

@@ -1,0 +1,76 @@
+"""Schedules: which family each iteration uses."""
+
+import itertools
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from nda.cuts.benders import Benders
+from nda.cuts.integer import IntegerOptimality
+from nda.cuts.lagrangian import Lagrangian
+from nda.cuts.protocol import CutFamily, Record, Round
+from nda.cuts.strengthened import StrengthenedBenders
+from nda.errors import InputError
+
+FAMILIES: dict[str, CutFamily] = {
+    family.name: family
+    for family in (Benders(), StrengthenedBenders(), IntegerOptimality(), Lagrangian())
+}
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """Families in turn, repeating until a whole turn has stalled."""
+
+    families: Sequence[CutFamily]
+    relaxed: bool = False
+
+    @classmethod
+    def parse(cls, text: str) -> "Pattern":
+        """Read a pattern such as "3SB+I"."""
+        families = []
+        for term in text.upper().replace(" ", "").split("+"):
+            match = re.fullmatch(r"([1-9]\d{0,3})?(B|SB|I|L)", term)
+            if match is None:
+                raise InputError(
+                    f"cuts: cannot read {text!r}; use 'auto', or B, SB, I and L joined as in '3SB+I'"
+                )
+            families += [FAMILIES[match[2]]] * int(match[1] or 1)
+        return cls(families)
+
+    def next_round(self, history: Sequence[Record]) -> Round | None:
+        """The next family in the written order."""
+        turn = history[-len(self.families) :]
+        if len(turn) == len(self.families) and all(record.stalled for record in turn):
+            return None
+        family = self.families[len(history) % len(self.families)]
+        return Round(family, "all" if self.relaxed else "none")
+
+
+@dataclass(frozen=True)
+class Escalation:
+    """`auto`: Benders cuts while they separate, and a dearer family only when they do not.
+
+    Benders rounds solve the last stage as LPs (Angulo, Ahmed and Dey). `I` comes next, since it
+    reuses the MIPs that cost the plan; it always separates but can be very weak, so `SB` and then
+    `L` go ahead of it for as long as the gap closes slowly.
+    """
+
+    def next_round(self, history: Sequence[Record]) -> Round | None:
+        """The cheapest family that has not stalled since the last progress."""
+        tried = {r.family for r in itertools.takewhile(lambda r: r.stalled, reversed(history))}
+        recent = itertools.takewhile(lambda r: r.relax != "none", reversed(history))
+        # A plan is costed now and then even while Benders cuts separate.
+        if "B" not in tried:
+            return Round(FAMILIES["B"], "none" if sum(1 for _ in recent) >= 25 else "leaves")
+        gaps = [r.gap for r in history if r.relax == "none" and not r.stalled]
+        if not _slow(gaps, 3):
+            order = ["I", "SB", "L"]
+        else:
+            order = ["L", "I", "SB"] if _slow(gaps, 8) else ["SB", "I", "L"]
+        return next((Round(FAMILIES[name]) for name in order if name not in tried), None)
+
+
+def _slow(gaps: list[float], rounds: int) -> bool:
+    """Whether the last `rounds` exact rounds have left more than 70% of the gap."""
+    return len(gaps) > rounds and gaps[-1] > 0.7 * gaps[-1 - rounds]

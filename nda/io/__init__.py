@@ -1,0 +1,1 @@
+"""Files: SMPS, StochOptFormat, MPS and checkpoints."""

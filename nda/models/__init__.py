@@ -1,0 +1,1 @@
+"""Models to start from, built on the public interface alone."""

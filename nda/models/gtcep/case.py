@@ -1,0 +1,136 @@
+"""A planning case in memory: settings, and one record per row of its tables."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+@dataclass(kw_only=True)
+class Asset:
+    """`existing` identical units that stand already, and up to `max_new` that may be built.
+
+    New units may be built from `earliest_year` on. Existing units are gone from `retirement_year`
+    on. `fixed_cost_musd` is paid per standing unit and year.
+    """
+
+    name: str
+    max_mw: float
+    existing: int
+    max_new: int
+    fixed_cost_musd: float = 0.0
+    earliest_year: int | None = None
+    retirement_year: int | None = None
+
+    @property
+    def price(self) -> float:
+        """The investment in one unit, in million USD."""
+        raise NotImplementedError
+
+
+@dataclass(kw_only=True)
+class Plant(Asset):
+    """A generating asset."""
+
+    bus: str
+    investment_per_kw: float
+
+    @property
+    def price(self) -> float:
+        """The investment in one unit, in million USD."""
+        return self.investment_per_kw * self.max_mw / 1000
+
+
+@dataclass(kw_only=True)
+class Thermal(Plant):
+    """A row of thermal.csv."""
+
+    min_mw: float
+    variable_cost: float
+    ramp_up_mw: float
+    ramp_down_mw: float
+    startup_mw: float
+    startup_cost: float = 0.0
+    min_up_hours: float = 0.0
+    min_down_hours: float = 0.0
+    emissions_t_per_mwh: float = 0.0
+
+
+@dataclass(kw_only=True)
+class Renewable(Plant):
+    """A row of renewables.csv."""
+
+    profile: str
+
+
+@dataclass(kw_only=True)
+class Line(Asset):
+    """A row of lines.csv: a corridor of identical circuits. `max_mw` may be infinite."""
+
+    from_bus: str
+    to_bus: str
+    reactance_pu: float
+    investment_musd: float
+
+    @property
+    def price(self) -> float:
+        """The investment in one circuit, in million USD."""
+        return self.investment_musd
+
+
+@dataclass(eq=False)
+class Profile:
+    """One day of one scenario: each period's length, load factor and renewable availabilities."""
+
+    hours: Array
+    load: Array
+    availability: dict[str, Array] = field(default_factory=dict)
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Profile)
+            and np.array_equal(self.hours, other.hours)
+            and np.array_equal(self.load, other.load)
+            and self.availability.keys() == other.availability.keys()
+            and all(np.array_equal(v, other.availability[k]) for k, v in self.availability.items())
+        )
+
+
+@dataclass(kw_only=True)
+class Case:
+    """A power system and its outlook. Change any field; it is checked again when solved.
+
+    `buses` maps a bus to its share of load, `demand` a year to GWh, `scenarios` a name to its
+    probability, `days` a name to days per year, and `profiles` a (scenario, day) to its `Profile`.
+    """
+
+    name: str
+    discount_rate: float
+    reserve_fraction: float
+    value_of_lost_load: float
+    base_mva: float
+    max_angle_degrees: float
+    reference_bus: str
+    reserve_shortfall_cost: float | None = None
+    emission_price: float = 0.0
+    buses: dict[str, float] = field(repr=False)
+    thermal: dict[str, Thermal] = field(repr=False)
+    renewables: dict[str, Renewable] = field(repr=False)
+    lines: dict[str, Line] = field(repr=False)
+    demand: dict[int, float] = field(repr=False)
+    scenarios: dict[str, float] = field(repr=False)
+    days: dict[str, float] = field(repr=False)
+    profiles: dict[tuple[str, str], Profile] = field(repr=False)
+
+    @property
+    def years(self) -> list[int]:
+        """The planning years in order."""
+        return sorted(self.demand)
+
+    @property
+    def assets(self) -> list[Asset]:
+        """Thermal plants, renewable plants and lines, in that order."""
+        return [*self.thermal.values(), *self.renewables.values(), *self.lines.values()]

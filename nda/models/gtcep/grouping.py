@@ -1,0 +1,53 @@
+"""Which periods to merge, so that few groups lose little of the cost."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from nda.models.gtcep.case import Array
+from nda.models.gtcep.system import Periods
+
+_FIRST_GROUPS = 6
+_MOST_CENTRES = 150  # periods whose planes are compared, which keeps the work linear in periods
+
+
+def group_by_load(periods: Periods) -> Array:
+    """Groups of similar load, narrower toward the peak, for when nothing else is known."""
+    order = np.argsort(-periods.factors[0], kind="stable")
+    above = np.cumsum(periods.weight[order]) - periods.weight[order]
+    groups = np.empty(len(order), int)
+    groups[order] = np.sqrt(above / periods.weight.sum()) * _FIRST_GROUPS
+    return groups
+
+
+def group_by_loss(periods: Periods, probes: Sequence[Array], allowances: Array) -> Array:
+    """The fewest groups found that lose no more than the allowance at each probed state.
+
+    Cost is convex in a period's factors. So merging a group loses at most what one member's tangent
+    plane falls short of the others' costs, and good groups are found as in k-medoids.
+    """
+    factors, weight = periods.factors, periods.weight
+    dearest = np.argsort(-sum(probe[0] for probe in probes), kind="stable")
+    spread = np.linspace(0, 1, min(len(dearest), _MOST_CENTRES)) ** 2 * (len(dearest) - 1)
+    centres = dearest[np.unique(spread.astype(int))] if len(dearest) > _MOST_CENTRES else dearest
+    losses = []  # period by centre, as a share of the allowance
+    for probe, allowance in zip(probes, np.maximum(allowances, 1e-12)):
+        cost, slope = probe[0], probe[1:, centres]
+        plane = cost[centres] - (slope * factors[:, centres]).sum(axis=0) + factors.T @ slope
+        losses.append(weight[:, None] * np.maximum(cost[:, None] - plane, 0) / allowance)
+    total = np.sum(losses, axis=0)
+
+    def best_beside(others: list[int]) -> int:
+        nearest = total[:, others].min(axis=1, initial=np.inf, keepdims=True)
+        return int(np.minimum(total, nearest).sum(axis=0).argmin())
+
+    chosen: list[int] = []
+    while len(chosen) < len(centres):
+        chosen.append(best_beside(chosen))
+        for k in range(len(chosen)):
+            chosen[k] = best_beside(chosen[:k] + chosen[k + 1 :])
+        groups = total[:, chosen].argmin(axis=1)
+        member = (groups == np.arange(len(chosen))[:, None]).astype(float)
+        if max((member @ loss).min(axis=1).sum() for loss in losses) <= 1:
+            return groups
+    return np.arange(len(weight))

@@ -1,0 +1,36 @@
+"""Solver back ends: one protocol, and the only code that imports a solver."""
+
+import math
+
+from nda.errors import InputError, import_extra
+from nda.solvers.protocol import Array, Backend, Limits, Solution, SolverModel, SolveStatus
+
+_ATTEMPTS = 4
+
+
+def get_backend(solver: str | Backend) -> Backend:
+    """The back end called "highs" or "cbc"; a back end of your own passes through."""
+    if callable(solver):
+        return solver
+    if solver == "highs":
+        from nda.solvers.highs import HighsModel
+
+        return HighsModel
+    if solver == "cbc":
+        import_extra("mip", "cbc", "The CBC solver")
+        from nda.solvers.cbc import CbcModel
+
+        return CbcModel
+    raise InputError(f"solver must be 'highs', 'cbc' or a back end, not {solver!r}")
+
+
+def solve_with_retries(
+    model: SolverModel, limits: Limits, *, relax: bool = False, start: Array | None = None
+) -> Solution:
+    """Solve; after a failure try again cold, without presolve, and with another method."""
+    for attempt in range(_ATTEMPTS):
+        solution = model.solve(limits, relax=relax, start=start, attempt=attempt)
+        if solution.status is not SolveStatus.FAILED and not math.isnan(solution.objective):
+            return solution
+        start = None
+    return Solution(SolveStatus.FAILED)

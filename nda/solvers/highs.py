@@ -1,0 +1,211 @@
+"""The HiGHS back end, through highspy."""
+
+import math
+from typing import Any
+
+import highspy
+import numpy as np
+from scipy.sparse import csr_array
+
+from nda.errors import NdaError
+from nda.solvers.protocol import (
+    CANCELLED,
+    Array,
+    Limits,
+    Program,
+    Solution,
+    SolveStatus,
+    row_ranges,
+)
+
+_Model = highspy.HighsModelStatus
+_STATUS = {
+    _Model.kOptimal: SolveStatus.OPTIMAL,
+    _Model.kInfeasible: SolveStatus.INFEASIBLE,
+    _Model.kUnbounded: SolveStatus.UNBOUNDED,
+    _Model.kUnboundedOrInfeasible: SolveStatus.UNBOUNDED,
+    _Model.kTimeLimit: SolveStatus.LIMIT,
+    _Model.kInterrupt: SolveStatus.LIMIT,
+}
+_ERROR = highspy.HighsStatus.kError
+_RETRIES: dict[int, dict[str, Any]] = {
+    1: {},
+    2: {"presolve": "off"},
+    3: {"presolve": "off", "solver": "ipm", "random_seed": 1},
+}
+_DEFAULTS = {"presolve": "choose", "solver": "choose", "random_seed": 0}
+# Sub-MIP heuristics cost more than the whole search on programs below this many integer columns.
+_FEW_INTEGERS = 1000
+# A callback per simplex iteration is noise only on programs of at least this many nonzeros.
+_LARGE = 50_000
+
+
+def _check(status: Any, action: str) -> None:
+    if status == _ERROR:  # highspy reports errors without raising
+        raise NdaError(f"HiGHS refused to {action}")
+
+
+class HighsModel:
+    """A `SolverModel` on HiGHS. LPs restart from the last basis, also after a MIP."""
+
+    def __init__(self, program: Program) -> None:
+        self._highs = highs = highspy._core._Highs()
+        self._options: dict[str, Any] = {}
+        self._sense = program.sense
+        self._is_mip = bool(program.integer.any())
+        self._basis: Any = None
+        self._large = program.A.nnz >= _LARGE
+        heuristics = int(program.integer.sum()) > _FEW_INTEGERS
+        self._set(
+            output_flag=False,
+            small_matrix_value=1e-12,
+            mip_feasibility_tolerance=1e-7,
+            mip_improving_solution_save=True,
+            mip_allow_cut_separation_at_nodes=False,
+            mip_heuristic_run_feasibility_jump=heuristics,
+            mip_heuristic_run_rins=heuristics,
+            mip_heuristic_run_rens=heuristics,
+            mip_heuristic_run_root_reduced_cost=heuristics,
+        )
+        A = program.A
+        lower, upper = row_ranges(program.sense, program.b)
+        row_wise, minimise = 2, 1
+        status = highs.passModel(
+            *(A.shape[1], A.shape[0], A.nnz, row_wise, minimise, 0.0),
+            *(program.c, program.lb, program.ub, lower, upper),
+            *(A.indptr.astype(np.int32), A.indices.astype(np.int32), A.data),
+            program.integer.astype(np.int32),
+        )
+        _check(status, "load the program")
+        if self._is_mip or self._large:
+            kinds = highspy.cb.HighsCallbackType
+            highs.setCallback(_stop_if_cancelled, None)
+            highs.startCallback(kinds.kCallbackMipInterrupt)
+            if self._large and not self._is_mip:
+                highs.startCallback(kinds.kCallbackSimplexInterrupt)
+                highs.startCallback(kinds.kCallbackIpmInterrupt)
+
+    def set_costs(self, columns: Array, values: Array) -> None:
+        _check(self._highs.changeColsCost(len(columns), columns, values), "change costs")
+
+    def set_bounds(self, columns: Array, lb: Array, ub: Array) -> None:
+        _check(self._highs.changeColsBounds(len(columns), columns, lb, ub), "change bounds")
+
+    def set_rhs(self, rows: Array, values: Array) -> None:
+        lower, upper = row_ranges(self._sense[rows], values)
+        _check(self._highs.changeRowsBounds(len(rows), rows, lower, upper), "change rows")
+
+    def set_coefficients(self, rows: Array, columns: Array, values: Array) -> None:
+        for row, column, value in zip(rows.tolist(), columns.tolist(), values.tolist()):
+            _check(self._highs.changeCoeff(row, column, value), "change a coefficient")
+
+    def add_rows(self, A: csr_array, b: Array) -> None:
+        self._restore_basis()
+        status = self._highs.addRows(
+            len(b), b, np.full(len(b), np.inf), A.nnz, A.indptr[:-1], A.indices, A.data
+        )
+        _check(status, "add rows")
+        self._sense = np.concatenate([self._sense, np.ones(len(b), np.int8)])
+
+    def delete_rows(self, rows: Array) -> None:
+        self._restore_basis()
+        _check(self._highs.deleteRows(len(rows), rows), "delete rows")
+        self._sense = np.delete(self._sense, rows)
+
+    def solve(
+        self, limits: Limits, *, relax: bool = False, start: Array | None = None, attempt: int = 0
+    ) -> Solution:
+        if attempt:
+            self._basis = None
+            self._highs.clearSolver()
+            self._set(**_RETRIES[attempt])
+        if limits.threads > 1:
+            self._set(threads=limits.threads, parallel="on")
+        mip = self._is_mip and not relax
+        solution = self._solve_mip(limits, start) if mip else self._solve_lp(limits)
+        if attempt:
+            self._set(**_DEFAULTS)
+        return solution
+
+    def _solve_lp(self, limits: Limits) -> Solution:
+        highs = self._highs
+        if self._is_mip:
+            self._restore_basis()
+            self._set(solve_relaxation=True)
+        if limits.deadline < math.inf or "time_limit" in self._options:
+            self._set(time_limit=highs.getRunTime() + limits.seconds_left)  # cumulative for LPs
+        highs.run()
+        status = _STATUS.get(highs.getModelStatus(), SolveStatus.FAILED)
+        if status is not SolveStatus.OPTIMAL:
+            return Solution(status)
+        found, value = highs.getSolution(), highs.getObjectiveValue()
+        return Solution(
+            status,
+            value,
+            value,
+            np.array(found.col_value),
+            np.array(found.row_dual),
+            np.array(found.col_dual),
+        )
+
+    def _solve_mip(self, limits: Limits, start: Array | None) -> Solution:
+        highs = self._highs
+        if self._basis is None and (basis := highs.getBasis()).valid:
+            self._basis = basis
+        highs.clearSolver()  # or HiGHS spends a sub-MIP on completing the last LP solution
+        self._set(
+            solve_relaxation=False,
+            time_limit=limits.seconds_left,
+            mip_rel_gap=limits.gap,
+            mip_abs_gap=limits.absolute_gap,
+        )
+        if start is not None:
+            highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
+        highs.run()
+        status = _STATUS.get(highs.getModelStatus(), SolveStatus.FAILED)
+        if status not in (SolveStatus.OPTIMAL, SolveStatus.LIMIT):
+            return Solution(status)
+        info = highs.getInfo()
+        bound = info.mip_dual_bound if info.mip_node_count >= 0 else -math.inf
+        if info.primal_solution_status != highspy.kSolutionStatusFeasible:
+            failed = status is SolveStatus.OPTIMAL
+            return Solution(SolveStatus.FAILED) if failed else Solution(status, bound=bound)
+        value = info.objective_function_value
+        others = tuple(np.array(saved.col_value) for saved in highs.getSavedMipSolutions()[:-1])
+        x = np.array(highs.getSolution().col_value)
+        return Solution(status, value, min(bound, value), x, others=others)
+
+    def rhs_response(self, rows: Array) -> tuple[Array, Array, Array] | None:
+        """How far the last LP's basis carries when the right-hand sides of `rows` move.
+
+        Returns `(response, low, high)`: the basis stays optimal for a move `d` exactly when
+        `low <= d @ response <= high`. Optional in a back end; it lets one solve serve many outcomes.
+        """
+        highs = self._highs
+        status, basic = highs.getBasicVariables()
+        if status == _ERROR:
+            return None
+        lp, found = highs.getLp(), highs.getSolution()
+        # HiGHS solves A x + s = 0, so a basic row's variable is minus its activity.
+        index = np.where(basic >= 0, basic, lp.num_col_ - 1 - basic)
+        value = np.concatenate([found.col_value, np.negative(found.row_value)])[index]
+        lower = np.concatenate([lp.col_lower_, np.negative(lp.row_upper_)])[index]
+        upper = np.concatenate([lp.col_upper_, np.negative(lp.row_lower_)])[index]
+        response = np.array([highs.getBasisInverseCol(row)[1] for row in rows.tolist()])
+        return response, lower - value, upper - value
+
+    def _restore_basis(self) -> None:
+        if self._basis is not None:
+            self._highs.setBasis(self._basis)  # if HiGHS declines, the next LP starts cold
+            self._basis = None
+
+    def _set(self, **options: Any) -> None:
+        for name, value in options.items():
+            if self._options.get(name) != value:
+                _check(self._highs.setOptionValue(name, value), f"set {name} to {value}")
+                self._options[name] = value
+
+
+def _stop_if_cancelled(kind: int, message: str, output: Any, control: Any, data: None) -> None:
+    cancelled = CANCELLED.get()
+    control.user_interrupt = cancelled is not None and cancelled.is_set()
