@@ -2,7 +2,15 @@
 
 import logging as _logging
 
-from nda.api import Run, cost_expansion, evaluate, solve, solve_expansion, solve_extensive
+from nda.api import (
+    Run,
+    cost_expansion,
+    evaluate,
+    solve,
+    solve_expansion,
+    solve_extensive,
+    split_expansion,
+)
 from nda.core.evaluator import Counters
 from nda.core.executors.processes import ProcessExecutor
 from nda.core.executors.protocol import Executor, Worker, WorkerLost, serve
@@ -34,9 +42,84 @@ from nda.cuts.schedules import Pattern
 from nda.cuts.selection import Dominance
 from nda.cuts.strengthened import StrengthenedBenders
 from nda.errors import InputError, MissingExtraError, NdaError
+from nda.io.files import read
+from nda.io.mps import write_mps
+from nda.io.sof.writer import write_sof
 from nda.solvers import get_backend, solve_with_retries
 from nda.solvers.protocol import Backend, Limits, Program, Solution, SolverModel, SolveStatus
 
 __version__ = "0.1.0"
+__all__ = [
+    "Answer",
+    "Backend",
+    "Benders",
+    "BoundStall",
+    "CVaR",
+    "Counters",
+    "Cut",
+    "CutFamily",
+    "CutSelection",
+    "Decisions",
+    "Domain",
+    "Dominance",
+    "DualMethod",
+    "Edge",
+    "Estimate",
+    "Executor",
+    "Expansion",
+    "ExpansionResult",
+    "Factor",
+    "InputError",
+    "IntegerOptimality",
+    "Iteration",
+    "Lagrangian",
+    "LevelBundle",
+    "Limits",
+    "MissingExtraError",
+    "NdaError",
+    "Node",
+    "Pattern",
+    "Period",
+    "Problem",
+    "ProcessExecutor",
+    "Program",
+    "Result",
+    "RiskMeasure",
+    "Round",
+    "Run",
+    "Sampler",
+    "Sampling",
+    "Schedule",
+    "Simulation",
+    "Solution",
+    "SolveStatus",
+    "SolverError",
+    "SolverModel",
+    "Stage",
+    "Status",
+    "StoppingRule",
+    "Strategy",
+    "StrengthenedBenders",
+    "Subgradient",
+    "Subproblem",
+    "Summary",
+    "Worker",
+    "WorkerLost",
+    "cost_expansion",
+    "evaluate",
+    "extensive_form",
+    "get_backend",
+    "latin_hypercube",
+    "monte_carlo",
+    "read",
+    "serve",
+    "solve",
+    "solve_expansion",
+    "solve_extensive",
+    "solve_with_retries",
+    "split_expansion",
+    "write_mps",
+    "write_sof",
+]
 
 _logging.getLogger("nda").addHandler(_logging.NullHandler())

@@ -174,10 +174,8 @@ def solve_expansion(
         return priced.result()
     if method == "extensive":
         result = solve_whole(splits.by_period(expansion), checked)
-    elif method == "master":
-        result = solve(splits.with_master(expansion), **options)
     else:
-        result = solve(splits.by_period(expansion), **options)
+        result = solve(split_expansion(expansion, method), **options)
     units = operation = None
     if result.objective is not None and result.estimate is None:
         units, operation = (
@@ -187,6 +185,13 @@ def solve_expansion(
         )
     fields = {name: getattr(result, name) for name in Summary.__annotations__}
     return ExpansionResult(**fields, units=units, operation=operation)
+
+
+def split_expansion(expansion: Expansion, split: str = "nested") -> Problem:
+    """An expansion as a problem: a stage per period ("nested"), or a "master" with blocks."""
+    if split not in ("nested", "master"):
+        raise InputError(f"split must be 'nested' or 'master', not {split!r}")
+    return splits.with_master(expansion) if split == "master" else splits.by_period(expansion)
 
 
 def cost_expansion(expansion: Expansion, units: Any, **options: Any) -> ExpansionResult:

@@ -107,7 +107,7 @@ class Options:
     future_bound: float | None = None
     precision: float | None = None
     sampling: Sampling | bool | None = None
-    strategy: Strategy = Strategy()  # noqa: RUF009 (it is frozen)
+    strategy: Strategy = Strategy()
 
     def __post_init__(self) -> None:
         check_number("gap", self.gap, 0)

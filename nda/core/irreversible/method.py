@@ -90,7 +90,7 @@ class Priced:
         search = improved_plan(self.landscape, self.plan, self.landscape.cost)
         self.plan = self.landscape.explore([search])[0][0]
         self._watched = self._places(self.plan)
-        self._run({}, self._costing(10 * self.accuracy))
+        self._run({}, self._costing())
         self.level = "relaxed"
 
     def _settle_prices(self) -> Array:
@@ -189,9 +189,12 @@ class Priced:
                 limits, label = Limits(0.0, gap, self.progress.deadline), f"period {k}"
                 args = stage, state, self.backend, limits, 0.6, label
                 proofs[k] = Job(label, tasks.prove, args)
-        self._run(proofs, self._costing(self.accuracy / 2))
+        self._run(proofs, self._costing())
 
-    def _costing(self, gap: float) -> dict[Any, Job]:
+    def _costing(self) -> dict[Any, Job]:
+        # A dive's solution is far closer to the optimum than its LP bound shows, so branching
+        # waits until the relaxations have little more to give.
+        gap = self.accuracy * (0.5 if self.level == "exact" else 20)
         limits = Limits(max(gap, self.options.gap / 10), 0.0, self.progress.deadline)
         return self.ledger.jobs(self.plan, limits, 0.4 * self.dispatcher.width())
 
@@ -237,9 +240,9 @@ class Priced:
         """Ask more of the next round, and move up a level when this one has given what it can."""
         gap = self.progress.gap
         self.accuracy *= _TIGHTEN
-        if self.accuracy < min(gap, 1.0) / 25 and not gap < 0.9 * gap_before:
+        if self.accuracy < min(gap, 0.01) / 25 and not gap < 0.9 * gap_before:
             self.level = "exact" if self.level == "relaxed" else "whole"
-            self.accuracy = min(gap, 1.0) / 4
+            self.accuracy = min(gap, 0.01) / 4
 
     def _places(self, plan: Array) -> list[Place]:
         return list(zip(self.expansion.period.tolist(), plan))

@@ -11,6 +11,7 @@ from nda.core.irreversible.protocol import Period
 from nda.core.progress import SolverError
 from nda.core.stage import Stage
 from nda.solvers import solve_with_retries
+from nda.solvers.diving import dive
 from nda.solvers.protocol import Array, Backend, Limits, Program, Solution, SolveStatus
 
 
@@ -81,8 +82,8 @@ def prove(
     The answer is a proven bound, and the states of the solutions found, the best last.
     """
     started, size = time.perf_counter(), len(stage.state_out)
-    guess = _solve(_fixed(stage, stage.state_out, start), backend, limits, share / 4, label).x
-    found = _solve(stage, backend, limits, share, label, guess)
+    guess = _solve(_fixed(stage, stage.state_out, start), backend, limits, 0.0, label).x
+    found = _solve(stage, backend, limits, share, label, guess, dives=False)
     states = [np.round(x[:size]) for x in (*found.others, found.x) if x is not None]
     bound = np.inf if found.status is SolveStatus.INFEASIBLE else found.bound
     return Done((bound, states), 2, time.perf_counter() - started)
@@ -100,8 +101,10 @@ def operate(
 ) -> Done:
     """Solve one block at a state."""
     stage = period.block(block)
-    started = time.perf_counter()
-    found = _solve(_fixed(stage, stage.state_in, state), backend, limits, share, label, start)
+    started, stage = time.perf_counter(), _fixed(stage, stage.state_in, state)
+    found = _solve(stage, backend, limits, share, label, start, dives=start is None)
+    if found.status is SolveStatus.LIMIT and found.x is None:  # without it the plan has no cost
+        found = _solve(stage, backend, replace(limits, gap=0.5), 1.0, label, dives=False)
     return Done(replace(found, others=()), 1, time.perf_counter() - started)
 
 
@@ -118,21 +121,26 @@ def _solve(
     share: float,
     label: str,
     start: Array | None = None,
+    *,
+    dives: bool = True,
 ) -> Solution:
-    """Solve within `share` of the time that is left; once that is over, until there is a solution."""
-    if limits.seconds_left == 0:
-        return Solution(SolveStatus.LIMIT)
-    scale = scale_of(stage.c)
-    model = backend(replace(stage.program(), c=stage.c / scale))
+    """Dive; then, unless that met the gap, branch for `share` of the time that is left."""
+    found, scale = Solution(SolveStatus.LIMIT), scale_of(stage.c)
+    program = replace(stage.program(), c=stage.c / scale)
     limits = replace(limits, absolute_gap=limits.absolute_gap / scale)
-    sooner = replace(limits, deadline=time.time() + min(share, 1.0) * limits.seconds_left)
-    found = solve_with_retries(model, sooner, start=start)
-    if found.status is SolveStatus.LIMIT and found.x is None and limits.seconds_left > 0:
-        found = solve_with_retries(model, replace(limits, gap=0.5), start=start)
+    if dives and limits.seconds_left > 0:
+        found = dive(backend, program, limits)
+    met = found.x is not None and found.objective - found.bound <= limits.gap * abs(found.objective)
+    if not met and share > 0 and limits.seconds_left > 0:
+        sooner = replace(limits, deadline=time.time() + min(share, 1.0) * limits.seconds_left)
+        start = start if found.x is None else found.x
+        branched = solve_with_retries(backend(program), sooner, start=start)
+        bound = max(found.bound, branched.bound)
+        found = replace(found if found.objective < branched.objective else branched, bound=bound)
     if found.status is SolveStatus.FAILED:
         raise SolverError(f"the solver failed on {label}, also when retried", stage)
     value, bound = (number * scale + stage.offset for number in (found.objective, found.bound))
-    return replace(found, objective=value, bound=bound)
+    return replace(found, objective=value, bound=min(bound, value))
 
 
 def solve_lp(backend: Backend, program: Program, deadline: float) -> Done:

@@ -20,6 +20,7 @@ class Fleet:
     size: Array
     output: Array
     on: Array
+    start: Array
 
 
 def add_relaxed(
@@ -37,7 +38,7 @@ def add_relaxed(
     model.add(reserve, 1, spare)
     model.add(reserve, system.max_mw[system.owner[units], None], standing[units, None])
     model.add(reserve, -1, output)
-    return Fleet(assets, np.zeros_like(assets), size, output, output[:0])
+    return Fleet(assets, np.zeros_like(assets), size, output, output[:0], output[:0])
 
 
 def limit_by_standing(
@@ -91,8 +92,8 @@ def add_committed(
     new = tied & (unit >= existing[asset])
     stands = standing[(system.first_unit[asset] + unit - existing[asset])[new], None]
     model.rows(on[new].shape, "<=", 0, (1, on[new]), (-1, stands))
-    _add_transitions(model, system, periods, asset[tied], output[tied], on[tied])
-    return Fleet(asset, unit, size, output, on)
+    start = _add_transitions(model, system, periods, asset[tied], output[tied], on[tied])
+    return Fleet(asset, unit, size, output, on, start)
 
 
 def _untied(system: System, periods: Periods) -> Array:
@@ -109,7 +110,9 @@ def _untied(system: System, periods: Periods) -> Array:
 
 def _add_transitions(
     model: Builder, system: System, periods: Periods, asset: Array, output: Array, on: Array
-) -> None:
+) -> Array:
+    """Tie each unit's periods together; return the start columns."""
+
     def of(name: str) -> Array:
         return system.of_thermal(name)[asset, None]
 
@@ -135,3 +138,4 @@ def _add_transitions(
     model.rows(shape, "<=", 0, *rise, (-up, on), (up - start_mw, start), (min_mw, stop))
     model.rows(shape, ">=", 0, *rise, (down, on), (-down - min_mw, start), (max_mw, stop))
     model.rows(shape, "<=", 0, (1, output), (-max_mw, on), (max_mw - start_mw, start))
+    return start

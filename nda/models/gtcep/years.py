@@ -96,8 +96,8 @@ class Year:
         return self.formulate(periods.merged(groups), committed=False)[0]
 
 
-def as_expansion(system: System, structure: str) -> tuple[nda.Expansion, list[Year]]:
-    """The expansion problem of a structure, and its periods."""
+def as_expansion(system: System, structure: str) -> nda.Expansion:
+    """The expansion problem of a structure. Its periods are `Year`s."""
     if structure not in STRUCTURES:
         raise nda.InputError(f"structure must be one of {', '.join(STRUCTURES)}, not {structure!r}")
     total = sum(system.case.scenarios.values())
@@ -116,7 +116,7 @@ def as_expansion(system: System, structure: str) -> tuple[nda.Expansion, list[Ye
             pairs = itertools.product(before, zip(now, views))
             transitions += [(parent, child, p) for parent, (child, (_, p)) in pairs]
         before = now
-    return nda.Expansion(system.max_new, years, transitions, _identity(system, structure)), years
+    return nda.Expansion(system.max_new, years, transitions, _identity(system, structure))
 
 
 def _identity(system: System, structure: str) -> str:

@@ -1,0 +1,5 @@
+"""`python -m nda`."""
+
+from nda.cli.main import run
+
+run()

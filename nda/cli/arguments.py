@@ -1,0 +1,145 @@
+"""The command's arguments."""
+
+import argparse
+from typing import Any
+
+from nda import __version__
+
+STRUCTURES = "shared", "adaptive", "foresight"
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser of `nda` and all its commands."""
+    parser = argparse.ArgumentParser(
+        prog="nda",
+        description="Nested decomposition of multistage stochastic programs, and power-system planning.",
+        epilog="Exit status: 0 with a result, 2 for bad input, 130 after Ctrl-C, 1 otherwise.",
+    )
+    parser.add_argument("--version", action="version", version=f"nda {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, example: str) -> Any:
+        described = purpose[0].upper() + purpose[1:] + "."
+        return commands.add_parser(
+            name, help=purpose, description=described, epilog=f"Example: nda {example}"
+        ).add_argument
+
+    add = command(
+        "solve",
+        "plan a case, or solve an SMPS or StochOptFormat problem",
+        "solve ieee6 --workers 2 --gap 0.01 --out results",
+    )
+    add(
+        "input",
+        metavar="INPUT",
+        help="a bundled case, a case folder or workbook, an SMPS folder or file, or a StochOptFormat file",
+    )
+    add(
+        "--method",
+        default="auto",
+        choices=("auto", "priced", "nested", "master", "extensive"),
+        help="auto prices a case's years and nests a file's stages; priced and master are for cases",
+    )
+    add(
+        "--cuts",
+        default="auto",
+        metavar="PATTERN",
+        help="auto, or B, SB, I and L joined as in 3SB+I; for nested and master",
+    )
+    _add_run_options(add, 1e-4)
+    add("--max-iterations", type=int, metavar="N", help="stop after so many iterations")
+    add("--seed", type=int, default=0, metavar="N", help="for sampling (default: 0)")
+    add(
+        "--precision",
+        type=float,
+        metavar="STEP",
+        help="restrict a file's continuous states to multiples of STEP, so that exact cuts apply",
+    )
+    add("--checkpoint", metavar="FILE", help="save here as the run goes, and resume if it exists")
+
+    add = command(
+        "evaluate",
+        "cost a given plan, and name any rule that it breaks",
+        "evaluate mycase results/plan.csv",
+    )
+    add("input", metavar="CASE", help="a bundled case, a case folder or a workbook")
+    add("plan", metavar="PLAN", help="a table with the columns year, asset and new_units")
+    add("--scenarios", metavar="CASE", help="take scenarios, days and profiles from this case")
+    _add_run_options(add, 1e-3)
+
+    command("cases", "list the bundled cases", "cases")
+
+    add = command("init", "write a case to edit", "init mycase --matpower case24.m")
+    add("folder", metavar="DIR", help="where to write it; nothing is overwritten")
+    add("--matpower", metavar="FILE", help="start from this MATPOWER network")
+
+    add = command("check", "list all faults of a case, and what is probably wrong", "check mycase")
+    add("input", metavar="CASE", help="a bundled case, a case folder or a workbook")
+
+    add = command(
+        "days",
+        "turn hourly data into a case's representative days and scenarios",
+        "days mycase --load load.csv --wind wind.csv --solar pv.csv",
+    )
+    add(
+        "folder",
+        metavar="CASE",
+        help="a case folder; its old days, scenarios and profiles are kept as .bak files",
+    )
+    add(
+        "files",
+        metavar="FILE",
+        nargs="*",
+        help="a table with a time and one column per series, such as load, wind and solar",
+    )
+    for series in ("load", "wind", "solar"):
+        add(
+            f"--{series}",
+            metavar="FILE",
+            help=f"a table with a time and columns that add up to {series}",
+        )
+    add(
+        "--days",
+        type=int,
+        default=4,
+        metavar="N",
+        help="how many, the peak day included (default: 4)",
+    )
+    add(
+        "--scenarios",
+        type=int,
+        metavar="N",
+        help="split days by renewable output into N scenarios (default: one per year of data)",
+    )
+    return parser
+
+
+def _add_run_options(add: Any, gap: float) -> None:
+    add("--solver", default="highs", choices=("highs", "cbc"), help="default: highs")
+    add(
+        "--gap",
+        type=_fraction,
+        default=gap,
+        metavar="G",
+        help=f"stop at this proven relative gap; 0.01 or 1%% (default: {gap:g})",
+    )
+    add(
+        "--time-limit",
+        type=float,
+        metavar="S",
+        help="stop after so many seconds, with the best plan so far",
+    )
+    add("--workers", type=int, default=1, metavar="N", help="local worker processes (default: 1)")
+    add("--scheduler", metavar="ADDRESS", help="use the workers of this Dask scheduler")
+    add("--structure", choices=STRUCTURES, help="what a case's planner knows (default: shared)")
+    add("--out", metavar="DIR", help="write tables, a summary and, for a case, an HTML report")
+    add("--json", action="store_true", help="print the result as one JSON object")
+
+
+def _fraction(text: str) -> float:
+    try:
+        return float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected a number such as 0.01 or 1%, not {text!r}"
+        ) from None

@@ -1,0 +1,149 @@
+"""What each command does. Each returns the exit status."""
+
+import contextlib
+import json
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import nda
+from nda.cli.display import Console, describe, printable
+from nda.errors import import_extra
+from nda.io.text import make_folder
+from nda.models import gtcep
+from nda.models.gtcep.loading import is_case
+from nda.report.files import summary, write_results
+
+
+def solve(args: Namespace, console: Console) -> int:
+    """`nda solve`."""
+    names = "cuts", "max_iterations", "seed", "precision", "checkpoint"
+    options = {name: getattr(args, name) for name in names} | {"callback": console.show}
+    if args.method == "extensive":
+        if unused := [n for n in ("checkpoint", "scheduler", "precision") if getattr(args, n)]:
+            raise nda.InputError(
+                f"--{unused[0]} does not apply to the extensive form, which is one solve"
+            )
+    if is_case(args.input) or not Path(args.input).exists():
+        case = gtcep.load_case(args.input)
+        options |= {"method": args.method, "structure": args.structure or "shared"}
+        return _run(args, console, lambda **common: gtcep.solve(case, **options, **common))
+    if args.structure is not None or args.method in ("priced", "master"):
+        flag = "--structure" if args.structure else f"--method {args.method}"
+        raise nda.InputError(
+            f"{flag} applies to planning cases, and {args.input} is a problem file"
+        )
+    problem = nda.read(args.input)
+    if args.method == "extensive":
+        return _run(args, console, lambda **common: nda.solve_extensive(problem, **common))
+    return _run(args, console, lambda **common: nda.solve(problem, **options, **common))
+
+
+def evaluate(args: Namespace, console: Console) -> int:
+    """`nda evaluate`."""
+    options = {"structure": args.structure or "shared", "scenarios": args.scenarios}
+    return _run(
+        args, console, lambda **common: gtcep.evaluate(args.input, args.plan, **options, **common)
+    )
+
+
+def _run(args: Namespace, console: Console, method: Callable[..., nda.Summary]) -> int:
+    if args.out is not None:
+        make_folder(Path(args.out))
+    options = {name: getattr(args, name) for name in ("solver", "gap", "time_limit", "workers")}
+    try:
+        with _cluster(args.scheduler) as executor, console:
+            result = method(**options, **executor)
+    except nda.SolverError as error:
+        if error.stage is not None and args.out is not None:
+            nda.write_mps(error.stage, path := Path(args.out, "failed-subproblem.mps"))
+            print(f"The subproblem is in {path}", file=sys.stderr)
+        if error.result is not None:
+            print(describe(error.result), file=sys.stderr)
+        raise
+    print(json.dumps(summary(result)) if args.json else describe(result), flush=True)
+    if args.out is not None:
+        try:
+            names = ", ".join(path.name for path in write_results(result, args.out))
+            print(f"Wrote {names} to {args.out}", file=sys.stderr)
+        except nda.InputError as error:
+            if result.objective is not None:
+                raise nda.NdaError(str(error)) from None
+            print(error, file=sys.stderr)
+    return 130 if result.status == "interrupted" else 0
+
+
+@contextlib.contextmanager
+def _cluster(address: str | None) -> Iterator[dict[str, Any]]:
+    if address is None:
+        yield {}
+        return
+    distributed = import_extra("distributed", "dask", "--scheduler")
+    try:
+        client = distributed.Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise nda.InputError(f"--scheduler: cannot reach {address} ({error})") from None
+    with client:
+        yield {"executor": client}
+
+
+def cases(args: Namespace, console: Console) -> int:
+    """`nda cases`."""
+    for name in gtcep.bundled_cases():
+        print(f"{name:<14}{_size(gtcep.load_case(name))}")
+    return 0
+
+
+def _size(case: gtcep.Case) -> str:
+    counts = {
+        "buses": len(case.buses),
+        "years": len(case.years),
+        "scenarios": len(case.scenarios),
+        "days": len(case.days),
+        "periods a day": max(len(profile.hours) for profile in case.profiles.values()),
+        "candidate units": sum(asset.max_new for asset in case.assets),
+    }
+    return ", ".join(f"{name}: {count}" for name, count in counts.items())
+
+
+def init(args: Namespace, console: Console) -> int:
+    """`nda init`."""
+    if assumed := gtcep.init_case(args.folder, matpower=args.matpower):
+        print("Assumed, since the file does not say:", *(f"- {line}" for line in assumed), sep="\n")
+    print(f"Wrote a case to {args.folder}; README.txt there explains the units.")
+    print(f"Edit it, then run: nda check {args.folder}")
+    return 0
+
+
+def check(args: Namespace, console: Console) -> int:
+    """`nda check`."""
+    faults = gtcep.check_case(args.input)
+    for fault in faults:
+        print(printable(f"{'warning' if fault.warning else 'error'}: {fault}"))
+    errors = sum(not fault.warning for fault in faults)
+    print(printable(f"{args.input}: errors: {errors}, warnings: {len(faults) - errors}"))
+    return 2 if errors else 0
+
+
+def days(args: Namespace, console: Console) -> int:
+    """`nda days`."""
+    sums = {name: file for name in ("load", "wind", "solar") if (file := getattr(args, name))}
+    found = gtcep.representative_days(
+        args.files, sums=sums, days=args.days, scenarios=args.scenarios
+    )
+    copies = found.save(args.folder)
+    lines = [
+        *found.notes,
+        "days per year: " + ", ".join(f"{day} {n:.1f}" for day, n in found.days.items()),
+        "scenarios: " + ", ".join(f"{name} {p:.3f}" for name, p in found.scenarios.items()),
+        "error of the duration curves, as a share of the peak:",
+        *(
+            f"  {n}: {rms:.1%} root mean square, {most:.1%} at most"
+            for n, (rms, most) in found.errors.items()
+        ),
+        f"Wrote the days to {args.folder}; the old tables are " + ", ".join(p.name for p in copies),
+    ]
+    print(printable("\n".join(lines)))
+    return 0

@@ -1,0 +1,110 @@
+"""Finding the problem that a path names."""
+
+import os
+from pathlib import Path
+
+from nda.core.problem import Problem
+from nda.errors import InputError
+from nda.io.limits import MOST_BYTES
+from nda.io.smps.graph import read_smps
+from nda.io.sof.reader import read_sof
+from nda.io.text import read_text
+
+_SUFFIXES = {
+    "core": (".cor", ".core", ".mps"),
+    "time": (".tim", ".time"),
+    "stoch": (".sto", ".stoch", ".stoc"),
+    "list": (".smps",),
+    "sof": (".json", ".sof"),
+}
+_FIRST_WORDS = {"TIME": "time", "STOCH": "stoch", "NAME": "core", "ROWS": "core"}
+_PARTS = "core", "time", "stoch"
+
+
+def read(path: str | os.PathLike[str]) -> Problem:
+    """Read a StochOptFormat file, or SMPS files given by their folder or any one of them."""
+    path = Path(path)
+    if path.is_dir():
+        return _read_folder(path)
+    if not path.is_file():
+        raise InputError(f"{path}: there is no such file or folder")
+    kind = _kind(path) or _kind_by_content(path)
+    if kind == "sof":
+        return read_sof(path)
+    if kind == "list":
+        return read_smps(*_listed(path))
+    return read_smps(*(path if part == kind else _partner(path, part) for part in _PARTS))
+
+
+def _plain(path: Path) -> Path:
+    return Path(path.name.lower().removesuffix(".gz") or path.name)
+
+
+def _kind(path: Path) -> str | None:
+    return next((k for k, suffixes in _SUFFIXES.items() if _plain(path).suffix in suffixes), None)
+
+
+def _kind_by_content(path: Path) -> str:
+    text = read_text(path, MOST_BYTES)[:100_000]
+    words = (line.split()[0] for line in text.split("\n") if line.strip() and line[0] != "*")
+    first = next(words, "").upper()
+    if first.startswith("{"):
+        return "sof"
+    if first not in _FIRST_WORDS:
+        raise InputError(f"{path}, line 1: this is neither SMPS nor StochOptFormat")
+    return _FIRST_WORDS[first]
+
+
+def _files(folder: Path, kind: str) -> list[Path]:
+    try:
+        found = sorted(p for p in folder.iterdir() if _kind(p) == kind and p.name[0] != ".")
+    except OSError as error:
+        raise InputError(f"{folder}: cannot read it ({error.strerror})") from None
+    if kind == "core":  # an .mps beside a .cor is usually the extensive form
+        found = [p for p in found if _plain(p).suffix != ".mps"] or found
+    if kind == "stoch" and not found:  # .st2 and the like
+        found = sorted(p for p in folder.iterdir() if _plain(p).suffix.startswith(".st"))
+    return [p for p in found if not (p.suffix == ".gz" and p.with_suffix("") in found)]
+
+
+def _read_folder(folder: Path) -> Problem:
+    for kind in ("list", "stoch", "sof"):
+        found = _files(folder, kind)
+        if len(found) > 1:
+            raise _several(folder, found, "name one of these files")
+        if found:
+            return read(found[0])
+    raise InputError(
+        f"{folder}: it holds no case (case.toml), no SMPS stoch file (.sto) and no StochOptFormat "
+        "file (.sof.json)"
+    )
+
+
+def _partner(path: Path, kind: str) -> Path:
+    """The file of another kind that goes with `path`: the only one, or the one named like it."""
+    found, stem = _files(path.parent, kind), _plain(path).stem
+    if not found:
+        raise InputError(
+            f"{path}: there is no {kind} file ({', '.join(_SUFFIXES[kind])}) beside it"
+        )
+    starts = [p for p in found if stem.startswith(_plain(p).stem)]
+    longest = [p for p in starts if len(_plain(p).stem) == max(len(_plain(q).stem) for q in starts)]
+    extending = [p for p in found if _plain(p).stem.startswith(stem)]
+    best = longest or extending or found
+    if len(best) > 1:
+        raise _several(path.parent, best, "name the stoch file, or list all three in a .smps file")
+    return best[0]
+
+
+def _several(folder: Path, found: list[Path], advice: str) -> InputError:
+    names = ", ".join(path.name for path in found)
+    return InputError(f"{folder}: it holds several candidates: {names}; to choose, {advice}")
+
+
+def _listed(path: Path) -> list[Path]:
+    lines = [line.strip() for line in read_text(path, 1 << 20).split("\n")]
+    files = [path.parent / line for line in lines if line and line[0] not in "*#"]
+    if len(files) != len(_PARTS):
+        raise InputError(f"{path}, line 1: expected the names of a core, a time and a stoch file")
+    by_kind = {_kind(file): file for file in files}
+    return [by_kind[part] for part in _PARTS] if by_kind.keys() == set(_PARTS) else files

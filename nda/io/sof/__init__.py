@@ -1,0 +1,1 @@
+"""StochOptFormat: a policy graph of MathOptFormat subproblems, in JSON."""

@@ -1,0 +1,204 @@
+"""Representative days and scenarios from years of hourly data."""
+
+import datetime as dt
+import itertools
+import shutil
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from nda import InputError
+from nda.io.tables import heading
+from nda.io.text import write_files
+from nda.models.gtcep import schema
+from nda.models.gtcep.case import Array, Case, Profile
+from nda.models.gtcep.hourly import read_hourly
+from nda.models.gtcep.loading import Source, load_case, require_valid
+from nda.models.gtcep.saving import case_files
+
+_FULL_YEAR = 300  # days, from which a calendar year is a scenario of its own
+_MOST_DAYS = 20_000  # Ward's method needs memory for all pairs
+
+
+@dataclass(frozen=True, eq=False)
+class RepresentativeDays:
+    """A case's `scenarios`, `days` and `profiles`, and how well they fit the data.
+
+    `errors` has, by series, the root-mean-square and the largest difference between the duration
+    curves, as shares of the series' peak. `notes` says what was mended or assumed.
+    """
+
+    scenarios: dict[str, float]
+    days: dict[str, float]
+    profiles: dict[tuple[str, str], Profile]
+    errors: dict[str, tuple[float, float]]
+    notes: list[str]
+
+    def applied_to(self, case: Case) -> Case:
+        """The case with these days in place of its own."""
+        return replace(case, scenarios=self.scenarios, days=self.days, profiles=self.profiles)
+
+    def save(self, folder: Source) -> list[Path]:
+        """Replace a case folder's three tables; return where the old ones were copied to."""
+        if not Path(folder, "case.toml").is_file():
+            raise InputError(f"{folder}: this is no case folder; `nda init` makes one")
+        require_valid(case := self.applied_to(load_case(folder)))
+        texts, copies = case_files(case), []
+        files = {Path(folder, n): texts[n] for n in ("scenarios.csv", "days.csv", "profiles.csv")}
+        for path in filter(Path.exists, files):
+            names = (path.with_name(f"{path.name}.{k}.bak") for k in itertools.count(1))
+            copies.append(Path(shutil.copy(path, next(n for n in names if not n.exists()))))
+        write_files(files)
+        return copies
+
+
+def representative_days(
+    files: Sequence[Source] = (),
+    *,
+    sums: Mapping[str, Source] | None = None,
+    days: int = 4,
+    scenarios: int | None = None,
+) -> RepresentativeDays:
+    """Cluster hourly data into `days` days, of which one is the day of peak load.
+
+    Each column of `files` is a series, and each file in `sums` is one series: the sum of its
+    columns. One series must be "load". By default each full calendar year is a scenario; with
+    `scenarios`, days of a kind are split by renewable output into so many instead.
+    """
+    notes: list[str] = []
+    names, dates, data = _assemble(files, sums or {}, notes)
+    if not 2 <= days <= len(data) or not 1 <= (1 if scenarios is None else scenarios) <= len(data):
+        raise InputError(
+            f"days must be from 2, and scenarios from 1, to the {len(data)} days of data"
+        )
+    kinds = _clusters(data, days - 1)
+    labels, member = _scenario_members(dates, data, kinds, scenarios, notes)
+    weights = np.append(np.bincount(kinds) / len(kinds) * 364, 1.0)
+    day_names = [*(f"d{k + 1}" for k in range(len(weights) - 1)), "peak"]
+    chosen = np.array([_days_of(data, kinds, member == s, weights) for s in range(len(labels))])
+    chances = np.bincount(member) / len(member)
+    profiles = {
+        (label, name): Profile(np.ones(24), day[0], dict(zip(names[1:], day[1:])))
+        for label, own in zip(labels, chosen.round(6))
+        for name, day in zip(day_names, own)
+    }
+    share = np.repeat(np.outer(chances, weights), 24)
+    errors = {
+        n: _curve_error(data[:, k], chosen[:, :, k].ravel(), share) for k, n in enumerate(names)
+    }
+    return RepresentativeDays(
+        dict(zip(labels, chances.tolist())),
+        dict(zip(day_names, weights.tolist())),
+        profiles,
+        errors,
+        notes,
+    )
+
+
+def _assemble(
+    files: Sequence[Source], sums: Mapping[str, Source], notes: list[str]
+) -> tuple[list[str], list[int], Array]:
+    """The series' names, load first; the dates that all have; and day by series by hour, scaled."""
+    parts: list[tuple[str, list[dict[int, Array]]]] = []
+    for file in files:
+        parts += [(name, [days]) for name, days in read_hourly(Path(file), notes).items()]
+    parts += [(heading(n), list(read_hourly(Path(f), notes).values())) for n, f in sums.items()]
+    parts = [
+        ("load" if name in ("demand", "load_mw", "demand_mw") else name, p) for name, p in parts
+    ]
+    names = [name for name, _ in sorted(parts, key=lambda part: part[0] != "load")]
+    if (
+        "load" not in names
+        or len(set(names)) < len(names)
+        or set(names[1:]) & set(schema.PROFILE_COLUMNS)
+    ):
+        raise InputError(f"one series must be 'load', and no two alike; these are {names}")
+    listed = [set(column) for _, columns in parts for column in columns]
+    dates = sorted(set.intersection(*listed))
+    if not 0 < len(dates) <= _MOST_DAYS:
+        raise InputError(f"the files share {len(dates)} whole days; 1 to {_MOST_DAYS:,} are needed")
+    if lost := len(set.union(*listed)) - len(dates):
+        notes.append(f"{lost} days that only some series have are left out")
+    data = np.empty((len(dates), len(names), 24))
+    for name, columns in parts:
+        values = np.array([[column[date] for date in dates] for column in columns])
+        if negative := int((values < 0).sum()):
+            notes.append(f"{name}: {negative} negative values count as 0")
+        values, scale = values.clip(0), 1.0
+        if name == "load":
+            scale = values.sum(axis=0).mean()
+            notes.append(
+                f"load: its mean is {scale:.6g}, or {scale * 8.76:.6g} GWh a year if in MW; demand.csv sets the level"
+            )
+        elif len(columns) > 1 or values.max() > 1:
+            scale = values.max(axis=(1, 2)).sum()
+            notes.append(
+                f"{name}: its capacity is taken as {scale:.6g}, the sum of its columns' peaks"
+            )
+        data[:, names.index(name)] = values.sum(axis=0) / (scale or 1.0)
+    return names, dates, data
+
+
+def _clusters(data: Array, count: int) -> Array:
+    """Each day's kind, by Ward's method. Load weighs as much as all renewables together."""
+    from scipy.cluster.hierarchy import fcluster, linkage  # slow to import
+
+    spread = data.std(axis=(0, 2))
+    spread[1:] *= np.sqrt(len(spread) - 1)
+    features = (data / np.where(spread > 0, spread, 1)[:, None]).reshape(len(data), -1)
+    found = fcluster(linkage(features, "ward"), count, "maxclust")
+    return np.unique(found, return_inverse=True)[1]
+
+
+def _scenario_members(
+    dates: list[int], data: Array, kinds: Array, count: int | None, notes: list[str]
+) -> tuple[list[str], Array]:
+    """The scenarios' names, and each day's scenario."""
+    if count is None:
+        years = np.array([dt.date.fromordinal(date).year for date in dates])
+        listed, sizes = np.unique(years, return_counts=True)
+        if len(full := listed[sizes >= _FULL_YEAR]) < 2:
+            return ["base"], np.zeros(len(dates), int)
+        if len(full) < len(listed):
+            notes.append("the days of incomplete years count toward the nearest full year")
+        return [str(year) for year in full], abs(years[:, None] - full).argmin(axis=1)
+    supply = data[:, 1:].sum(axis=(1, 2)) if data.shape[1] > 1 else -data[:, 0].sum(axis=1)
+    position = np.empty(len(dates))
+    for kind in range(kinds.max() + 1):
+        own = np.flatnonzero(kinds == kind)
+        position[own[np.argsort(supply[own], kind="stable")]] = (np.arange(len(own)) + 0.5) / len(
+            own
+        )
+    member = np.argsort(np.argsort(position, kind="stable")) * count // len(dates)
+    return [f"s{k + 1}" for k in range(count)], member
+
+
+def _days_of(data: Array, kinds: Array, own: Array, weights: Array) -> Array:
+    """A scenario's most typical real day of each kind, and its peak day, scaled to its energy."""
+    chosen = []
+    for kind in range(len(weights) - 1):
+        members = (
+            data[(kinds == kind) & own] if ((kinds == kind) & own).any() else data[kinds == kind]
+        )
+        chosen.append(members[((members - members.mean(axis=0)) ** 2).sum(axis=(1, 2)).argmin()])
+    days = np.array([*chosen, data[own][data[own][:, 0].max(axis=1).argmax()]])
+    ceiling = np.append(days[-1, 0].max(), np.ones(data.shape[1] - 1))[:, None]
+    wanted = data[own].mean(axis=(0, 2)) * weights.sum() - days[-1].mean(axis=1)
+    # A series that is 0 on all the chosen days cannot be scaled, and takes its mean day instead.
+    empty = ~days[:-1].any(axis=(0, 2))
+    days[:-1, empty] = data[own].mean(axis=0)[empty]
+    for _ in range(200):  # scaling and capping in turn
+        have = weights[:-1] @ days[:-1].mean(axis=2)
+        factor = np.divide(wanted.clip(0), have, out=np.ones(len(have)), where=have > 0)
+        days[:-1] = np.minimum(days[:-1] * factor[:, None], ceiling)
+    return days
+
+
+def _curve_error(hours: Array, values: Array, weights: Array) -> tuple[float, float]:
+    actual, order = np.sort(hours.ravel()), np.argsort(values)
+    levels = (np.arange(len(actual)) + 0.5) / len(actual) * weights.sum()
+    modelled = values[order][np.searchsorted(np.cumsum(weights[order]), levels)]
+    error = abs(modelled - actual) / (actual[-1] or 1.0)
+    return float(np.sqrt((error**2).mean())), float(error.max())

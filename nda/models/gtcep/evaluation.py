@@ -1,0 +1,108 @@
+"""Costing a plan that the planner wrote."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import nda
+from nda.io.tables import Fault, FaultsError, Table, as_name, nearest
+from nda.models.gtcep.case import Array, Case
+from nda.models.gtcep.loading import Source
+from nda.models.gtcep.plan import branches
+from nda.models.gtcep.planning import PlanResult, as_result, checked
+from nda.models.gtcep.system import System
+from nda.models.gtcep.years import as_expansion
+
+_COLUMNS = "year", "asset", "new_units"
+
+
+def evaluate(
+    case: Case | Source,
+    plan: Source | Sequence[Mapping[str, Any]],
+    *,
+    structure: str = "shared",
+    scenarios: Case | Source | None = None,
+    gap: float = 1e-3,
+    **options: Any,
+) -> PlanResult:
+    """Cost a plan, given as a file or as rows, with binary commitment. Broken rules are errors.
+
+    `scenarios` is another case, whose scenarios, days and profiles replace this one's. The options
+    are `solver`, `time_limit`, `workers` and `executor`.
+    """
+    case = checked(case)
+    if scenarios is not None:
+        other = checked(scenarios)
+        case = checked(
+            replace(case, scenarios=other.scenarios, days=other.days, profiles=other.profiles)
+        )
+    if isinstance(plan, Sequence) and not isinstance(plan, str):
+        header = [*_COLUMNS, "branch"]
+        rows = [(k + 1, [row.get(name, "") for name in header]) for k, row in enumerate(plan)]
+        table = Table("plan", [(0, header), *rows], _COLUMNS)
+    else:
+        table = Table.read(Path(plan), _COLUMNS)
+    system = System(case)
+    expansion = as_expansion(system, structure)
+    units = _units(table, system, expansion, structure)
+    found = nda.cost_expansion(expansion, units, gap=gap, **options)
+    return as_result(found, expansion, structure, evaluated=True)
+
+
+def _units(table: Table, system: System, expansion: nda.Expansion, structure: str) -> Array:
+    """The new units standing at each node of the tree."""
+    if errors := [f for f in table.layout_faults(_COLUMNS, ["branch"]) if not f.warning]:
+        raise FaultsError(errors)
+    assets = {asset.name: k for k, asset in enumerate(system.case.assets)}
+    periods: Any = expansion.periods
+    years = np.array([system.years[periods[period].index] for period in expansion.period])
+    places = np.array(branches(expansion, structure))
+    units = np.zeros((len(years), len(assets)), np.int64)
+    faults: list[Fault] = []
+    entries = []
+    for line, cells in table.rows:
+        before, numbers = len(faults), {}
+        for column in ("year", "new_units"):
+            try:
+                numbers[column] = table.number(table.cell(cells, column))
+            except ValueError as error:
+                faults.append(table.fault(line, column, str(error)))
+        name, branch = (as_name(table.cell(cells, column)) for column in ("asset", "branch"))
+        year, count = numbers.get("year", years[0]), numbers.get("new_units", 0)
+        nodes = (years == year) & ((places == branch) | (branch == ""))
+        if name not in assets:
+            faults.append(
+                table.fault(line, "asset", f"there is no asset {name!r}{nearest(name, assets)}")
+            )
+        if count < 0 or count % 1 != 0:
+            rule = "units are whole, and what stands never goes away"
+            faults.append(table.fault(line, "new_units", f"{count:g} breaks the rule that {rule}"))
+        if year not in system.years:
+            span = f"{system.years[0]} to {system.years[-1]}"
+            faults.append(
+                table.fault(line, "year", f"{year:g} is outside the case's years, {span}")
+            )
+        elif not nodes.any():
+            message = f"the structure {structure!r} has no branch {branch!r} in this year; give the plan's own"
+            faults.append(table.fault(line, "branch", message))
+        if len(faults) == before and count:
+            entries.append((year, line, assets[name], min(int(count), 10**6), nodes))
+    for year, line, k, count, nodes in sorted(entries, key=lambda entry: entry[:2]):
+        asset = system.case.assets[k]
+        for t in np.flatnonzero(expansion.parent >= 0):
+            nodes[t] |= nodes[expansion.parent[t]]
+        units[nodes, k] += count
+        if (most := units[nodes, k].max()) > asset.max_new:
+            message = (
+                f"this makes {most} new units of {asset.name!r}, but max_new is {asset.max_new}"
+            )
+            faults.append(table.fault(line, "new_units", message))
+        if asset.earliest_year is not None and year < asset.earliest_year:
+            message = f"the earliest_year of {asset.name!r} is {asset.earliest_year}"
+            faults.append(table.fault(line, "year", message))
+    if faults:
+        raise FaultsError(sorted(faults, key=lambda fault: fault.line or 0))
+    return units

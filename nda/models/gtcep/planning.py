@@ -1,0 +1,100 @@
+"""Solving a case."""
+
+import copy
+import re
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import nda
+from nda.models.gtcep.case import Case
+from nda.models.gtcep.loading import Source, load_case, require_valid
+from nda.models.gtcep.plan import Plan, Rows
+from nda.models.gtcep.system import System
+from nda.models.gtcep.years import as_expansion
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PlanResult(nda.Summary):
+    """A `Summary` in million USD, and the best plan as tables: lists of rows, empty without a plan.
+
+    With `evaluated`, the bounds are on the cost of a given plan and say nothing of other plans.
+    Where a structure has several plans, the column `branch` has the scenarios seen so far.
+    """
+
+    case: Case = field(repr=False)
+    structure: str
+    evaluated: bool = False
+    _plan: Plan | None = field(default=None, repr=False)
+
+    @cached_property
+    def plan(self) -> Rows:
+        """What is built: `year`, `asset`, `new_units`."""
+        return self.table("plan")
+
+    @cached_property
+    def costs(self) -> dict[str, float]:
+        """The objective split into `investment`, `operation` and `penalties`."""
+        return {} if self._plan is None else self._plan.totals()
+
+    def table(self, name: str) -> Rows:
+        """One of "plan", "capacity", "costs", "dispatch", "flows" and "unserved"."""
+        if name not in Plan.COLUMNS:
+            raise nda.InputError(f"the tables are {', '.join(Plan.COLUMNS)}, not {name!r}")
+        return [] if self._plan is None else self._plan.tables[name]
+
+
+def checked(case: Case | Source) -> Case:
+    """A valid case of our own, which later changes by the caller do not touch."""
+    if not isinstance(case, Case):
+        return load_case(case)
+    require_valid(case)
+    return copy.deepcopy(case)
+
+
+def solve(
+    case: Case | Source, *, structure: str = "shared", method: str = "auto", **options: Any
+) -> PlanResult:
+    """Plan a case, given as a `Case`, a bundled case's name or a path.
+
+    `structure` is "shared", "adaptive" or "foresight". `method` and the other options are those of
+    `nda.solve_expansion`.
+    """
+    system = System(checked(case))
+    expansion = as_expansion(system, structure)
+    return as_result(nda.solve_expansion(expansion, method=method, **options), expansion, structure)
+
+
+def compile_case(
+    case: Case | Source, *, structure: str = "shared", split: str = "nested"
+) -> nda.Problem:
+    """A case as a problem: a stage per year ("nested"), or a "master" with operating blocks."""
+    return nda.split_expansion(as_expansion(System(checked(case)), structure), split)
+
+
+def as_result(
+    found: nda.ExpansionResult, expansion: nda.Expansion, structure: str, **more: Any
+) -> PlanResult:
+    """An expansion's result in the words of its case."""
+    years: Any = expansion.periods
+    plan = None if found.units is None else Plan(expansion, structure, found.units, found.operation)
+    fields = {name: getattr(found, name) for name in nda.Summary.__annotations__}
+    if found.status == "infeasible" and years[0].system.case.reserve_shortfall_cost is None:
+        fields["message"] = (
+            f"{_in_case_words(found.message, years)}; the reserve cannot be held, and without "
+            "reserve_shortfall_cost it is a hard rule"
+        )
+    return PlanResult(**fields | more, case=years[0].system.case, structure=structure, _plan=plan)
+
+
+def _in_case_words(message: str, years: Any) -> str:
+    def place(match: re.Match[str]) -> str:
+        year = years[int(match[2])]
+        day = ", scenario {!r}, day {!r}".format(*year.days[int(match[1])]) if match[1] else ""
+        return f"year {year.system.years[year.index]}{day}"
+
+    return (
+        re.sub(r"(?:block (\d+) of )?period (\d+)", place, message)
+        if "period" in message
+        else "no plan is feasible"
+    )

@@ -1,0 +1,83 @@
+"""Writing a case as a folder."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from nda import InputError
+from nda.io.tables import csv_text
+from nda.io.text import make_folder, write_files
+from nda.models.gtcep import schema
+from nda.models.gtcep.case import Case
+from nda.models.gtcep.loading import Source, require_valid
+from nda.models.gtcep.matpower import from_matpower
+from nda.models.gtcep.starter import UNITS, starter_case
+
+_UNITS = {
+    "discount_rate": "a fraction per year: 0.1 is 10%",
+    "reserve_fraction": "of total demand, held by thermal units that are on",
+    "value_of_lost_load": "USD/MWh",
+    "base_mva": "the base of reactance_pu",
+    "max_angle_degrees": "from the reference bus",
+    "reserve_shortfall_cost": "USD/MWh; remove the line to make the reserve a hard rule",
+    "emission_price": "USD per tonne",
+}
+
+
+def case_files(case: Case) -> dict[str, str]:
+    """The text of each of a case's files."""
+    lines = [f"format = {schema.FORMAT}"]
+    for name in schema.SETTINGS + schema.OPTIONAL_SETTINGS:
+        if (value := getattr(case, name)) is not None:
+            text = json.dumps(value if name in schema.NAMES else float(value), ensure_ascii=False)
+            lines.append(f"{name} = {text}" + (f"  # {_UNITS[name]}" if name in _UNITS else ""))
+    files = {"case.toml": "\n".join(lines) + "\n"}
+    for name, columns in schema.PAIRS.items():
+        rows = [dict(zip(columns, pair)) for pair in getattr(case, name).items()]
+        files[f"{name}.csv"] = csv_text(columns, rows)
+    for name, kind in schema.ASSETS.items():
+        (required, optional), rows = (
+            schema.columns_of(name),
+            list(map(vars, getattr(case, name).values())),
+        )
+        used = [c for c in optional if any(row[c] != getattr(kind, c) for row in rows)]
+        files[f"{name}.csv"] = csv_text(required + used, rows)
+    periods: list[dict[str, Any]] = []
+    for (scenario, day), profile in case.profiles.items():
+        series = {"hours": profile.hours, "load": profile.load, **profile.availability}
+        periods += [
+            {"scenario": scenario, "day": day, "period": k + 1}
+            | dict(zip(series, map(float, values)))
+            for k, values in enumerate(zip(*series.values()))
+        ]
+    files["profiles.csv"] = csv_text(list(periods[0]), periods)
+    return files
+
+
+def save_case(case: Case, folder: Source) -> None:
+    """Write a case into a folder that has none of its files yet."""
+    _save(case, folder, {})
+
+
+def init_case(folder: Source, *, matpower: Source | None = None) -> list[str]:
+    """Write a case to edit, with its units explained; return what had to be assumed.
+
+    It is a small example, or else the network of a MATPOWER file.
+    """
+    case, assumed = (
+        (starter_case(Path(folder).resolve().name), [])
+        if matpower is None
+        else from_matpower(Path(matpower))
+    )
+    notes = {"README.txt": UNITS} | ({"ASSUMED.txt": "\n".join(assumed) + "\n"} if assumed else {})
+    _save(case, folder, notes)
+    return assumed
+
+
+def _save(case: Case, folder: Source, notes: dict[str, str]) -> None:
+    require_valid(case)
+    files = {Path(folder, name): text for name, text in (case_files(case) | notes).items()}
+    if taken := [path for path in files if path.exists()]:
+        raise InputError(f"{taken[0]} exists and would be overwritten; name a new folder")
+    make_folder(Path(folder))
+    write_files(files)

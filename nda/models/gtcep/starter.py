@@ -1,0 +1,99 @@
+"""A first case to edit."""
+
+import numpy as np
+
+from nda.models.gtcep.case import Case, Line, Profile, Renewable, Thermal
+
+UNITS = """\
+The tables of this case, and their units. `nda check` lists any faults.
+
+case.toml       The settings, each explained there.
+buses.csv       load_share: the bus's fraction of demand. The shares sum to 1.
+demand.csv      energy_gwh: demand in the year. Years are consecutive.
+scenarios.csv   probability: a fraction. They sum to 1.
+days.csv        days_per_year: how many days each representative day stands for.
+profiles.csv    One row per scenario, day and period. hours: the period's length. load: demand as a
+                multiple of the year's mean. One more column per renewable profile, from 0 to 1.
+
+In the three tables of assets, a row is a set of identical units or circuits.
+  existing, max_new   how many stand already, and how many more may be built
+  max_mw              of one unit or circuit; inf for a line without a limit
+  optional            fixed_cost_musd (million USD per standing unit and year), earliest_year (for
+                      new units), retirement_year (the first year without the existing units)
+
+thermal.csv     min_mw: least output when on. variable_cost: USD/MWh. ramp_up_mw, ramp_down_mw: MW
+                per hour. startup_mw: most output in the period of a start. investment_per_kw: USD.
+                Optional: startup_cost (USD per start), min_up_hours, min_down_hours,
+                emissions_t_per_mwh (priced by emission_price in case.toml).
+renewables.csv  profile: a column of profiles.csv. investment_per_kw: USD.
+lines.csv       reactance_pu: of one circuit, on base_mva. investment_musd: million USD per circuit.
+
+Costs in the results are in million USD.
+"""
+
+
+def plain_day(hours: int) -> Profile:
+    """A made-up day in periods of so many hours: an evening peak, midday sun, and night wind."""
+    angle = (np.arange(0, 24, hours) + hours / 2) * np.pi / 12
+    load = 1 - 0.18 * np.cos(angle - 0.9) - 0.06 * np.cos(2 * angle - 1.2)
+    available = {"solar": 0.8 * np.maximum(-np.cos(angle), 0), "wind": 0.33 + 0.12 * np.cos(angle)}
+    rounded = {name: values.round(4) for name, values in available.items()}
+    return Profile(np.full(len(angle), float(hours)), load.round(4), rounded)
+
+
+def starter_case(name: str) -> Case:
+    """Three buses, three years, and one choice of each kind."""
+
+    def thermal(label: str, bus: str, mw: float, cost: float, **counts: float) -> Thermal:
+        limits = dict.fromkeys(("ramp_up_mw", "ramp_down_mw", "startup_mw"), mw / 2)
+        sizes = {"min_mw": mw / 4, "max_mw": mw, "variable_cost": cost}
+        return Thermal(name=label, bus=bus, **sizes, **limits, **counts)  # type: ignore[arg-type]
+
+    def line(start: str, end: str, existing: int, price: float) -> Line:
+        ends = {"name": f"{start}-{end}", "from_bus": start, "to_bus": end}
+        return Line(
+            **ends,
+            reactance_pu=0.1,
+            max_mw=120,
+            existing=existing,
+            max_new=2,
+            investment_musd=price,
+        )  # type: ignore[arg-type]
+
+    plants = [
+        thermal("Coal", "North", 200, 30, existing=1, max_new=0, investment_per_kw=0),
+        thermal("Peaker", "City", 60, 140, existing=1, max_new=2, investment_per_kw=550),
+        thermal("Gas", "Coast", 120, 50, existing=0, max_new=2, investment_per_kw=900),
+    ]
+    wind = Renewable(
+        name="Wind",
+        bus="Coast",
+        profile="wind",
+        max_mw=50,
+        existing=1,
+        max_new=3,
+        investment_per_kw=1100,
+    )
+    lines = [
+        line("North", "City", 1, 25),
+        line("Coast", "City", 1, 20),
+        line("North", "Coast", 0, 30),
+    ]
+    return Case(
+        name=name,
+        discount_rate=0.08,
+        reserve_fraction=0.05,
+        value_of_lost_load=5000.0,
+        reserve_shortfall_cost=1000.0,
+        base_mva=100.0,
+        max_angle_degrees=90.0,
+        reference_bus="North",
+        buses={"North": 0.2, "Coast": 0.1, "City": 0.7},
+        thermal={plant.name: plant for plant in plants},
+        renewables={wind.name: wind},
+        lines={each.name: each for each in lines},
+        demand={2030: 1750.0, 2031: 2100.0, 2032: 2500.0},
+        scenarios={"base": 1.0},
+        days={"typical": 365.0},
+        profiles={("base", "typical"): plain_day(4)},
+    )

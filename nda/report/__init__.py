@@ -1,0 +1,7 @@
+"""Results for people: files, an HTML report, and plots."""
+
+from nda.report.files import write_results
+from nda.report.page import render_report
+from nda.report.plots import plot_bounds
+
+__all__ = ["plot_bounds", "render_report", "write_results"]

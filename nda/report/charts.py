@@ -1,0 +1,99 @@
+"""Small SVG charts, with all text escaped."""
+
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from html import escape
+
+import numpy as np
+
+COLOURS = (
+    *("#2f6690", "#e08e2b", "#3f9c6d", "#8e6bb0", "#d9b930"),
+    *("#4fb3c8", "#9c6644", "#d77fa1", "#8a8f98", "#c23b32"),
+)
+_WIDTH, _HEIGHT = 440, 250
+_LEFT, _RIGHT, _TOP, _BOTTOM = 54, 432, 22, 212
+
+
+def svg(body: Iterable[str], label: str, height: int = _HEIGHT) -> str:
+    """A picture that scales with its column."""
+    frame = f'viewBox="0 0 {_WIDTH} {height}" role="img" aria-label="{escape(label)}"'
+    return f"<svg {frame}>{''.join(body)}</svg>"
+
+
+def text(x: float, y: float, words: object, anchor: str = "middle") -> str:
+    """A label."""
+    return f'<text x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}">{escape(str(words))}</text>'
+
+
+def legend(colours: Mapping[str, str]) -> str:
+    """A key, as HTML so that it wraps."""
+    keys = (
+        f'<span><i style="background:{c}"></i>{escape(name)}</span>' for name, c in colours.items()
+    )
+    return f'<p class="legend">{"".join(keys)}</p>'
+
+
+class _Axis:
+    """A scale with round ticks."""
+
+    def __init__(self, low: float, high: float, start: float, end: float) -> None:
+        rough = (high - low) / 4 or abs(high) / 100 or 1.0
+        power = 10.0 ** math.floor(math.log10(rough))
+        step = next(k * power for k in (1, 2, 5, 10) if k * power >= rough)
+        first = math.floor(low / step)
+        self.ticks = step * np.arange(first, max(math.ceil(high / step), first + 1) + 1)
+        self._ends = start, end
+
+    def __call__(self, value: float) -> float:
+        return float(np.interp(value, self.ticks[[0, -1]], self._ends))
+
+    def grid(self, unit: str) -> list[str]:
+        lines = [f'<path class="grid" d="M{_LEFT} {self(v):.1f}H{_RIGHT}"/>' for v in self.ticks]
+        labels = [text(_LEFT - 5, self(v) + 4, f"{v:,.8g}", "end") for v in self.ticks]
+        return [*lines, *labels, text(2, 11, unit, "start")]
+
+
+def stacked(
+    labels: Sequence[object],
+    series: Mapping[str, Sequence[float]],
+    colours: Mapping[str, str],
+    unit: str,
+    across: str,
+) -> str:
+    """Stacked bars, one per label, with their key."""
+    series = {name: values for name, values in series.items() if any(abs(v) > 1e-6 for v in values)}
+    table = np.array(list(series.values())).reshape(-1, len(labels))
+    y = _Axis(table.clip(max=0).sum(0).min(), table.clip(min=0).sum(0).max(), _BOTTOM, _TOP)
+    slot, body = (_RIGHT - _LEFT) / len(labels), y.grid(unit)
+    width = min(slot * (0.7 if len(labels) < 12 else 0.92), 70)
+    for k, label in enumerate(labels):
+        middle, ends = _LEFT + (k + 0.5) * slot, [0.0, 0.0]
+        for name, value in zip(series, table[:, k].tolist()):
+            top, bottom = sorted((y(ends[value < 0]), y(ends[value < 0] + value)))
+            ends[value < 0] += value
+            body.append(
+                f'<rect x="{middle - width / 2:.1f}" y="{top:.1f}" width="{width:.1f}" '
+                f'height="{bottom - top:.1f}" fill="{colours[name]}">'
+                f"<title>{escape(f'{name}, {label}: {value:,.1f} {unit}')}</title></rect>"
+            )
+        if k % math.ceil(len(labels) / 8) == 0:
+            body.append(text(middle, _BOTTOM + 16, label))
+    body.append(text((_LEFT + _RIGHT) / 2, _HEIGHT - 4, across))
+    return svg(body, f"{unit} by {across}") + legend({name: colours[name] for name in series})
+
+
+def steps(series: Mapping[str, Sequence[tuple[float, float]]], unit: str, across: str) -> str:
+    """Step lines through `(x, y)` points, with their key."""
+    points = np.array([point for line in series.values() for point in line]).reshape(-1, 2)
+    x = _Axis(0, points[:, 0].max(initial=0), _LEFT, _RIGHT - 10)
+    y = _Axis(points[:, 1].min(), points[:, 1].max(), _BOTTOM, _TOP)
+    body = y.grid(unit) + [text(x(tick), _BOTTOM + 16, f"{tick:g}") for tick in x.ticks]
+    colours = dict(zip(series, itertools.cycle(COLOURS)))
+    for name, line in series.items():
+        for a, b in line[:1]:
+            path = f"M{x(a):.1f} {y(b):.1f}" + "".join(f"H{x(p):.1f}V{y(q):.1f}" for p, q in line)
+            body.append(f'<path d="{path}h.1" class="line" stroke="{colours[name]}"/>')
+            body.append(f'<circle cx="{x(a):.1f}" cy="{y(b):.1f}" r="3" fill="{colours[name]}"/>')
+    body.append(text((_LEFT + _RIGHT) / 2, _HEIGHT - 4, across))
+    return svg(body, f"{unit} by {across}") + legend(colours)
