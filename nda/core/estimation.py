@@ -12,8 +12,9 @@ from nda.core.options import Options, monte_carlo
 from nda.core.outcomes import Kind
 from nda.core.problem import Node, Problem
 from nda.core.progress import TimeUp
-from nda.core.result import Estimate
+from nda.core.result import Estimate, Result
 from nda.core.sampling import RandomPaths, walk
+from nda.errors import InputError
 
 _MOST_MEAN_ENTRIES = 1_000_000
 
@@ -37,19 +38,16 @@ def simulate(
     return Estimate.of(totals / graph.factor) if len(totals) else None
 
 
-def mean_value_bound(problem: Problem, options: Options) -> float | None:
-    """The optimum of the LP relaxation with mean outcomes, where Jensen's inequality makes it a bound.
-
-    That is where only right-hand sides, offsets and coefficients of copy columns are random.
-    """
+def solve_mean(problem: Problem, options: Options) -> Result | None:
+    """The LP relaxation with every outcome at its mean, unless even that is large."""
     nodes = {}
     for name, node in problem.nodes.items():
         random = node.outcomes
-        on_copy = (random.kind == Kind.A) & np.isin(random.column, node.stage.state_in)
-        if not (on_copy | np.isin(random.kind, (Kind.b, Kind.offset))).all():
+        means = [p[p > 0] @ table[p > 0] for p, table in zip(random.probabilities, random.tables)]
+        try:
+            stage = random.realised(node.stage, np.concatenate([[], *means]))
+        except InputError:  # mean bounds can cross
             return None
-        means = [p @ table for p, table in zip(random.probabilities, random.tables)]
-        stage = random.realised(node.stage, np.concatenate([[], *means]))
         nodes[name] = Node(replace(stage, integrality=0))
     mean = problem.with_nodes(nodes)
     if extensive_size(mean) > _MOST_MEAN_ENTRIES:
@@ -57,4 +55,14 @@ def mean_value_bound(problem: Problem, options: Options) -> float | None:
     result = solve_whole(mean, Options(solver=options.solver, time_limit=options.time_limit))
     if result.status == "interrupted":
         raise KeyboardInterrupt
-    return result.objective
+    return result if result.status == "optimal" else None
+
+
+def mean_is_a_bound(problem: Problem) -> bool:
+    """Whether Jensen's inequality applies: only right-hand sides, at a given state, are random."""
+    for node in problem.nodes.values():
+        random = node.outcomes
+        on_copy = (random.kind == Kind.A) & np.isin(random.column, node.stage.state_in)
+        if not (on_copy | np.isin(random.kind, (Kind.b, Kind.offset))).all():
+            return False
+    return True

@@ -19,6 +19,7 @@ from nda.cuts.protocol import CutFamily
 from nda.solvers.protocol import Array, Limits
 
 _MOST_CACHED = 1_000_000  # values of MIP answers per node
+Box = tuple[Array, Array]  # limits on an outgoing state
 Asked = Mapping[Site, Mapping[bytes, Array]]  # incoming states by site, keyed by their bytes
 
 
@@ -74,25 +75,25 @@ class Evaluator:
         self.dead_end = ""  # the last infeasibility that no cut could remove
         self.infeasible = ""  # why the first stage has no solution
 
-    def mode(self, site: Site, relax: bool, fixed: Array | None = None) -> Mode:
+    def mode(self, site: Site, relax: bool, box: Box | None = None) -> Mode:
         """How to solve a site; an LP always counts as relaxed."""
         keep = site.keeps_x and not (
             relax and site.is_integer and site.parents[0][0].name is not None
         )
-        return Mode(relax or not site.is_integer, self.limits, keep, self.radius, fixed)
+        return Mode(relax or not site.is_integer, self.limits, keep, self.radius, box)
 
     def complete(
         self,
         asked: Asked,
         relax: Callable[[Site], bool],
-        fixed: Mapping[Any, Array] | None = None,
+        boxes: Mapping[Any, Box] | None = None,
     ) -> dict[Site, dict[bytes, Answers]]:
         """Every outcome of each site at each state, from the cache where it still holds."""
         found: dict[Site, dict[bytes, Answers]] = {}
         requests, missing = [], []
         for site, states in asked.items():
-            mode = self.mode(site, relax(site), fixed.get(site.name) if fixed else None)
-            cache = self._cache(site, mode) if mode.fixed is None else {}
+            mode = self.mode(site, relax(site), boxes.get(site.name) if boxes else None)
+            cache = self._cache(site, mode) if mode.box is None else {}
             fresh = [key for key in states if key in cache and cache[key][1] <= self.limits.gap]
             found[site] = {key: cache[key][0] for key in fresh}
             if keys := [key for key in states if key not in found[site]]:
@@ -110,7 +111,7 @@ class Evaluator:
                     del cache[key]
             for k, key in enumerate(keys):
                 part = found[site][key] = answers[k * count : (k + 1) * count]
-                if np.isfinite(part.bound + part.cost.clip(min=0)).all():
+                if not self.boxed and self.limits.seconds_left > 0:
                     cache[key] = part, 0.0 if request.mode.relax else self.limits.gap
         return found
 

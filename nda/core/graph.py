@@ -130,8 +130,8 @@ class Site:
 class Graph:
     """The sites of a problem. Costs are multiplied by `factor`.
 
-    `thinned` says that some node is represented by a sample of its outcomes, and `too_large` that
-    a pass could not visit everything.
+    `thinned` says that some node is represented by a sample of its outcomes, and `sampled` that
+    passes follow single paths.
     """
 
     def __init__(
@@ -161,9 +161,12 @@ class Graph:
         for name, site in self.sites.items():
             site.connect(problem.children[name], self.sites)
         solves = self._count_solves(incoming)
+        self.total_weight = self._total_weight()
         self.solves_per_pass = sum(solves.values())
-        self.too_large = self.solves_per_pass > MOST_SOLVES and len(self.levels) > 2
-        self.sampled = options.sampling is not False and (self.too_large or bool(options.sampling))
+        too_large = self.solves_per_pass > MOST_SOLVES and len(self.levels) > 2
+        # Two stages gain nothing from sampled passes once their outcomes are a sample.
+        asked = bool(options.sampling) and not (self.thinned and len(self.levels) <= 2)
+        self.sampled = options.sampling is not False and (too_large or asked)
         self.parts = parts or [self._parts(options, solves[name]) for name in self.sites]
         floors = find_floors(problem, incoming, factor)
         for (name, site), count in zip(self.sites.items(), self.parts):
@@ -212,6 +215,13 @@ class Graph:
             paths = sum(solves[parent.name] for parent, _ in site.parents)
             solves[name] = min(paths, round(states)) * len(site.picks)
         return solves
+
+    def _total_weight(self) -> float:
+        """The nodes' weights in the objective, summed; for a chain, its length."""
+        weight = dict.fromkeys(self.sites, 0.0) | {None: 1.0}
+        for edge in self.problem.edges:
+            weight[edge.child] += weight[edge.parent] * edge.probability * edge.discount
+        return sum(weight.values())
 
     def _parts(self, options: Options, solves: float) -> int:
         """Many parts pay at a node that is solved once a pass; elsewhere they swell the model."""

@@ -14,7 +14,16 @@ from nda.core.stage import Stage, sense_symbols
 from nda.cuts.pool import FEASIBILITY, TOTAL
 from nda.cuts.protocol import Domain
 from nda.solvers import solve_with_retries
-from nda.solvers.protocol import CANCELLED, Array, Backend, Limits, Program, Solution, SolveStatus
+from nda.solvers.protocol import (
+    CANCELLED,
+    Array,
+    Backend,
+    Limits,
+    Program,
+    Solution,
+    SolverModel,
+    SolveStatus,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,28 +73,28 @@ class NodeModel:
     def program(self) -> Program:
         """The model as it stands."""
         stage, spec, extra = self.stage, self.spec, len(self._parts)
-        if not np.array_equal(self.loaded, self.random.base):
-            unbounded = np.isin(self.random.kind, (Kind.lb, Kind.ub))
-            stage = self.random.realised(stage, np.where(unbounded, self.random.base, self.loaded))
-        base = stage.program()
-        lb, ub = self._rounded(slice(None))
+        base, random, b = stage.program(), self.random, stage.b.copy()
+        b[random.row[self.entries[Kind.b]]] = self.loaded[self.entries[Kind.b]]
+        A = random.matrix(stage, self.loaded)
+        lb, ub = self.rounded(slice(None))
         lb[stage.state_in], ub[stage.state_in] = self.state
         integer = np.pad(base.integer, (0, extra))
         if integer.any():  # a freed copy column then ranges over whole states only
             integer[stage.state_in] = spec.incoming.integer
         shape = len(base.b), len(lb) + extra
-        A = sp.csr_array((base.A.data, base.A.indices, base.A.indptr), shape=shape)
+        A = sp.csr_array((A.data, A.indices, A.indptr), shape=shape)
         return Program(
             np.append(self.costs, spec.weights),
             sp.csr_array(sp.vstack([A, *self._cut_rows])) if self._cut_rows else A,
-            np.append(base.b, self._cut_nu),
+            np.append(b, self._cut_nu),
             np.append(base.sense, np.ones(len(self.cut_ids), np.int8)),
             np.append(lb, np.where(self._held, 0, spec.floors)),
             np.append(ub, np.where(self._held, 0, np.inf)),
             integer,
         )
 
-    def _rounded(self, columns: Array | slice) -> tuple[Array, Array]:
+    def rounded(self, columns: Array | slice) -> tuple[Array, Array]:
+        """The present bounds of some columns, rounded inward where they are integer."""
         lb, ub, whole = self.lb[columns], self.ub[columns], self.stage.integrality[columns]
         return np.where(whole, np.ceil(lb - 1e-9), lb), np.where(whole, np.floor(ub + 1e-9), ub)
 
@@ -144,7 +153,7 @@ class NodeModel:
                 self.solver.set_costs(columns, self.costs[columns])
             elif kind is not Kind.offset:
                 getattr(self, kind.name)[columns] = new
-                self.solver.set_bounds(columns, *self._rounded(columns))
+                self.solver.set_bounds(columns, *self.rounded(columns))
 
     def offsets(self, values: Array) -> Array:
         """The objective's constant in each outcome."""
@@ -152,13 +161,19 @@ class NodeModel:
         offsets = values[:, entry[0]] if len(entry) else np.full(len(values), self.stage.offset)
         return self.spec.factor * offsets
 
-    def solve(self, limits: Limits, relax: bool, start: Array | None = None) -> Solution:
-        """Solve the model as it stands. A failure is returned, for the caller to explain."""
+    def solve(
+        self,
+        limits: Limits,
+        relax: bool,
+        start: Array | None = None,
+        solver: SolverModel | None = None,
+    ) -> Solution:
+        """Solve the model, or a kept copy of it. A failure is returned, for the caller to explain."""
         cancelled = CANCELLED.get()
         if time.time() > limits.deadline or (cancelled is not None and cancelled.is_set()):
             raise TimeUp
         started = time.perf_counter()
-        solution = solve_with_retries(self.solver, limits, relax=relax, start=start)
+        solution = solve_with_retries(solver or self.solver, limits, relax=relax, start=start)
         self.solves += 1
         self.seconds += time.perf_counter() - started
         return solution

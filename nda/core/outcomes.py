@@ -124,11 +124,15 @@ class Outcomes:
             array[(self.row if kind is Kind.b else self.column)[entries]] = values[entries]
         for entry in self.of(Kind.offset):
             changes["offset"] = values[entry]
-        if len(entries := self.of(Kind.A)):
-            A = stage.A.tolil()
-            A[self.row[entries], self.column[entries]] = values[entries]
-            changes["A"] = A
-        return replace(stage, **changes)
+        return replace(stage, A=self.matrix(stage, values), **changes)
+
+    def matrix(self, stage: Stage, values: Array) -> sp.csr_array:
+        """The stage's matrix with its random entries set to `values`."""
+        if not len(entries := self.of(Kind.A)):
+            return stage.A
+        place = self.row[entries], self.column[entries]
+        old, new = (sp.csr_array((v[entries], place), stage.A.shape) for v in (self.base, values))
+        return stage.A - old + new
 
 
 def _entries(stage: Stage, factor: Factor, count: int) -> Any:

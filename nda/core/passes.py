@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nda.core.evaluator import Evaluator
+from nda.core.evaluator import Box, Evaluator
 from nda.core.graph import Graph, Site
 from nda.core.subproblem import Answers
 from nda.cuts.benders import Benders
@@ -53,17 +53,9 @@ def relaxes(which: str) -> Callable[[Site], bool]:
 
 
 def forward(
-    graph: Graph,
-    evaluator: Evaluator,
-    relax: str,
-    *,
-    adjust: Callable[[Answers], Answers] | None = None,
-    fixed: Mapping[Any, Array] | None = None,
+    graph: Graph, evaluator: Evaluator, relax: str, boxes: Mapping[Any, Box] | None = None
 ) -> Pass:
-    """Follow the policy through every scenario.
-
-    `adjust` may replace the first stage's decisions, and `fixed` prescribes outgoing states.
-    """
+    """Follow the policy through every scenario. `boxes` confines outgoing states, by node name."""
     found = Pass({})
     origin = found.trial(graph.start, graph.problem.initial_state)
     for level in graph.levels:
@@ -73,11 +65,9 @@ def forward(
                 for trial in found.trials.get(parent, {}).values():
                     state = trial.state[link.edge.states]
                     asked[site][state.tobytes()] = state
-        for site, solved in evaluator.complete(asked, relaxes(relax), fixed).items():
+        for site, solved in evaluator.complete(asked, relaxes(relax), boxes).items():
             found.visits[site] = {}
             for key, answers in solved.items():
-                if adjust is not None and level is graph.levels[0]:
-                    answers = adjust(answers)
                 rows = zip(answers.state, answers.cost.tolist()) if site.links else ()
                 after = [
                     found.trial(site, state) if cost < np.inf else None for state, cost in rows
@@ -115,7 +105,7 @@ def first_stage_bound(graph: Graph, evaluator: Evaluator, relax: str) -> float:
 def backward(
     graph: Graph, evaluator: Evaluator, found: Pass, family: CutFamily, tolerance: float
 ) -> int:
-    """Cut at every trial state, last stage first; return how many cuts were added."""
+    """Cut at every trial state, last stage first; return how many cuts gained over `tolerance`."""
     added = 0
     for level in reversed(graph.levels[:-1]):
         states = {site: [t.state for t in found.trials.get(site, {}).values()] for site in level}
@@ -159,7 +149,7 @@ def _add_cuts(
     starts = site.part.searchsorted(np.arange(len(pool.weights)))
     cuts = np.add.reduceat(table, starts) / pool.weights[:, None]
     heights = cuts[:, 0] + cuts[:, 1:] @ state
-    separating = heights - pool.heights(state) > tolerance * np.maximum(abs(heights), 1.0)
+    separating = heights - pool.heights(state) > np.maximum(tolerance, 1e-10 * (abs(heights) + 1))
     separating[site.part[missing]] = False
     pool.states.append(state.copy())
     return sum(pool.add(cuts[k, 0], cuts[k, 1:], k) for k in separating.nonzero()[0].tolist())

@@ -151,7 +151,7 @@ class Progress:
     def bounds(self) -> tuple[float, float]:
         """The lower and upper bound in the user's sign and units."""
         ends = min(self.lower, self.upper) / self.factor, self.upper / self.factor
-        return min(ends) + 0.0, max(ends) + 0.0
+        return float(min(ends)) + 0.0, float(max(ends)) + 0.0
 
     @property
     def gap(self) -> float:

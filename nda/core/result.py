@@ -107,7 +107,7 @@ def summary_of(progress: Progress) -> dict[str, Any]:
     lower, upper = progress.bounds
     return {
         "status": progress.status or Status.STOPPED,
-        "objective": progress.upper / progress.factor + 0.0
+        "objective": float(progress.upper / progress.factor) + 0.0
         if math.isfinite(progress.upper)
         else None,
         "lower_bound": lower,

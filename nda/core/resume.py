@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nda.core.estimation import mean_value_bound
+from nda.core.estimation import mean_is_a_bound, solve_mean
 from nda.core.graph import Graph, sampling_of
 from nda.core.policy import site_named
 from nda.core.result import Decisions, Result
+from nda.core.stabilize import TrustRegion
 from nda.core.stage import numbers
 from nda.cuts.pool import TOTAL
 from nda.errors import InputError
@@ -17,6 +18,7 @@ from nda.errors import InputError
 if TYPE_CHECKING:
     from nda.core.run import Nested
 
+_GUESS_FROM = 20  # solves per pass, from which the mean-value problem is worth solving for a start
 _ARRAYS = "x", "state", "outcome", "probability", "cost"
 
 
@@ -40,8 +42,14 @@ def begin(run: "Nested") -> None:
         if site.links and site.name is not None:
             least = (options.future_bound or 0.0) * run.graph.factor
             site.pool.add(least, np.zeros(len(site.pool.domain.lb)), TOTAL)
-    if run.graph.thinned and (bound := mean_value_bound(run.problem, options)) is not None:
-        run.progress.lower = bound * run.graph.factor
+    graph = run.graph
+    wide = len(graph.levels) == 2 and graph.solves_per_pass >= _GUESS_FROM and not graph.sampled
+    if (wide or graph.thinned) and (mean := solve_mean(run.problem, options)) is not None:
+        if graph.thinned and mean_is_a_bound(run.problem):
+            run.progress.lower = (mean.objective or 0.0) * graph.factor
+        name = graph.problem.levels[0][0]
+        x = (run.decisions.get(name) or mean.decisions[name]).x[0]
+        run.region = TrustRegion(x[run.problem.nodes[name].stage.state_out])
 
 
 def _add_given_cuts(graph: Graph, cuts: Any) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from nda.core import estimation, resume
 from nda.core.diagnosis import check_future_bound, judge_ray, stall_message
 from nda.core.domains import cost_scale
-from nda.core.evaluator import Evaluator
+from nda.core.evaluator import Box, Evaluator
 from nda.core.executors.dispatch import Dispatcher
 from nda.core.graph import Graph, sampling_of
 from nda.core.options import Options
@@ -21,7 +21,7 @@ from nda.core.problem import Name, Problem
 from nda.core.progress import Progress, Status, TimeUp
 from nda.core.result import Decisions, Estimate, Result, summary_of
 from nda.core.sampling import RandomPaths, sampled_forward
-from nda.core.stabilize import InOut
+from nda.core.stabilize import TrustRegion
 from nda.core.stage import vector
 from nda.cuts.protocol import Round
 from nda.cuts.selection import Dominance
@@ -29,6 +29,7 @@ from nda.errors import InputError
 from nda.solvers.protocol import Limits
 
 _ROUGH_GAP = 1e-3  # at which a preparing phase has done its part
+_RESTING = 20  # sampled iterations, at least, over which a bound must rest
 _SIMULATION_SHARE = 0.15  # of a time limit, kept for the closing simulation
 
 
@@ -53,7 +54,7 @@ class Nested:
         self.bound, self.value = -math.inf, math.inf
         self.decisions: dict[Name, Decisions] = {}
         self.estimate: Estimate | None = None
-        self.stabilizer = InOut()
+        self.region = TrustRegion()
         self._bounds: list[float] = []  # since the phase began
         resume.begin(self)
 
@@ -63,23 +64,24 @@ class Nested:
             return
         phase, graph, evaluator = self.phases[0], self.graph, self.evaluator
         self._set_accuracy(phase)
-        before, refused = self.bound, evaluator.feasibility_cuts
+        refused = evaluator.feasibility_cuts
         if not self._bounds:
             self._raise_bound(chosen.relax)
 
-        found = self._forward(phase, chosen.relax)
+        box = self.region.box() if self._can_stabilize(phase, chosen.relax) else None
+        found = self._forward(phase, chosen.relax, box)
         added = 0
         if self.progress.status is None and not self._is_within(self.options.gap, self.value):
             evaluator.activity = chosen.family.name
-            tolerance = max(0.0 if phase.tight else self.options.gap / 100, 1e-11)
-            added = backward(graph, evaluator, found, chosen.family, tolerance)
+            added = backward(graph, evaluator, found, chosen.family, self._tolerance(found))
             self._select_cuts()
             self._raise_bound(chosen.relax)
         self._seek_plans(phase)
 
         added += evaluator.feasibility_cuts - refused
-        stalled = self._has_stalled(phase, found, added)
-        self.stabilizer.learn(found.value, self.bound > before)
+        stalled = self._has_stalled(phase, found, bool(added) or box is not None)
+        if box is not None and not added:
+            self.region.release()
         sample_bound = self.bound / graph.factor if graph.thinned else None
         details = {"relax": chosen.relax, "stalled": stalled, "sample_bound": sample_bound}
         if graph.thinned and self._is_within(self.options.gap, self.value):
@@ -92,7 +94,7 @@ class Nested:
         while (chosen := self.phases[0].schedule.next_round(history[self.phase_start :])) is None:
             if not self._leave_phase():
                 return None
-            self.phase_start, self.stabilizer, self._bounds = len(history), InOut(), []
+            self.phase_start, self.region, self._bounds = len(history), TrustRegion(), []
         self.use_graph(coarse=self.phases[0].coarse, spelled=self.phases[0].spelled)
         return chosen
 
@@ -103,8 +105,11 @@ class Nested:
             if self.estimate is not None and self._is_within_interval(self.estimate):
                 self.progress.end(Status.SAMPLED)
                 return False
-            if len(self.phases) == 1 and not _at_rest(self._bounds, self.options.gap):
-                return True  # the bound was still moving, so the phase runs again
+            learning = any(line.cuts_added for line in self.progress.history[-_RESTING:])
+            if self.graph.has_integer_recourse:  # where cuts can go on for ever, to no avail
+                learning = not _at_rest(self._bounds, self.options.gap)
+            if len(self.phases) == 1 and learning:
+                return True  # the phase runs again
         if len(self.phases) == 1:
             self.progress.end(
                 Status.STALLED, stall_message(self.graph, self.evaluator, self.options)
@@ -135,25 +140,36 @@ class Nested:
         self.evaluator.limits = Limits(min(gap, 0.1), 0.0, self.progress.deadline)
         self.evaluator.boxed, self.estimate = False, None
 
-    def _forward(self, phase: Phase, relax: str) -> Pass:
+    def _forward(self, phase: Phase, relax: str, box: Box | None) -> Pass:
         graph, evaluator = self.graph, self.evaluator
-        evaluator.activity, self.stabilizer.moved = "forward", False
+        evaluator.activity, first = "forward", graph.levels[0][0]
         if phase.sampled:
             sampling = sampling_of(self.options)
             paths = RandomPaths(sampling.paths, sampling.sampler, self.rng)
             return sampled_forward(graph, evaluator, paths, relax)
-        adjust = self.stabilizer.adjust if self._can_stabilize(relax) else None
-        found = forward(graph, evaluator, relax, adjust=adjust)
+        found = forward(graph, evaluator, relax, None if box is None else {first.name: box})
+        if self._can_stabilize(phase, relax):
+            [answers] = (visit.answers for visit in found.visits[first].values())
+            self.region.learn(answers.state[0], answers.value[0], found.value, self.bound)
         relaxed = (s for s in graph.sites.values() if relax == "all" or not s.links)
         if not phase.coarse and (relax == "none" or not any(s.is_integer for s in relaxed)):
             self._offer(found)
         return found
 
-    def _can_stabilize(self, relax: str) -> bool:
+    def _can_stabilize(self, phase: Phase, relax: str) -> bool:
         asked, [first, *others] = self.options.strategy.stabilize, self.graph.levels[0]
         wanted = self.options.schedule() is None if asked is None else asked
-        convex = relax == "all" or not first.is_integer
-        return wanted and convex and not others and len(first.picks) == 1 and bool(first.links)
+        # With integers anywhere, passes of different rounds have values that do not compare.
+        convex = relax == "all" or not any(site.is_integer for site in self.graph.sites.values())
+        single = not others and len(first.picks) == 1 and bool(first.links)
+        return wanted and convex and single and not phase.sampled and self.graph.spelling is None
+
+    def _tolerance(self, found: Pass) -> float:
+        """The least gain of a cut worth adding. Where cuts are exact, some cut gains far more."""
+        gap = min(found.value, self.value) - self.bound
+        if not math.isfinite(gap):
+            return self.options.gap / 100 * abs(self.bound) if math.isfinite(self.bound) else 0.0
+        return max(gap, 0.0) / (1000 * self.graph.total_weight)
 
     def _offer(self, found: Pass) -> None:
         """Keep a complete, feasible pass if it is the best so far."""
@@ -197,20 +213,21 @@ class Nested:
         if proposal is None and not (self.value == math.inf and (last or late)):
             return
         self.use_graph(coarse=False, spelled=phase.spelled)
-        fixed = {}
+        boxes = {}
         for name, state in (proposal or {}).items():
             size = len(self.problem.nodes[site_named(graph, name).spec.name].stage.state_out)
-            fixed[name] = vector(f"the heuristic's state for stage {name!r}", state, size)
-        self._offer(forward(self.graph, self.evaluator, "none", fixed=fixed))
+            state = vector(f"the heuristic's state for stage {name!r}", state, size)
+            boxes[name] = state, state
+        self._offer(forward(self.graph, self.evaluator, "none", boxes))
 
-    def _has_stalled(self, phase: Phase, found: Pass, added: int) -> bool:
+    def _has_stalled(self, phase: Phase, found: Pass, moved: bool) -> bool:
         evaluator = self.evaluator
         if phase.sampled:
-            window = 10 if phase.rough else max(20, len(self._bounds) // 4)
+            window = _RESTING // 2 if phase.rough else max(_RESTING, len(self._bounds) // 4)
             gap = _ROUGH_GAP if phase.rough else self.options.gap
             stalled = len(self._bounds) > window and _at_rest(self._bounds[-1 - window :], gap)
         else:
-            stalled = not added and not self.stabilizer.moved
+            stalled = not moved
             stalled |= phase.rough and self._is_within(_ROUGH_GAP, found.value)
         if stalled and evaluator.boxed and self.progress.status is None:
             return not judge_ray(self.problem, evaluator, self.progress)

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from nda.core.feasibility import refuse
 from nda.core.progress import TimeUp
 from nda.core.subproblem import Report, Subproblem
 from nda.cuts.protocol import Answer, Cut, CutFamily
@@ -39,7 +38,8 @@ def separate(
         try:
             cut = family.cut(view, states[k].copy())
         except _Infeasible:
-            report.refusals.append(refuse(model, model.state[0], picks[k], limits))
+            refusal = model.elastic.refuse(picks[k], limits, relax=False)
+            report.refusals += [refusal] if refusal else []
             continue
         if cut is not None and cut[0] != -math.inf:
             if np.shape(cut[1]) != pi[k].shape or not np.isfinite([cut[0], *cut[1]]).all():

@@ -1,40 +1,53 @@
-"""In-out stabilisation of the first stage (Ben-Ameur and Neto)."""
+"""A trust region on the first stage's state (Linderoth and Wright)."""
 
 import math
 
-from nda.core.subproblem import Answers
+import numpy as np
+
+from nda.solvers.protocol import Array
+
+_FIRST_RADIUS = 0.05  # share of the centre's largest entry
 
 
-class InOut:
-    """Mixes the first stage's LP solution with the best decision so far.
+class TrustRegion:
+    """Keeps trial states in a box around the best so far. Bounds never come from inside the box.
 
-    The stage is convex, so the mix is feasible and costs the mix of the costs.
+    `centre` may start as a guess, which is then the first trial.
     """
 
-    def __init__(self) -> None:
-        self.moved = False  # whether the last trial differed from the LP's own solution
-        self._share, self._skip = 0.5, False
-        self._best: Answers | None = None
-        self._best_value = math.inf
-        self._last: Answers | None = None
+    def __init__(self, centre: Array | None = None) -> None:
+        self.centre, self._value = centre, math.inf
+        self._radius, self._misses, self._released = 0.0, 0, False
 
-    def adjust(self, answers: Answers) -> Answers:
-        """The first-stage decision to try."""
-        best = self._best
-        self.moved = best is not None and not self._skip and math.isfinite(answers.cost[0])
-        if best is not None and self.moved:
-            cost, state, x = (
-                self._share * getattr(answers, name) + (1 - self._share) * getattr(best, name)
-                for name in ("cost", "state", "x")
-            )
-            answers = Answers(answers.bound, answers.value, cost, state, answers.slope, x)
-        self._last = answers
-        return answers
+    def box(self) -> tuple[Array, Array] | None:
+        """Where the next trial may lie; None for anywhere."""
+        if self.centre is None or self._released:
+            return None
+        return self.centre - self._radius, self.centre + self._radius
 
-    def learn(self, value: float, bound_rose: bool) -> None:
-        """Take in what the trial cost. If its cuts missed the LP's solution, try that one next."""
-        if improved := -math.inf < value < self._best_value:
-            self._best, self._best_value = self._last, value
-        if self.moved:
-            self._share = min(self._share * 1.5, 0.8) if improved else max(self._share * 0.8, 0.1)
-        self._skip = self.moved and not bound_rose
+    def learn(self, state: Array, promised: float, value: float, bound: float) -> None:
+        """Take in a trial: the cost that the cuts promised, and its real cost."""
+        self._released = False
+        expected, gained = self._value - promised, self._value - value
+        if self._value == math.inf:
+            self.centre = state if math.isfinite(value) else None
+            self._value = value if math.isfinite(value) else math.inf
+            self._radius = self._first_radius()
+        elif expected <= 0 or (bound > -math.inf and expected <= 0.002 * (self._value - bound)):
+            self._radius *= 3  # little is left within the box, next to the gap
+        elif gained > 0.5 * expected:
+            self._radius *= 2
+        elif gained < 0 and value < math.inf:
+            self._misses += 1
+            if (overshoot := -gained / expected) > (1 if self._misses >= 3 else 3):
+                self._radius, self._misses = self._radius / min(overshoot, 4), 0
+        if math.isfinite(value) and 0 < gained < math.inf:
+            self.centre, self._value, self._misses = state, value, 0
+
+    def release(self) -> None:
+        """Drop the box for one trial, since the last one inside it brought no cut."""
+        self._released = True
+
+    def _first_radius(self) -> float:
+        size = 0.0 if self.centre is None else float(np.abs(self.centre).max(initial=0))
+        return _FIRST_RADIUS * (size or 1 / _FIRST_RADIUS)

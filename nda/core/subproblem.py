@@ -2,16 +2,20 @@
 
 import time
 from dataclasses import dataclass, field, fields
+from typing import Any
 
 import numpy as np
 
-from nda.core.feasibility import Refusal, refuse, solve_in_box
-from nda.core.model import NodeModel, Spec
+from nda.core.enumeration import Enumeration
+from nda.core.feasibility import Elastic, Refusal, solve_in_box
+from nda.core.model import CutChanges, NodeModel, Spec
 from nda.core.progress import TimeUp
 from nda.core.sweep import Sweep
 from nda.solvers.protocol import Array, Limits, Solution, SolveStatus
 
 _MANY = 16  # outcomes, from which sharing a basis can pay
+_APART = 20  # random entries
+_MOST_BASES = 5000
 _MOST_REFUSALS = 5  # feasibility cuts from one job; more would mostly repeat them
 
 
@@ -19,14 +23,14 @@ _MOST_REFUSALS = 5  # feasibility cuts from one job; more would mostly repeat th
 class Mode:
     """How to solve: as LPs or not, how well, and whether to keep `x`.
 
-    `radius` is how far an unbounded outgoing state may go; `fixed` prescribes that state.
+    `radius` is how far an unbounded outgoing state may go; `box` confines that state.
     """
 
     relax: bool
     limits: Limits
     keep: bool = False
     radius: float = 100.0
-    fixed: Array | None = None
+    box: tuple[Array, Array] | None = None
 
 
 @dataclass(slots=True, eq=False)
@@ -73,6 +77,18 @@ class Subproblem(NodeModel):
         super().__init__(spec)
         self._sweep = Sweep(self)
         self._last_x: Array | None = None
+        self._enumeration = Enumeration(spec) if Enumeration.suits(spec) else None
+        self.elastic = Elastic(self)
+        # Where outcomes differ in many entries, an outcome's own last basis beats its neighbour's.
+        apart = len(self.random.kind) >= _APART and not len(spec.weights)
+        self._recalls = apart and not self.stage.integrality.any() and hasattr(self.solver, "basis")
+        self._bases: dict[bytes, object] = {}
+
+    def update(self, changes: CutChanges) -> None:
+        """Drop and add cuts."""
+        super().update(changes)
+        if self._enumeration is not None:
+            self._enumeration.update(changes)
 
     def load_outcome(self, values: Array) -> None:
         """Switch to an outcome in full, as a solve with a free state needs."""
@@ -96,7 +112,7 @@ class Subproblem(NodeModel):
         duals = np.zeros((count, len(sweep.rows) if sweep.in_matrix.size else 0))
         pending = np.ones(count, bool)
         sharing = sweep.can_share and mode.relax and not mode.keep and count >= _MANY
-        current = -1
+        recalling, current = self._recalls and count >= _MANY, -1
         for k, which in enumerate(state_of.tolist()):
             if sharing and not pending[k]:
                 continue
@@ -106,12 +122,15 @@ class Subproblem(NodeModel):
                 self.set_state(states[which], states[which])
             sweep.load(k)
             self.seconds += time.perf_counter() - started
-            if mode.fixed is not None:
-                found = self._solve_fixed(values[k], mode.fixed, mode.limits)
+            if mode.box is not None:
+                found = self._solve_within(*mode.box, mode)
+            elif recalling:
+                found = self._solve_from_own_basis(picks[k].tobytes(), mode.limits)
+            elif mode.relax or count > 1:
+                found = self.solve(mode.limits, mode.relax)
             else:
-                start = None if mode.relax or count > 1 else self._start()
-                found = self.solve(mode.limits, mode.relax, start)
-            if found.status is not SolveStatus.OPTIMAL and mode.fixed is None:
+                found = self._solve_lone_mip(mode.limits)
+            if found.status is not SolveStatus.OPTIMAL and mode.box is None:
                 found = self._settle(found, values[k], picks[k], mode, report)
                 if len(report.refusals) >= _MOST_REFUSALS:
                     break
@@ -125,7 +144,7 @@ class Subproblem(NodeModel):
             if mode.keep:
                 kept[k] = x
             if found.column_duals is None or found.row_duals is None:
-                self._last_x = found.x
+                self._last_x = x
             elif mode.relax:
                 slope[k] = found.column_duals[stage.state_in]
                 if duals.size:
@@ -139,13 +158,36 @@ class Subproblem(NodeModel):
         report.solves, report.seconds = self.solves, self.seconds
         return Answers(bound + offsets, value + offsets, cost + offsets, out, slope, kept), report
 
-    def _solve_fixed(self, values: Array, state: Array, limits: Limits) -> Solution:
-        self.load_outcome(values)
-        program, out = self.program(), self.stage.state_out[: len(state)]
-        program.lb[out] = np.maximum(program.lb[out], state)
-        program.ub[out] = np.minimum(program.ub[out], state)
-        found = self.solve_variant(program, limits, relax=False)
+    def _solve_within(self, low: Array, high: Array, mode: Mode) -> Solution:
+        """Solve with the outgoing state confined, which proves nothing."""
+        out = self.stage.state_out[: len(low)]
+        lb, ub = self.rounded(slice(None))
+        lb[self.stage.state_in], ub[self.stage.state_in] = self.state
+        low, high = np.maximum(lb[out], low), np.minimum(ub[out], high)
+        if (low > high).any():
+            return Solution(SolveStatus.INFEASIBLE)
+        self.solver.set_bounds(out, low, high)
+        try:
+            found = self.solve(mode.limits, mode.relax)
+        finally:
+            self.solver.set_bounds(out, lb[out], ub[out])
         return Solution(found.status, found.objective, x=found.x)
+
+    def _solve_from_own_basis(self, outcome: bytes, limits: Limits) -> Solution:
+        solver: Any = self.solver
+        bases = self._bases
+        if outcome in bases:
+            solver.set_basis(bases[outcome])
+        found = self.solve(limits, relax=True)
+        if found.x is not None and (outcome in bases or len(bases) < _MOST_BASES):
+            bases[outcome] = solver.basis()
+        return found
+
+    def _solve_lone_mip(self, limits: Limits) -> Solution:
+        if self._enumeration is None or (found := self._enumeration.solve()) is None:
+            return self.solve(limits, False, self._start())
+        self.solves += 1
+        return found
 
     def _start(self) -> Array | None:
         """The last plan with its future cost raised to the cuts, as a MIP start for a lone node."""
@@ -153,8 +195,8 @@ class Subproblem(NodeModel):
             return None
         if not np.array_equal(self._last_x[self.stage.state_in], self.state[0]):
             return None
-        x, program, own = self._last_x.copy(), self.program(), len(self.stage.b)
-        x[len(self.costs) :] = 0
+        x = np.pad(self._last_x, (0, len(self.spec.weights)))
+        program, own = self.program(), len(self.stage.b)
         short, parts = (program.b - program.A @ x)[own:], self._cut_targets >= 0
         heights = np.where(self._held, 0, self.spec.floors)
         np.maximum.at(heights, self._cut_targets[parts], short[parts])
@@ -172,9 +214,13 @@ class Subproblem(NodeModel):
         self.load_outcome(values)
         if found.status is SolveStatus.FAILED:
             raise self.failure()
-        # Presolve can mistake an unbounded program for an infeasible one, so both are checked.
+        # Presolve can mistake an unbounded program for an infeasible one, so a claim needs proof.
+        refusal = self.elastic.refuse(pick, mode.limits, mode.relax)
+        if refusal is not None:
+            report.refusals.append(refusal)
+            return Solution(SolveStatus.INFEASIBLE)
         found = solve_in_box(self, mode.radius, mode.limits, mode.relax)
         if found.x is None:
-            report.refusals.append(refuse(self, self.state[0], pick, mode.limits))
+            report.refusals.append(self.elastic.refuse_barely(pick, mode.limits))
         report.boxed |= found.status is SolveStatus.OPTIMAL
         return found

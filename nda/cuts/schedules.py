@@ -16,6 +16,10 @@ FAMILIES: dict[str, CutFamily] = {
     family.name: family
     for family in (Benders(), StrengthenedBenders(), IntegerOptimality(), Lagrangian())
 }
+_ORDERS = ("I", "SB", "L"), ("SB", "L", "I"), ("L", "I", "SB")
+_MOST_RELAXED = (
+    250  # rounds in a row, after which a plan is costed though Benders cuts still separate
+)
 
 
 @dataclass(frozen=True)
@@ -53,24 +57,25 @@ class Escalation:
 
     Benders rounds solve the last stage as LPs (Angulo, Ahmed and Dey). `I` comes next, since it
     reuses the MIPs that cost the plan; it always separates but can be very weak, so `SB` and then
-    `L` go ahead of it for as long as the gap closes slowly.
+    `L` go ahead of it when the gap closes slowly.
     """
 
     def next_round(self, history: Sequence[Record]) -> Round | None:
         """The cheapest family that has not stalled since the last progress."""
         tried = {r.family for r in itertools.takewhile(lambda r: r.stalled, reversed(history))}
         recent = itertools.takewhile(lambda r: r.relax != "none", reversed(history))
-        # A plan is costed now and then even while Benders cuts separate.
         if "B" not in tried:
-            return Round(FAMILIES["B"], "none" if sum(1 for _ in recent) >= 25 else "leaves")
-        gaps = [r.gap for r in history if r.relax == "none" and not r.stalled]
-        if not _slow(gaps, 3):
-            order = ["I", "SB", "L"]
-        else:
-            order = ["L", "I", "SB"] if _slow(gaps, 8) else ["SB", "I", "L"]
+            return Round(
+                FAMILIES["B"], "none" if sum(1 for _ in recent) >= _MOST_RELAXED else "leaves"
+            )
+        order = _ORDERS[_level([r.gap for r in history if r.relax == "none" and not r.stalled])]
         return next((Round(FAMILIES[name]) for name in order if name not in tried), None)
 
 
-def _slow(gaps: list[float], rounds: int) -> bool:
-    """Whether the last `rounds` exact rounds have left more than 70% of the gap."""
-    return len(gaps) > rounds and gaps[-1] > 0.7 * gaps[-1 - rounds]
+def _level(gaps: list[float]) -> int:
+    """How often two exact rounds in a row have left more than 70% of the gap."""
+    level = since = 0
+    for k, gap in enumerate(gaps):
+        if k - since >= 2 and gap > 0.7 * gaps[k - 2]:
+            level, since = level + 1, k
+    return min(level, len(_ORDERS) - 1)

@@ -70,7 +70,7 @@ def hydrothermal(
     names = [f"{part} {k}" for part in parts for k in range(n)]
     nodes = []
     for month in range(stages):
-        season = np.sin(2 * np.pi * month / 12)
+        season = np.cos(2 * np.pi * month / 12)
         stage = Stage(
             np.append(np.zeros(4 * n), [20, 50, 120, 1000]),
             A,
@@ -88,4 +88,4 @@ def hydrothermal(
             np.full(outcomes, 1 / outcomes), b=dict(enumerate(stage.b[:n, None] * weather))
         )
         nodes.append(Node(stage, [inflows] if month else []))
-    return Problem.chain(nodes, initial_state=capacity / 2)
+    return Problem.chain(nodes, initial_state=capacity / 5)

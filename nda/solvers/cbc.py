@@ -1,7 +1,8 @@
 """The CBC back end, on the C library that python-mip loads.
 
-python-mip's own `Model` builds rows in Python, 37 times slower than `Cbc_loadProblem`, and skips
-empty ones, so the library is called directly.
+python-mip's own `Model` builds rows one by one in Python and skips empty ones, and CBC's LP calls
+print whatever their log level. So MIPs are loaded as arrays, and LPs go straight to Clp, the
+simplex code inside CBC.
 """
 
 import contextlib
@@ -13,6 +14,7 @@ import signal
 import threading
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import cffi
@@ -22,28 +24,49 @@ from mip import cbc
 
 from nda.solvers.protocol import Array, Limits, Program, Solution, SolveStatus, row_ranges
 
-_lib, _ffi = cbc.cbclib, cbc.ffi
-_loader_ffi = cffi.FFI()
-_loader_ffi.cdef(
-    "void Cbc_loadProblem(void*, int, int, int*, int*, double*, double*, double*, double*,"
-    " double*, double*);"
-)
-_loader: Any = _loader_ffi.dlopen(cbc.libfile)
+_ffi = cffi.FFI()
+_ffi.cdef("""
+    void Cbc_loadProblem(void*, int, int, int*, int*, double*, double*, double*, double*, double*, double*);
+    void Clp_loadProblem(void*, int, int, int*, int*, double*, double*, double*, double*, double*, double*);
+    void *Clp_newModel();
+    void Clp_deleteModel(void*);
+    void Clp_setLogLevel(void*, int);
+    void Clp_scaling(void*, int);
+    void Clp_setMaximumSeconds(void*, double);
+    void Clp_chgRowLower(void*, double*);
+    void Clp_chgRowUpper(void*, double*);
+    void Clp_chgColumnLower(void*, double*);
+    void Clp_chgColumnUpper(void*, double*);
+    void Clp_chgObjCoefficients(void*, double*);
+    void Clp_addRows(void*, int, double*, double*, int*, int*, double*);
+    void Clp_deleteRows(void*, int, int*);
+    int Clp_dual(void*, int);
+    int Clp_primal(void*, int);
+    int Clp_status(void*);
+    int Clp_secondaryStatus(void*);
+    double *Clp_getColSolution(void*);
+    double *Clp_getRowPrice(void*);
+""")
+_cbc = cbc.cbclib
+_arrays: Any = _ffi.dlopen(cbc.libfile)
+# On Windows a library does not lend the symbols of those that it links to.
+_clp: Any = _ffi.dlopen(str(next(Path(cbc.libfile).parent.glob("libClp-*.dll"), cbc.libfile)))
 _TURN = threading.RLock()  # CBC has global state, so threads take turns
 _HUGE = float(np.finfo(float).max)
 _LP_STATUS = {
     0: SolveStatus.OPTIMAL,
-    1: SolveStatus.LIMIT,
-    2: SolveStatus.INFEASIBLE,
-    3: SolveStatus.UNBOUNDED,
+    1: SolveStatus.INFEASIBLE,
+    2: SolveStatus.UNBOUNDED,
+    3: SolveStatus.LIMIT,
 }
+_ONLY_WHEN_SCALED = 2, 3, 4  # secondary statuses of an "optimal" LP
+_SMALL = 20  # columns, up to which cuts and heuristics cost more than the search
 
 
 class CbcModel:
     """A `SolverModel` on CBC.
 
-    One continuous model is kept for warm LPs. CBC starts every MIP cold and would lose that
-    model's basis, so each MIP is loaded afresh from the arrays.
+    One Clp model is kept for warm LPs. CBC starts every MIP cold, so each is loaded afresh.
     """
 
     def __init__(self, program: Program) -> None:
@@ -54,16 +77,12 @@ class CbcModel:
 
     def set_costs(self, columns: Array, values: Array) -> None:
         self._program.c[columns] = values
-        self._edit(_lib.Cbc_setObjCoeff, columns, values)
 
     def set_bounds(self, columns: Array, lb: Array, ub: Array) -> None:
         self._program.lb[columns], self._program.ub[columns] = lb, ub
-        self._edit(_lib.Cbc_setColLower, columns, _finite(lb))
-        self._edit(_lib.Cbc_setColUpper, columns, _finite(ub))
 
     def set_rhs(self, rows: Array, values: Array) -> None:
         self._program.b[rows] = values
-        self._edit(_lib.Cbc_setRowRHS, rows, values)
 
     def set_coefficients(self, rows: Array, columns: Array, values: Array) -> None:
         A = self._program.A.tolil()
@@ -78,119 +97,130 @@ class CbcModel:
             b=np.concatenate([old.b, b]),
             sense=np.concatenate([old.sense, np.ones(len(b), np.int8)]),
         )
-        if self._lp is None or not np.diff(A.indptr).all():  # CBC would skip an empty row
-            self._lp = None
-            return
-        with _TURN:
-            for start, end, rhs in zip(A.indptr, A.indptr[1:], b):
-                columns, values = A.indices[start:end].tolist(), A.data[start:end].tolist()
-                _lib.Cbc_addRow(self._lp, b"", len(columns), columns, values, b"G", rhs)
+        if self._lp is not None:
+            limits = _doubles(b), _doubles(np.full(len(b), np.inf))
+            with _TURN:
+                _clp.Clp_addRows(self._lp, len(b), *limits, *_matrix(A))
 
     def delete_rows(self, rows: Array) -> None:
         old = self._program
         keep = np.delete(np.arange(len(old.b)), rows)
         self._program = replace(old, A=old.A[keep], b=old.b[keep], sense=old.sense[keep])
-        self._lp = None
+        if self._lp is not None:
+            with _TURN:
+                _clp.Clp_deleteRows(self._lp, len(rows), _integers(rows))
 
     def solve(
         self, limits: Limits, *, relax: bool = False, start: Array | None = None, attempt: int = 0
     ) -> Solution:
-        with _TURN, _keeping_sigint():
+        with _TURN:
             root = self._solve_lp(limits, attempt)
-            if relax or not self._program.integer.any() or root.status is not SolveStatus.OPTIMAL:
+            if relax or not self._program.integer.any() or root.x is None:
                 return root
-            return self._solve_mip(limits, root.bound, start, attempt)
+            whole = root.x[self._program.integer]
+            if (abs(whole - np.round(whole)) <= 1e-9).all():
+                return Solution(root.status, root.objective, root.bound, root.x)
+            with _keeping_sigint():
+                return self._solve_mip(limits, root.bound, attempt)
 
     def _solve_lp(self, limits: Limits, attempt: int) -> Solution:
-        if (self._program.lb > self._program.ub).any():
+        program = self._program
+        if (program.lb > program.ub).any():
             return Solution(SolveStatus.INFEASIBLE)
         if self._lp is None or attempt:
-            self._lp = _load(self._program)
+            self._lp = _ffi.gc(_clp.Clp_newModel(), _clp.Clp_deleteModel)
+            _clp.Clp_setLogLevel(self._lp, 0)
+            _load(_clp.Clp_loadProblem, self._lp, program)
         model = self._lp
+        setters = _clp.Clp_chgColumnLower, _clp.Clp_chgColumnUpper, _clp.Clp_chgObjCoefficients
+        for setter, values in zip(
+            (*setters, _clp.Clp_chgRowLower, _clp.Clp_chgRowUpper), _vectors(program)
+        ):
+            setter(model, values)
         if attempt > 1:
-            _lib.Cbc_setLPmethod(model, _lib.LPM_Primal if attempt == 2 else _lib.LPM_Barrier)
-        _lib.Cbc_setMaximumSeconds(model, min(max(limits.seconds_left, 1e-3), _HUGE))
-        status = _LP_STATUS.get(_lib.Cbc_resolve(model), SolveStatus.FAILED)
+            _clp.Clp_scaling(model, 0)
+        _clp.Clp_setMaximumSeconds(model, min(limits.seconds_left, 1e20))
+        (_clp.Clp_primal if attempt == 3 else _clp.Clp_dual)(model, 0)
+        if _clp.Clp_status(model) in (
+            1,
+            2,
+        ):  # the dual method's bounds on free columns can mislead it
+            _clp.Clp_primal(model, 0)
+        status = _LP_STATUS.get(_clp.Clp_status(model), SolveStatus.FAILED)
+        doubtful = (
+            status is SolveStatus.OPTIMAL and _clp.Clp_secondaryStatus(model) in _ONLY_WHEN_SCALED
+        )
+        if doubtful or (status is SolveStatus.LIMIT and limits.deadline == math.inf):
+            status = SolveStatus.FAILED
         if status is not SolveStatus.OPTIMAL:
             self._lp = None
-            if status is SolveStatus.LIMIT and limits.deadline == math.inf:
-                return Solution(SolveStatus.FAILED)
             return Solution(status)
-        rows, columns = self._program.A.shape
-        x = _read(_lib.Cbc_getColSolution(model), columns)
-        value = float(self._program.c @ x)
-        row_duals = _read(_lib.Cbc_getRowPrice(model), rows)
-        column_duals = self._program.c - row_duals @ self._program.A
-        return Solution(status, value, value, x, row_duals, column_duals)
+        x = _read(_clp.Clp_getColSolution(model), len(program.c))
+        row_duals = _read(_clp.Clp_getRowPrice(model), len(program.b))
+        value = float(program.c @ x)
+        return Solution(status, value, value, x, row_duals, program.c - row_duals @ program.A)
 
-    def _solve_mip(
-        self, limits: Limits, root_bound: float, start: Array | None, attempt: int
-    ) -> Solution:
+    def _solve_mip(self, limits: Limits, root_bound: float, attempt: int) -> Solution:
         program = self._program
-        model = _load(program)
-        integers = np.flatnonzero(program.integer).tolist()
-        for column in integers:
-            _lib.Cbc_setInteger(model, column)
+        model = _ffi.gc(_cbc.Cbc_newModel(), _cbc.Cbc_deleteModel)
+        _cbc.Cbc_setLogLevel(model, 0)
+        _load(_arrays.Cbc_loadProblem, model, program)
+        for column in np.flatnonzero(program.integer).tolist():
+            _cbc.Cbc_setInteger(model, column)
         # The default increment prunes nodes that could still improve on the incumbent.
-        settings = {"increment": "0", "timeMode": "elapsed", "preprocess": "off"}
-        if attempt > 1:
-            settings |= {"cuts": "off", "heuristicsOnOff": "off"}
+        settings = {"increment": "0"}
+        if attempt or len(program.c) <= _SMALL:
+            settings |= {"preprocess": "off", "cuts": "off", "heur": "off"}
         for name, setting in settings.items():
-            _lib.Cbc_setParameter(model, name.encode(), setting.encode())
-        _lib.Cbc_setAllowableFractionGap(model, limits.gap)
-        _lib.Cbc_setAllowableGap(model, limits.absolute_gap)
+            _cbc.Cbc_setParameter(model, name.encode(), setting.encode())
+        _cbc.Cbc_setDblParam(model, cbc.DBL_PARAM_INT_TOL, 1e-9)
+        _cbc.Cbc_setAllowableFractionGap(model, limits.gap)
+        _cbc.Cbc_setAllowableGap(model, limits.absolute_gap)
         if limits.deadline < math.inf:
-            _lib.Cbc_setMaximumSeconds(model, max(limits.seconds_left, 1e-3))
-        _lib.Cbc_solve(model)
+            _cbc.Cbc_setMaximumSeconds(model, max(limits.seconds_left, 1e-3))
+        _cbc.Cbc_solve(model)
         in_time = limits.seconds_left > 0
-        if _lib.Cbc_isProvenInfeasible(model) and in_time:
+        if _cbc.Cbc_isProvenInfeasible(model) and in_time:
             return Solution(SolveStatus.INFEASIBLE)
-        proven = bool(_lib.Cbc_isProvenOptimal(model)) and in_time
+        proven = bool(_cbc.Cbc_isProvenOptimal(model)) and in_time
         status = SolveStatus.OPTIMAL if proven else SolveStatus.LIMIT
-        if not proven and (limits.deadline == math.inf or _lib.Cbc_isAbandoned(model)):
+        if not proven and (limits.deadline == math.inf or _cbc.Cbc_isAbandoned(model)):
             return Solution(SolveStatus.FAILED)
-        best = _lib.Cbc_getColSolution(model) if proven else _lib.Cbc_bestSolution(model)
+        best = _cbc.Cbc_getColSolution(model) if proven else _cbc.Cbc_bestSolution(model)
         if best == _ffi.NULL:
             return Solution(status, bound=root_bound)
         x = _read(best, len(program.c))
         value = float(program.c @ x)
         # CBC can report its incumbent as its bound after an early stop, so its bound is never
         # read: a finished search proves the gap it was given, and a stopped one only its root.
-        slack = max(limits.absolute_gap, limits.gap * max(abs(value), abs(root_bound)))
+        slack = max(limits.absolute_gap, limits.gap * abs(value) / max(1 - limits.gap, 1e-9))
         bound = max(root_bound, value - slack) if proven else root_bound
         return Solution(status, value, min(bound, value), x)
 
-    def _edit(self, setter: Any, indices: Array, values: Array) -> None:
-        if self._lp is not None:
-            with _TURN:
-                for index, value in zip(indices.tolist(), values.tolist()):
-                    setter(self._lp, index, value)
+
+def _load(loader: Any, model: Any, program: Program) -> None:
+    loader(model, len(program.c), len(program.b), *_matrix(program.A.tocsc()), *_vectors(program))
 
 
-def _load(program: Program) -> Any:
-    model = _ffi.gc(_lib.Cbc_newModel(), _lib.Cbc_deleteModel)
-    _lib.Cbc_setLogLevel(model, 0)
-    A = program.A.tocsc()
-    integers = [A.indptr.astype(np.int32), A.indices.astype(np.int32)]
-    doubles = [A.data, program.lb, program.ub, program.c, *row_ranges(program.sense, program.b)]
-    _loader.Cbc_loadProblem(
-        model,
-        A.shape[1],
-        A.shape[0],
-        *(_loader_ffi.from_buffer("int[]", array) for array in integers),
-        *(_loader_ffi.from_buffer("double[]", _finite(array)) for array in doubles),
-    )
-    return model
+def _matrix(A: Any) -> list[Any]:
+    return [_integers(A.indptr), _integers(A.indices), _doubles(A.data)]
 
 
-def _finite(values: Array) -> Array:
-    return np.clip(values, -_HUGE, _HUGE)
+def _vectors(program: Program) -> list[Any]:
+    vectors = program.lb, program.ub, program.c, *row_ranges(program.sense, program.b)
+    return [_doubles(vector) for vector in vectors]
+
+
+def _integers(values: Array) -> Any:
+    return _ffi.from_buffer("int[]", values.astype(np.int32))
+
+
+def _doubles(values: Array) -> Any:
+    return _ffi.from_buffer("double[]", np.clip(values, -_HUGE, _HUGE))
 
 
 def _read(pointer: Any, count: int) -> Array:
-    if not count:
-        return np.zeros(0)
-    return np.frombuffer(_ffi.buffer(pointer, 8 * count)).copy()
+    return np.frombuffer(_ffi.buffer(pointer, 8 * count)).copy() if count else np.zeros(0)
 
 
 @contextlib.contextmanager

@@ -6,10 +6,11 @@ import numpy as np
 
 from nda.solvers import solve_with_retries
 from nda.solvers.protocol import Array, Backend, Limits, Program, Solution, SolveStatus
+from nda.solvers.reduction import reduced
 
 _BATCH = 0.15  # share of the fractional columns rounded up at once
 _HARMLESS = 2e-5  # relative cost of rounding one column, below which no other way is tried
-_POLISH_GAP = 1e-4
+_POLISH_GAP = 2e-4
 
 
 def dive(backend: Backend, program: Program, limits: Limits) -> Solution:
@@ -17,6 +18,15 @@ def dive(backend: Backend, program: Program, limits: Limits) -> Solution:
 
     The bound is the LP's. The status is LIMIT unless the LP shows infeasibility.
     """
+    smaller, kept, x = reduced(program)
+    found, constant = _dive(backend, smaller, limits), float(program.c @ x)
+    if found.x is None:
+        return Solution(found.status, bound=found.bound + constant)
+    x[kept] = found.x
+    return Solution(found.status, found.objective + constant, found.bound + constant, x)
+
+
+def _dive(backend: Backend, program: Program, limits: Limits) -> Solution:
     model = backend(replace(program, integer=np.zeros(len(program.c), bool)))
     root = found = solve_with_retries(model, limits)
     if root.x is None:
@@ -55,6 +65,8 @@ def _polished(
     backend: Backend, program: Program, limits: Limits, root: Solution, found: Solution
 ) -> Solution:
     x = np.asarray(found.x)
+    if found.objective - root.bound <= 1e-9 * abs(root.bound):
+        return Solution(SolveStatus.LIMIT, found.objective, root.bound, x)
     same = program.integer & (abs(x - root.x) < 1e-6)
     lb, ub = (np.where(same, np.round(x), bounds) for bounds in (program.lb, program.ub))
     near = backend(replace(program, lb=lb, ub=ub))

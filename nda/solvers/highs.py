@@ -194,6 +194,14 @@ class HighsModel:
         response = np.array([highs.getBasisInverseCol(row)[1] for row in rows.tolist()])
         return response, lower - value, upper - value
 
+    def basis(self) -> Any:
+        """The last LP's basis, for `set_basis`. Both are optional in a back end."""
+        return self._highs.getBasis()
+
+    def set_basis(self, basis: Any) -> None:
+        """Start the next LP from an earlier basis of this model."""
+        self._highs.setBasis(basis)
+
     def _restore_basis(self) -> None:
         if self._basis is not None:
             self._highs.setBasis(self._basis)  # if HiGHS declines, the next LP starts cold

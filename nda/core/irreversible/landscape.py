@@ -55,6 +55,13 @@ class Terrain:
         order = np.argsort(costs, kind="stable")
         return units[order], costs[order]
 
+    def floors(self, units: Array, known: Array) -> Array:
+        """The least that the relaxation can cost at some states, by its tangents at known ones."""
+        to_state = self.expansion.state
+        costs, slopes = map(np.array, zip(*(self.sketched[each.tobytes()] for each in known)))
+        heights = np.where(costs < np.inf, costs - (slopes * to_state(known)).sum(axis=1), -np.inf)
+        return (to_state(units) @ slopes.T + heights).max(axis=1)
+
     def refit(self, prices: Array, tolerance: float) -> list[Array]:
         """Refine the relaxation if it makes a probed state look too cheap; return states to cost.
 
@@ -83,7 +90,17 @@ class Landscape:
     ) -> None:
         self.expansion, self.backend, self.dispatcher = expansion, backend, dispatcher
         self.deadline, self.counters = deadline, Counters()
+        self._search_until = deadline
         self.terrains = [Terrain(expansion, k, backend) for k in range(len(expansion.periods))]
+
+    def allow(self, share: float) -> None:
+        """Give the searches that follow a share of the time that is left."""
+        self._search_until = time.time() + share * (self.deadline - time.time())
+
+    @property
+    def hurried(self) -> bool:
+        """Whether searches should return what they have."""
+        return time.time() > self._search_until
 
     def cost(self, period: int, units: Array) -> float:
         """The relaxation's cost at a state that has been sketched."""

@@ -17,6 +17,7 @@ from nda.core.executors.protocol import Job
 from nda.core.irreversible import prices as lp
 from nda.core.irreversible import splits, tasks
 from nda.core.irreversible.costing import Ledger
+from nda.core.irreversible.guessing import Estimator, detours
 from nda.core.irreversible.landscape import Landscape, Place
 from nda.core.irreversible.protocol import Expansion, ExpansionResult
 from nda.core.irreversible.search import cheapest_state, improved_plan, repairs
@@ -31,7 +32,6 @@ _FIRST_ACCURACY = 0.006  # share of the objective that the first round's proofs 
 _TIGHTEN = 0.5  # from one round to the next
 _RELAXATION_SHARE = 0.6  # of that, to the relaxations; the rest is the MIPs' gap
 _MOST_PRICE_STEPS, _MOST_REFITS, _MOST_ROWS = 15, 5, 300
-_OPTIMISM = 0.8  # of the usual error that an untried state is expected to have
 
 
 class Priced:
@@ -87,6 +87,7 @@ class Priced:
         self.plan = repairs(self.expansion, choices)[0]
         most = [(terrain.index, terrain.most) for terrain in self.landscape.terrains]
         self.landscape.sketch(most)
+        self.landscape.allow(0.1)
         search = improved_plan(self.landscape, self.plan, self.landscape.cost)
         self.plan = self.landscape.explore([search])[0][0]
         self._watched = self._places(self.plan)
@@ -95,9 +96,10 @@ class Priced:
 
     def _settle_prices(self) -> Array:
         """Improve prices and relaxations in turn; return each period's cheapest state."""
+        self.landscape.allow(0.25)
         for attempt in range(_MOST_REFITS + 1):
             changed = self.landscape.refit(self.prices, _RELAXATION_SHARE * self._tolerances())
-            if attempt and not changed:
+            if attempt and (self.landscape.hurried or not changed):
                 break
             choices = self._improve_prices()
             self.landscape.probe(list(enumerate(choices)))
@@ -116,7 +118,7 @@ class Priced:
                 known.append((expansion.state(units[useful]), costs[useful]))
             found = self._solve_lp(lp.step_program(expansion, self.multipliers, box, known))
             trial, promised = lp.read_step(expansion, self.multipliers, found)
-            if promised - value <= 0.03 * self.accuracy * abs(value):
+            if self.landscape.hurried or promised - value <= 0.03 * self.accuracy * abs(value):
                 break
             tried, reached = self._cheapest(trial)
             choices, value = self._cheapest(self.multipliers)
@@ -127,48 +129,28 @@ class Priced:
 
     def _cheapest(self, multipliers: Array) -> tuple[Array, float]:
         prices = lp.prices_of(self.expansion, multipliers)
-        searches = [cheapest_state(*pair) for pair in zip(self.landscape.terrains, prices)]
+        searches = [cheapest_state(self.landscape, *pair) for pair in enumerate(prices)]
         units, costs = zip(*self.landscape.explore(searches))
         return np.array(units), float(self.expansion.reach @ costs)
 
     def _seek_plan(self, choices: Array) -> None:
         """Search from the periods' own choices and the last plans, until the winner is probed."""
+        landscape, best = self.landscape, self.ledger.best
+        landscape.allow(0.15)
         plans = [self.plan, *repairs(self.expansion, choices)]
-        plans += [] if self.ledger.best is None else [self.ledger.best]
-        for _ in range(_MOST_REFITS):
-            estimate = self._estimator()
-            searches = [improved_plan(self.landscape, plan, estimate) for plan in plans]
-            plans, costs = map(list, zip(*self.landscape.explore(searches)))
-            self.plan = plans[int(np.argmin(costs))]
-            if not self.landscape.probe(self._places(self.plan)):
-                break
-
-    def _estimator(self) -> Any:
-        """A guess at a state's full cost, from the best level of detail at which it is known."""
-        terrains, ledger = self.landscape.terrains, self.ledger
-        exact: list[dict[bytes, float]] = []
-        coarseness, commitment = np.zeros((2, len(terrains)))
-        for k, terrain in enumerate(terrains):
-            units, costs = terrain.listed(terrain.probed, self.prices[k])
-            full = {each.tobytes(): ledger.cost(k, each) for each in units}
-            exact.append({key: cost for key, cost in full.items() if cost is not None})
-            losses = [
-                cost - terrain.probed[key][0] for key, cost in exact[k].items() if cost < np.inf
+        if best is not None:
+            plans += [
+                best,
+                *detours(landscape, self.ledger, self.prices, len(self.progress.history)),
             ]
-            commitment[k] = _OPTIMISM * min(losses, default=0.0)
-            if len(costs) and costs[0] < np.inf:
-                key = units[0].tobytes()
-                coarseness[k] = _OPTIMISM * (terrain.probed[key][0] - terrain.sketched[key][0])
-
-        def estimate(period: int, units: Array) -> float:
-            terrain, key = terrains[period], units.tobytes()
-            if key in exact[period]:
-                return exact[period][key]
-            if key in terrain.probed:
-                return terrain.probed[key][0] + commitment[period]
-            return terrain.sketched[key][0] + coarseness[period] + commitment[period]
-
-        return estimate
+        for _ in range(_MOST_REFITS):
+            estimate = Estimator(landscape, self.ledger, self.prices)
+            distinct = {plan.tobytes(): plan for plan in plans}.values()
+            found = landscape.explore([improved_plan(landscape, p, estimate) for p in distinct])
+            plans = [plan for plan, _ in sorted(found, key=lambda pair: pair[1])]
+            self.plan = plans[0]
+            if not landscape.probe(self._places(self.plan)):
+                break
 
     def _tolerances(self) -> Array:
         """The accuracy shared out among periods; dear ones are the hard ones and get more."""
@@ -240,7 +222,8 @@ class Priced:
         """Ask more of the next round, and move up a level when this one has given what it can."""
         gap = self.progress.gap
         self.accuracy *= _TIGHTEN
-        if self.accuracy < min(gap, 0.01) / 25 and not gap < 0.9 * gap_before:
+        spent = self.accuracy < min(gap, 0.01) / (25 if self.level == "relaxed" else 6)
+        if spent and not gap < 0.9 * gap_before:
             self.level = "exact" if self.level == "relaxed" else "whole"
             self.accuracy = min(gap, 0.01) / 4
 

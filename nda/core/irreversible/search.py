@@ -4,45 +4,47 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nda.core.irreversible.landscape import Landscape, Search, Terrain
+from nda.core.irreversible.landscape import Landscape, Place, Search
 from nda.core.irreversible.protocol import Expansion
 from nda.solvers.protocol import Array
 
-_MOST_SWAPS = 60  # tried at a time, the most promising first
+_MOST_MOVES = 60  # tried at a time, the most promising first
 _NOISE = 1e-8
 
 
-def cheapest_state(terrain: Terrain, prices: Array) -> Search:
+def cheapest_state(landscape: Landscape, period: int, prices: Array) -> Search:
     """Descend from the best known state by adding, dropping or swapping one unit.
 
-    Returns the state's units and its cost with prices.
+    The relaxation is convex, so its tangents rule out most moves unsolved. Returns the state's
+    units and its cost with prices.
     """
-    to_state, period = terrain.expansion.state, terrain.index
+    terrain, to_state = landscape.terrains[period], landscape.expansion.state
     units, costs = terrain.listed(terrain.sketched, prices)
     here, best = units[0], costs[0]
     steps = np.eye(len(here), dtype=np.int64)
 
-    def known(options: Array) -> tuple[Array, Array]:
-        values, slopes = zip(*(terrain.sketched[each.tobytes()] for each in options))
-        return values + to_state(options) @ prices, slopes + prices
+    def costs_of(options: Array) -> Array:
+        return [landscape.cost(period, each) for each in options] + to_state(options) @ prices
 
-    while True:
+    def promising(moves: Array, known: Array) -> Array:
+        floors = terrain.floors(moves, known) + to_state(moves) @ prices
+        order = np.argsort(floors, kind="stable")[:_MOST_MOVES]
+        return moves[order[floors[order] < best]]
+
+    while not landscape.hurried:
         adds, drops = steps[here < terrain.most], steps[here > 0]
-        options = np.vstack([here, here + adds, here - drops])
+        options = np.vstack([here, here - drops])
         yield [(period, each) for each in options]
-        costs, slopes = known(options)
-        if not _better(costs.min(), best) and len(adds) and len(drops):
-            # The relaxation is convex, so its tangents at the neighbours rule out most swaps.
-            swaps, finite = (here + adds[:, None] - drops).reshape(-1, len(here)), costs < np.inf
-            heights = (costs - (slopes * to_state(options)).sum(axis=1))[finite]
-            floors = (to_state(swaps) @ slopes[finite].T + heights).max(axis=1, initial=-np.inf)
-            chosen = np.argsort(floors, kind="stable")[:_MOST_SWAPS]
-            options = np.vstack([here, swaps[chosen[floors[chosen] < best]]])
+        swaps = (here + adds[:, None] - drops).reshape(-1, len(here))
+        for moves in (here + adds, swaps):
+            options = np.vstack([options, promising(moves, options)])
             yield [(period, each) for each in options]
-            costs = known(options)[0]
-        if not _better(costs.min(), best):
-            return here, best
+            if _better((costs := costs_of(options)).min(), best):
+                break
+        else:
+            break
         here, best = options[costs.argmin()], costs.min()
+    return here, best
 
 
 def _better(new: float, old: float) -> bool:
@@ -68,7 +70,7 @@ def improved_plan(
     periods = expansion.period.tolist()
     most = np.array([terrain.most for terrain in landscape.terrains])
 
-    def variants(asset: int) -> tuple[list[tuple[int, Array]], Array]:
+    def variants(asset: int) -> tuple[list[Place], Array]:
         """The distinct places with the asset one down, as it is and one up; and each node's three."""
         rows = np.column_stack([expansion.period, plan])
         distinct, spread = np.unique(rows, axis=0, return_inverse=True)
@@ -78,8 +80,18 @@ def improved_plan(
         places = list(zip(distinct[:, 0].repeat(3).tolist(), options.reshape(-1, plan.shape[1])))
         return places, 3 * spread.reshape(-1, 1) + np.arange(3)
 
-    def retimed(asset: int, places: list[tuple[int, Array]], index: Array) -> tuple[float, Array]:
-        costs = np.array([estimate(*place) for place in places])[index]
+    def hope(places: list[Place], k: int) -> float:
+        """The estimate or, where the relaxation is unsolved, the least that its tangent allows."""
+        (period, units), (_, now) = places[k], places[k - k % 3 + 1]
+        terrain = landscape.terrains[period]
+        if units.tobytes() in terrain.sketched:
+            return estimate(period, units)
+        if (known := landscape.cost(period, now)) == np.inf:
+            return 0.0
+        return terrain.floors(units[None], now[None])[0] + estimate(period, now) - known
+
+    def retimed(asset: int, places: list[Place], index: Array) -> tuple[float, Array]:
+        costs = np.array([hope(places, k) for k in range(len(places))])[index]
         counts = np.array([units[asset] for _, units in places])[index]
         # A dead end must lose to any plan that avoids it, and two must lose to one.
         costs = np.minimum(costs, 1e3 * abs(costs[np.isfinite(costs)]).max(initial=1.0))
@@ -90,8 +102,9 @@ def improved_plan(
 
     assets = np.flatnonzero(expansion.max_units).tolist()
     yield list(zip(periods, plan))
-    while assets:
+    while assets and not landscape.hurried:
         moves = {asset: variants(asset) for asset in assets}
+        moves = {asset: move for asset, move in moves.items() if retimed(asset, *move)[0]}
         yield [place for places, _ in moves.values() for place in places]
         gains = {asset: retimed(asset, *move)[0] for asset, move in moves.items()}
         if not any(gains.values()):

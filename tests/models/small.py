@@ -1,0 +1,174 @@
+"""Small random planning cases, and the model written out plainly, rule by rule."""
+
+import itertools
+
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, milp
+
+from nda.models.gtcep import Case, Line, Profile, Renewable, Thermal
+
+
+def small_case(seed, *, extras=False, years=2, scenarios=2):
+    rng = np.random.default_rng(seed)
+
+    def between(low, high):
+        return float(rng.integers(low, high))
+
+    def plant(name, bus, existing, max_new, nimble=False):
+        size = between(60, 120)
+        ramp = size if nimble else between(2, 8)
+        return Thermal(
+            name=name, bus=bus, max_mw=size, min_mw=size * 0.4, variable_cost=between(20, 120),
+            ramp_up_mw=ramp, ramp_down_mw=ramp + 1, startup_mw=size * (1 if nimble else 0.6),
+            existing=existing, max_new=max_new, investment_per_kw=between(200, 700),
+        )  # fmt: skip
+
+    def line(a, b, existing, max_new):
+        return Line(
+            name=a + b, from_bus=a, to_bus=b, reactance_pu=between(1, 5) / 10, max_mw=between(30, 70),
+            existing=existing, max_new=max_new, investment_musd=between(5, 30),
+        )  # fmt: skip
+
+    plants = [plant("old", "a", 1, 0), plant("slow", "c", 0, 1), plant("quick", "b", 1, 1, True)]
+    lines = [line("a", "b", 1, 1), line("b", "c", 0, 2), line("a", "c", 0, 1)]
+    wind = Renewable(
+        name="wind",
+        bus="c",
+        profile="wind",
+        max_mw=40,
+        existing=0,
+        max_new=1,
+        investment_per_kw=500,
+    )
+    names = [f"s{k}" for k in range(scenarios)]
+    case = Case(
+        name="small", discount_rate=0.1, reserve_fraction=0.1, value_of_lost_load=600.0,
+        reserve_shortfall_cost=300.0, base_mva=100.0, max_angle_degrees=20.0, reference_bus="a",
+        buses={"a": 0.2, "b": 0.6, "c": 0.2},
+        thermal={p.name: p for p in plants}, renewables={"wind": wind}, lines={k.name: k for k in lines},
+        demand={2030 + k: between(900, 1200) + 500 * k for k in range(years)},
+        scenarios=dict(zip(names, rng.dirichlet([5] * scenarios).tolist())), days={"d": 365.0},
+        profiles={
+            (name, "d"): Profile(np.array([6.0, 10, 8]), rng.uniform(0.4, 1.5, 3), {"wind": rng.random(3)})
+            for name in names
+        },
+    )  # fmt: skip
+    if extras:
+        case.emission_price = 30.0
+        for unit in plants:
+            unit.startup_cost, unit.emissions_t_per_mwh = between(0, 9000), between(0, 10) / 10
+            unit.min_up_hours, unit.min_down_hours = between(0, 15), between(0, 15)
+        for asset in case.assets:
+            asset.fixed_cost_musd = between(0, 3)
+        plants[0].retirement_year = plants[1].earliest_year = 2031
+        lines[0].retirement_year = 2031 if seed % 2 else None
+    return case
+
+
+class Plain:
+    """The shared-plan model with one variable per unit and big-M lines, solved by scipy."""
+
+    def __init__(self, case):
+        self.case, self.columns, self.rows = case, [], []
+        before = {}
+        for k, year in enumerate(case.years):
+            discount, stands = (1 + case.discount_rate) ** -k, {}
+            for asset in case.assets:
+                gone = asset.retirement_year is not None and year >= asset.retirement_year
+                upkeep = discount * asset.fixed_cost_musd
+                stands[asset.name] = [
+                    self.new(upkeep, 1, 1) for _ in range(asset.existing * (not gone))
+                ]
+                for unit in range(asset.max_new):
+                    x = self.new(upkeep, 0, int(year >= (asset.earliest_year or 0)), 1)
+                    built, last = self.new(discount * asset.price), before.get((asset.name, unit))
+                    self.rule([(1, x), (-1, built), *([] if last is None else [(-1, last)])], 0, 0)
+                    before[asset.name, unit] = x
+                    stands[asset.name].append(x)
+            for (scenario, day), profile in case.profiles.items():
+                weight = discount * case.scenarios[scenario] * case.days[day] / 1e6
+                self.operate(
+                    case.demand[year] * 1000 / 8760 * profile.load, profile, stands, weight
+                )
+
+    def new(self, cost=0.0, low=0.0, high=np.inf, integer=0):
+        self.columns.append((cost, low, high, integer))
+        return len(self.columns) - 1
+
+    def rule(self, terms, low=-np.inf, high=np.inf):
+        self.rows.append((terms, low, high))
+
+    def operate(self, load, profile, stands, weight):
+        case, hours, periods = self.case, profile.hours, range(len(load))
+        net = {(bus, t): [] for bus in case.buses for t in periods}
+        reserve = [
+            [(1, self.new(weight * hours[t] * case.reserve_shortfall_cost))] for t in periods
+        ]
+        for g in case.thermal.values():
+            price = g.variable_cost + case.emission_price * g.emissions_t_per_mwh
+            for x in stands[g.name]:
+                u, d = ([self.new(0, 0, 1, 1) for _ in periods] for _ in "ud")
+                s = [self.new(weight * g.startup_cost, 0, 1, 1) for _ in periods]
+                p = [self.new(weight * hours[t] * price) for t in periods]
+                for t in periods:
+                    r = self.new()
+                    self.rule([(1, u[t]), (-1, u[t - 1]), (-1, s[t]), (1, d[t])], 0, 0)
+                    self.rule([(1, u[t]), (-1, x)], high=0)
+                    self.rule([(1, p[t]), (-g.min_mw, u[t])], 0)
+                    self.rule([(1, p[t]), (1, r), (-g.max_mw, u[t])], high=0)
+                    rise = [(1, p[t]), (-1, p[t - 1])]
+                    self.rule(
+                        [*rise, (-g.ramp_up_mw * hours[t], u[t - 1]), (-g.startup_mw, s[t])], high=0
+                    )
+                    self.rule([*rise, (g.ramp_down_mw * hours[t], u[t - 1]), (g.max_mw, d[t])], 0)
+                    for ahead in periods:
+                        later, elapsed = (t + ahead) % len(load), np.roll(hours, -t)[:ahead].sum()
+                        if not ahead or elapsed < g.min_up_hours:
+                            self.rule([(1, s[t]), (-1, u[later])], high=0)
+                        if not ahead or elapsed < g.min_down_hours:
+                            self.rule([(1, d[t]), (1, u[later])], high=1)
+                    net[g.bus, t].append((1, p[t]))
+                    reserve[t].append((1, r))
+        for g, t in itertools.product(case.renewables.values(), periods):
+            net[g.bus, t].append((1, p := self.new()))
+            most = g.max_mw * profile.availability[g.profile][t]
+            self.rule([(1, p), *((-most, x) for x in stands[g.name])], high=0)
+        limit = np.radians(case.max_angle_degrees)
+        for t in periods:
+            angle = {
+                b: self.new(0, *np.array([-limit, limit]) * (b != case.reference_bus))
+                for b in case.buses
+            }
+            for line in case.lines.values():
+                slope = case.base_mva / line.reactance_pu
+                for x, sign in itertools.product(stands[line.name], (1, -1)):
+                    if sign == 1:
+                        flow = self.new(0, -np.inf)
+                        net[line.from_bus, t].append((-1, flow))
+                        net[line.to_bus, t].append((1, flow))
+                    law = [
+                        (sign, flow),
+                        (-sign * slope, angle[line.from_bus]),
+                        (sign * slope, angle[line.to_bus]),
+                    ]
+                    self.rule([*law, (2 * limit * slope, x)], high=2 * limit * slope)
+                    self.rule([(sign, flow), (-line.max_mw, x)], high=0)
+            for bus, share in case.buses.items():
+                lost = self.new(weight * hours[t] * case.value_of_lost_load, 0, load[t] * share)
+                self.rule([*net[bus, t], (1, lost)], load[t] * share, load[t] * share)
+            self.rule(reserve[t], case.reserve_fraction * load[t])
+
+    def optimum(self):
+        c, low, high, integer = zip(*self.columns)
+        A = np.zeros((len(self.rows), len(c)))
+        for row, (terms, _, _) in zip(A, self.rows):
+            for value, column in terms:
+                row[column] += value
+        rules = LinearConstraint(A, *list(zip(*self.rows))[1:])
+        return milp(
+            c,
+            constraints=rules,
+            bounds=Bounds(low, high),
+            integrality=integer,
+            options={"mip_rel_gap": 1e-9},
+        ).fun
