@@ -228,4 +228,5 @@ def _options(given: dict[str, Any]) -> Options:
     if unknown := given.keys() - Options.__annotations__.keys():
         raise InputError(f"there is no option {min(unknown)!r}")
     path = given.get("checkpoint")
-    return Options(**given | {"checkpoint": None if path is None else CheckpointFile(path)})
+    store: Any = None if path is None else CheckpointFile(path)
+    return Options(**given | {"checkpoint": store})

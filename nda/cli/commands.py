@@ -20,12 +20,11 @@ from nda.report.files import summary, write_results
 def solve(args: Namespace, console: Console) -> int:
     """`nda solve`."""
     names = "cuts", "max_iterations", "seed", "precision", "checkpoint"
-    options = {name: getattr(args, name) for name in names} | {"callback": console.show}
-    if args.method == "extensive":
-        if unused := [n for n in ("checkpoint", "scheduler", "precision") if getattr(args, n)]:
-            raise nda.InputError(
-                f"--{unused[0]} does not apply to the extensive form, which is one solve"
-            )
+    options: dict[str, Any] = {name: getattr(args, name) for name in names}
+    options["callback"] = console.show
+    unused = [name for name in ("checkpoint", "scheduler", "precision") if getattr(args, name)]
+    if args.method == "extensive" and unused:
+        raise nda.InputError(f"--{unused[0]} does not apply to the extensive form")
     if is_case(args.input) or not Path(args.input).exists():
         case = gtcep.load_case(args.input)
         options |= {"method": args.method, "structure": args.structure or "shared"}

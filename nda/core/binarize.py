@@ -138,5 +138,6 @@ def _with_digits(stage: Stage, side: str, grid: _Grid) -> Stage:
         integrality=np.append(stage.integrality, np.ones(count)),
         column_names=None,
         row_names=names or None,
-        **{side: np.append(states, digits)},
+        state_in=np.append(stage.state_in, digits) if side == "state_in" else stage.state_in,
+        state_out=np.append(stage.state_out, digits) if side == "state_out" else stage.state_out,
     )

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from nda.core.evaluator import Evaluator
+from nda.core.evaluator import Box, Evaluator
 from nda.core.extensive import extensive_size, solve_whole
 from nda.core.graph import Graph, sampling_of
 from nda.core.options import Options, monte_carlo
 from nda.core.outcomes import Kind
-from nda.core.problem import Node, Problem
+from nda.core.problem import Name, Node, Problem
 from nda.core.progress import TimeUp
 from nda.core.result import Estimate, Result
 from nda.core.sampling import RandomPaths, walk
@@ -20,7 +20,11 @@ _MOST_MEAN_ENTRIES = 1_000_000
 
 
 def simulate(
-    graph: Graph, evaluator: Evaluator, options: Options, rng: np.random.Generator
+    graph: Graph,
+    evaluator: Evaluator,
+    options: Options,
+    rng: np.random.Generator,
+    first: dict[Name, Box],
 ) -> Estimate | None:
     """The policy's value on fresh, independent paths: as many as the deadline allows."""
     wanted = sampling_of(options).simulations
@@ -31,7 +35,7 @@ def simulate(
     with contextlib.suppress(TimeUp):
         while len(totals) < wanted:
             paths = RandomPaths(min(max(len(totals), 10), wanted - len(totals)), monte_carlo, rng)
-            costs = walk(graph, evaluator, paths)[0]
+            costs = walk(graph, evaluator, paths, boxes=first)[0]
             if evaluator.limits.seconds_left == 0:
                 break  # a MIP that the clock stopped says nothing about the policy
             totals = np.append(totals, costs)

@@ -152,10 +152,10 @@ class Evaluator:
             usable = np.flatnonzero(np.isfinite(nu))
             stacked, shares = np.array(list(states.values())), []
             for slot, rows in self._shares(site, len(usable)):
-                k = usable[rows]
-                at = stacked[k // count], site.picks[k % count]
-                args = family, self.limits, *at, nu[k], pi[k], known.reshape(-1, 2)[k]
-                shares.append((slot, args, _effort(site, not site.is_integer) * len(k)))
+                own = usable[rows]
+                at = stacked[own // count], site.picks[own % count]
+                args = family, self.limits, *at, nu[own], pi[own], known.reshape(-1, 2)[own]
+                shares.append((slot, args, _effort(site, not site.is_integer) * len(own)))
             jobs.append((site, shares))
             places.append((usable, nu, pi))
         results = self._run(separate, jobs, brief=False)

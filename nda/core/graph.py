@@ -156,6 +156,7 @@ class Graph:
         self.levels = [[self.sites[name] for name in level] for level in problem.levels]
         self.thinned, self._spellable = False, True
         rng = np.random.default_rng([options.seed, 1])
+        name: Name | None
         for name, node in problem.nodes.items():
             self._list_outcomes(self.sites[name], node, options, rng)
         for name, site in self.sites.items():

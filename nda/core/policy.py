@@ -1,12 +1,12 @@
 """The cuts as a policy, and passes as decisions, in the user's own variables, sign and units."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from nda.core.evaluator import Evaluator
+from nda.core.evaluator import Box, Evaluator
 from nda.core.executors.dispatch import Dispatcher
 from nda.core.graph import Graph, Site
 from nda.core.options import check_number, monte_carlo
@@ -28,6 +28,7 @@ class Policy:
     gap: float
     fingerprint: str
     state: dict[str, Any]
+    first: dict[Name, Box]
 
     def cuts(self, node: Name) -> tuple[Array, Array]:
         """See `Result.cuts`."""
@@ -55,7 +56,7 @@ class Policy:
         evaluator = Evaluator(Dispatcher(workers), Limits(self.gap))
         evaluator.learns = False
         try:
-            totals, stops = walk(self.graph, evaluator, paths, keep=True)
+            totals, stops = walk(self.graph, evaluator, paths, keep=True, boxes=self.first)
         finally:
             evaluator.dispatcher.close()
         decisions: dict[Any, Decisions] = {}
@@ -65,6 +66,15 @@ class Policy:
             rows = stop.answers[order], stop.states[order], stop.picks[order], shares
             decisions[site.name] = _decisions(self.graph, site, *rows, stop.paths[order])
         return Simulation(totals / self.graph.factor, decisions)
+
+
+def pinned_first(graph: Graph, decisions: Mapping[Name, Decisions]) -> dict[Name, Box]:
+    """Hold the first stage to the reported decision: others can tie with it under the cuts."""
+    name = graph.given.levels[0][0]
+    if name not in decisions or len(decisions[name].x) > 1:
+        return {}
+    state = decisions[name].x[0, graph.given.nodes[name].stage.state_out]
+    return {name: (state, state)}
 
 
 def site_named(graph: Graph, name: Name) -> Site:

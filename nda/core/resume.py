@@ -131,8 +131,8 @@ def _restore(run: "Nested", saved: dict[str, Any]) -> None:
     nodes = list(run.problem.nodes.items())
     for entry in saved["decisions"]:
         name, node = nodes[entry["node"]]
-        arrays = [entry[key] for key in _ARRAYS]
-        run.decisions[name] = Decisions(*arrays, column_names=node.stage.column_names)
+        arrays = {key: entry[key] for key in _ARRAYS}
+        run.decisions[name] = Decisions(**arrays, column_names=node.stage.column_names)
     history, phases = run.progress.history, [phase.name for phase in run.phases]
     run.phase_start = len(history)
     # A schedule that had stalled gets a fresh turn, since the gap or the cuts may be others now.

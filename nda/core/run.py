@@ -16,7 +16,7 @@ from nda.core.graph import Graph, sampling_of
 from nda.core.options import Options
 from nda.core.passes import Pass, backward, first_stage_bound, forward
 from nda.core.phases import Phase, plan_phases
-from nda.core.policy import Policy, decisions_of, first_decisions, site_named
+from nda.core.policy import Policy, decisions_of, first_decisions, pinned_first, site_named
 from nda.core.problem import Name, Problem
 from nda.core.progress import Progress, Status, TimeUp
 from nda.core.result import Decisions, Estimate, Result, summary_of
@@ -150,7 +150,7 @@ class Nested:
         found = forward(graph, evaluator, relax, None if box is None else {first.name: box})
         if self._can_stabilize(phase, relax):
             [answers] = (visit.answers for visit in found.visits[first].values())
-            self.region.learn(answers.state[0], answers.value[0], found.value, self.bound)
+            self.region.learn(answers.state[0], float(answers.value[0]), found.value, self.bound)
         relaxed = (s for s in graph.sites.values() if relax == "all" or not s.links)
         if not phase.coarse and (relax == "none" or not any(s.is_integer for s in relaxed)):
             self._offer(found)
@@ -244,10 +244,13 @@ class Nested:
         """Estimate the policy's value, and note its first decisions."""
         self.use_graph(coarse=False, spelled=self.options.precision is not None)
         self.evaluator.limits = replace(self.evaluator.limits, deadline=self.deadline)
-        if not self.graph.thinned or self.graph.sampled:
+        if self.value == math.inf:
             self.decisions = first_decisions(self.graph, self.evaluator)
         if self.graph.risk is None:
-            self.estimate = estimation.simulate(self.graph, self.evaluator, self.options, self.rng)
+            first = pinned_first(self.graph, self.decisions)
+            self.estimate = estimation.simulate(
+                self.graph, self.evaluator, self.options, self.rng, first
+            )
 
     def save(self) -> None:
         """Write the checkpoint."""
@@ -297,7 +300,13 @@ class Nested:
             estimate=self.estimate,
             sample_bound=self.bound / graph.factor if graph.thinned else None,
             precision=precision,
-            _policy=Policy(graph, self.evaluator.limits.gap, resume.fingerprint(self), state),
+            _policy=Policy(
+                graph,
+                self.evaluator.limits.gap,
+                resume.fingerprint(self),
+                state,
+                pinned_first(graph, self.decisions),
+            ),
         )
 
 

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from nda.core.evaluator import Evaluator, Request
+from nda.core.evaluator import Box, Evaluator, Request
 from nda.core.graph import Graph, Site
 from nda.core.options import Sampler
 from nda.core.passes import Pass, relaxes
@@ -105,7 +105,13 @@ class Stop:
 
 
 def walk(
-    graph: Graph, evaluator: Evaluator, paths: Paths, relax: str = "none", *, keep: bool = False
+    graph: Graph,
+    evaluator: Evaluator,
+    paths: Paths,
+    relax: str = "none",
+    *,
+    keep: bool = False,
+    boxes: Mapping[Any, Box] | None = None,
 ) -> tuple[Array, dict[Site, Stop]]:
     """Each path's discounted cost (inf if it met a dead end), and what happened at each site."""
     totals, stops = np.zeros(paths.count), {}
@@ -126,9 +132,16 @@ def walk(
         for site in (site for site in level if site in arrivals):
             came = arrivals.pop(site)
             ids, states, weights = came[0] if len(came) == 1 else map(np.concatenate, zip(*came))
-            picks, mode = paths.picks(site, ids), evaluator.mode(site, relaxes(relax)(site))
-            *distinct, spread = _distinct(states, picks)
-            requests.append(Request(site, *distinct, replace(mode, keep=True) if keep else mode))
+            picks, mode = (
+                paths.picks(site, ids),
+                evaluator.mode(site, relaxes(relax)(site), (boxes or {}).get(site.name)),
+            )
+            distinct, state_of, outcomes, spread = _distinct(states, picks)
+            requests.append(
+                Request(
+                    site, distinct, state_of, outcomes, replace(mode, keep=True) if keep else mode
+                )
+            )
             groups.append((site, ids, states, weights, picks, spread))
         for group, solved in zip(groups, evaluator.solve(requests)):
             site, ids, states, weights, picks, spread = group

@@ -28,9 +28,9 @@ class CutPool:
         self.causes: dict[int, str] = {}
         self.states: list[Array] = []
         self._selected_at = 0
-        self._table = np.zeros((16, 1 + len(domain.lb)))  # nu, then pi
-        self._target = np.zeros(16, np.int32)
-        self._active = np.zeros(16, bool)
+        self._table: Array = np.zeros((16, 1 + len(domain.lb)))  # nu, then pi
+        self._target: Array = np.zeros(16, np.int32)
+        self._active: Array = np.zeros(16, bool)
 
     @property
     def nu(self) -> Array:

@@ -4,6 +4,8 @@ import numpy as np
 
 from nda import Factor, Node, Problem, Stage
 
+__all__ = ["air_conditioners", "hydrothermal", "newsvendor"]
+
 
 def newsvendor(
     demands: tuple[float, ...] = (60, 100, 140), cost: float = 1.0, price: float = 2.5

@@ -36,7 +36,8 @@ def draw_network(case: Case, built: Sequence[Mapping[str, Any]]) -> str:
             path = "M{:.1f} {:.1f}L{:.1f} {:.1f}".format(*start + shift, *end + shift)
             width = 1.2 if stroke == _EXISTING else 2.6
             body.append(
-                f'<path d="{path}" stroke="{stroke}" stroke-width="{width}"><title>{escape(title)}</title></path>'
+                f'<path d="{path}" stroke="{stroke}" stroke-width="{width}">'
+                f"<title>{escape(title)}</title></path>"
             )
     plants = {plant.name: plant for plant in (*case.thermal.values(), *case.renewables.values())}
     growing = {plants[row["asset"]].bus for row in built if row["asset"] in plants}
@@ -45,7 +46,8 @@ def draw_network(case: Case, built: Sequence[Mapping[str, Any]]) -> str:
     for bus, (x, y) in place.items():
         kind = "grown" if bus in growing else "bus"
         body.append(
-            f'<circle class="{kind}" cx="{x:.1f}" cy="{y:.1f}" r="{6 if few else 3.5}"><title>{escape(bus)}</title></circle>'
+            f'<circle class="{kind}" cx="{x:.1f}" cy="{y:.1f}" r="{6 if few else 3.5}">'
+            f"<title>{escape(bus)}</title></circle>"
         )
         if few or bus in busy:
             body.append(text(x, y - (9 if few else 6), bus[:12]))

@@ -17,14 +17,15 @@ _MOST_SERIES, _MOST_LINES = 8, 12
 _UNSERVED, _OTHER = "unserved energy", "all other plants"
 _STRUCTURES = {
     "shared": "One plan serves all scenarios.",
-    "adaptive": "Each year after the first invests once its scenario is seen; charts show expected values.",
-    "foresight": "Each scenario has a plan of its own; charts show expected values.",
+    "adaptive": "Each year after the first invests once its scenario is seen; charts show means.",
+    "foresight": "Each scenario has a plan of its own; charts show means.",
 }
 
 
 def guarantee(result: PlanResult) -> str:
     """What the bounds prove, in plain words."""
-    cost = f"This plan can be built and run for {result.objective:,.1f} million USD, discounted and averaged over the scenarios."
+    cost = f"This plan can be built and run for {result.objective:,.1f} million USD, "
+    cost += "discounted and averaged over the scenarios."
     saving = result.upper_bound - result.lower_bound
     if not math.isfinite(saving):
         return f"{cost} The run ended before it proved how much cheaper a plan could be."
@@ -64,7 +65,8 @@ def render_report(result: PlanResult) -> str:
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">"
+        '<meta http-equiv="Content-Security-Policy" '
+        "content=\"default-src 'none'; style-src 'unsafe-inline'\">"
         f"<title>{title}</title><style>{style}</style></head>\n<body><main><h1>{title}</h1>"
         f'<div class="figures">{headline}</div><p>{escape(guarantee(result))}</p>'
         f"<p>{_STRUCTURES[result.structure]} {ended}</p>\n"
@@ -87,7 +89,8 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[Any]], words: int) -> 
             + "</tr>"
         )
 
-    return f'<div class="scroll"><table>{line("th", header)}{"".join(line("td", r) for r in rows)}</table></div>'
+    body = line("th", header) + "".join(line("td", row) for row in rows)
+    return f'<div class="scroll"><table>{body}</table></div>'
 
 
 def _sums(
@@ -180,7 +183,7 @@ def _mixes(result: PlanResult) -> list[str]:
     keys = [key for key in ("year", "branch", "scenario", "day") if key in peak]
     day = [row for row in dispatch + unserved if all(row[key] == peak[key] for key in keys)]
     periods = sorted({row["period"] for row in day})
-    when = f"The day of highest demand: year {peak['year']}, scenario {peak['scenario']}, day {peak['day']}."
+    when = "The day of highest demand: year {year}, scenario {scenario}, day {day}.".format(**peak)
     return [
         _section(
             "Capacity",

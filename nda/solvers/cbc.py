@@ -26,8 +26,10 @@ from nda.solvers.protocol import Array, Limits, Program, Solution, SolveStatus, 
 
 _ffi = cffi.FFI()
 _ffi.cdef("""
-    void Cbc_loadProblem(void*, int, int, int*, int*, double*, double*, double*, double*, double*, double*);
-    void Clp_loadProblem(void*, int, int, int*, int*, double*, double*, double*, double*, double*, double*);
+    void Cbc_loadProblem(void*, int, int, int*, int*, double*, double*,
+        double*, double*, double*, double*);
+    void Clp_loadProblem(void*, int, int, int*, int*, double*, double*,
+        double*, double*, double*, double*);
     void *Clp_newModel();
     void Clp_deleteModel(void*);
     void Clp_setLogLevel(void*, int);
@@ -189,13 +191,24 @@ class CbcModel:
         best = _cbc.Cbc_getColSolution(model) if proven else _cbc.Cbc_bestSolution(model)
         if best == _ffi.NULL:
             return Solution(status, bound=root_bound)
-        x = _read(best, len(program.c))
+        x = self._polished(_read(best, len(program.c)))
         value = float(program.c @ x)
         # CBC can report its incumbent as its bound after an early stop, so its bound is never
         # read: a finished search proves the gap it was given, and a stopped one only its root.
         slack = max(limits.absolute_gap, limits.gap * abs(value) / max(1 - limits.gap, 1e-9))
         bound = max(root_bound, value - slack) if proven else root_bound
         return Solution(status, value, min(bound, value), x)
+
+    def _polished(self, x: Array) -> Array:
+        """The LP's solution at the same integers. CBC's own breaks rows by up to 1e-6."""
+        program = self._program
+        lb, ub = (np.where(program.integer, np.round(x), b) for b in (program.lb, program.ub))
+        self._program = replace(program, lb=lb, ub=ub)
+        try:
+            exact = self._solve_lp(Limits(), 0).x
+        finally:
+            self._program = program
+        return x if exact is None else exact
 
 
 def _load(loader: Any, model: Any, program: Program) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from nda.solvers import solve_with_retries
 from nda.solvers.protocol import Array, Backend, Limits, Program, Solution, SolveStatus
-from nda.solvers.reduction import reduced
+from nda.solvers.reduction import independent_parts, reduced
 
 _BATCH = 0.15  # share of the fractional columns rounded up at once
 _HARMLESS = 2e-5  # relative cost of rounding one column, below which no other way is tried
@@ -19,11 +19,13 @@ def dive(backend: Backend, program: Program, limits: Limits) -> Solution:
     The bound is the LP's. The status is LIMIT unless the LP shows infeasibility.
     """
     smaller, kept, x = reduced(program)
-    found, constant = _dive(backend, smaller, limits), float(program.c @ x)
-    if found.x is None:
-        return Solution(found.status, bound=found.bound + constant)
-    x[kept] = found.x
-    return Solution(found.status, found.objective + constant, found.bound + constant, x)
+    bound = float(program.c @ x)
+    for part, columns in independent_parts(smaller):
+        found = _dive(backend, part, limits)
+        if found.x is None:
+            return Solution(found.status)
+        x[kept[columns]], bound = found.x, bound + found.bound
+    return Solution(SolveStatus.LIMIT, float(program.c @ x), bound, x)
 
 
 def _dive(backend: Backend, program: Program, limits: Limits) -> Solution:

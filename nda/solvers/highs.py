@@ -59,7 +59,6 @@ class HighsModel:
         self._set(
             output_flag=False,
             small_matrix_value=1e-12,
-            mip_feasibility_tolerance=1e-7,
             mip_improving_solution_save=True,
             mip_allow_cut_separation_at_nodes=False,
             mip_heuristic_run_feasibility_jump=heuristics,
@@ -156,6 +155,7 @@ class HighsModel:
         self._set(
             solve_relaxation=False,
             time_limit=limits.seconds_left,
+            mip_feasibility_tolerance=1e-7 if max(limits.gap, limits.absolute_gap) > 1e-8 else 1e-9,
             mip_rel_gap=limits.gap,
             mip_abs_gap=limits.absolute_gap,
         )

@@ -1,15 +1,21 @@
-"""Removing fixed columns and one-entry rows, for programs that are solved warm many times.
+"""Shrinking and splitting a program that is to be solved warm many times.
 
-A solver's own presolve is skipped on a warm start, so it would carry them through every solve.
+A solver's own presolve is skipped on a warm start, so it would carry all of it through every solve.
 """
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
+import scipy.sparse as sp
 
 from nda.solvers.protocol import Array, Program, row_ranges
 
+_LEAST_PART = 100  # columns
+
 
 def reduced(program: Program) -> tuple[Program, Array, Array]:
-    """The smaller program, the columns that it keeps, and a solution that is 0 in those columns.
+    """Without fixed columns and one-entry rows: the program, its columns, and the others' values.
 
     Its objective lacks the fixed columns' cost. Infeasibility is left for the solver to find.
     """
@@ -34,8 +40,24 @@ def reduced(program: Program) -> tuple[Program, Array, Array]:
         lb, ub, alive[rows] = new_lb, new_ub, False
     free[0] = True  # a program needs a column
     fixed, kept, rows = np.where(free, 0, lb), np.flatnonzero(free), np.flatnonzero(alive)
-    b, sense = (program.b - A @ fixed)[rows], program.sense[rows]
-    smaller = Program(
-        program.c[kept], A[rows][:, kept], b, sense, lb[kept], ub[kept], program.integer[kept]
-    )
-    return smaller, kept, fixed
+    shifted = replace(program, b=program.b - A @ fixed, lb=lb, ub=ub)
+    return _restricted(shifted, rows, kept), kept, fixed
+
+
+def independent_parts(program: Program) -> Iterator[tuple[Program, Array]]:
+    """Parts that share no row, each with its columns. Tiny ones are joined to a neighbour."""
+    from scipy.sparse.csgraph import connected_components  # slow to import
+
+    size = len(program.c)
+    graph = sp.bmat([[None, program.A.T], [program.A, None]]) if len(program.b) else sp.eye(size)
+    count, label = connected_components(sp.csr_matrix(graph), directed=False)
+    large = np.bincount(label[:size], minlength=count) >= _LEAST_PART
+    label = np.maximum(np.cumsum(large), 1)[label]
+    for part in np.unique(label):
+        columns, rows = np.flatnonzero(label[:size] == part), np.flatnonzero(label[size:] == part)
+        yield _restricted(program, rows, columns), columns
+
+
+def _restricted(p: Program, rows: Array, columns: Array) -> Program:
+    by_column = p.lb[columns], p.ub[columns], p.integer[columns]
+    return Program(p.c[columns], p.A[rows][:, columns], p.b[rows], p.sense[rows], *by_column)

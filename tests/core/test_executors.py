@@ -86,10 +86,11 @@ class Mine(nda.Lagrangian):
     pass
 
 seen = []
-result = nda.solve(known.knapsacks(3), cuts="SB+L", workers=2, callback=lambda _: seen.extend(psutil.Process().children()))
+children = psutil.Process().children
+result = nda.solve(known.knapsacks(3), cuts="SB+L", workers=2, callback=lambda _: seen.extend(children()))
 again = nda.solve(known.seats(), cuts=Mine(), executor=nda.ProcessExecutor(2))
 mine = nda.solve(known.knapsacks(2), cuts=Mine(), executor=nda.ProcessExecutor(2))
-print(round(result.objective, 2), again.objective, mine.upper_bound >= -57, len(set(seen)), psutil.Process().children())
+print(round(result.objective, 2), again.objective, mine.upper_bound >= -57, len(set(seen)), children())
 """)
     assert subprocess.check_output([sys.executable, script], text=True) == "-59.33 9.0 True 2 []\n"
 

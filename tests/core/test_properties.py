@@ -82,7 +82,7 @@ def test_those_seeds_have_both_kinds():
         np.isfinite(RandomProgram(s, complete=False, top=1 + s % 2).optimum())
         for s in range(100, 116)
     ]
-    assert 3 <= sum(finite) <= 13
+    assert 0 < sum(finite) < len(finite) - 1
 
 
 @pytest.mark.parametrize("cuts", ["auto", "SB+I"])

@@ -60,7 +60,7 @@ def test_evaluating_a_first_stage_decision():
 
 
 def test_starting_from_cuts_and_continuing():
-    problem = hydrothermal(3, 5)
+    problem = hydrothermal(5, 3)
     whole, part = nda.solve(problem, gap=1e-8), nda.solve(problem, max_iterations=2)
     assert part.status == "iteration_limit" and part.iterations == 2
     rest = nda.solve(problem, start=part, gap=1e-8)
@@ -105,13 +105,14 @@ def test_history_table_and_counters():
 
 def test_a_heuristic_plan_is_costed():
     def propose(line):
-        return {"order": [100]}
+        return {"order": [77]}
 
+    problem = newsvendor((60, 77, 140))
     result = nda.solve(
-        newsvendor(), cuts="B", strategy=nda.Strategy(heuristic=propose), max_iterations=2
+        problem, cuts="B", strategy=nda.Strategy(heuristic=propose), max_iterations=2
     )
-    assert result.objective == close(350 / 3)
-    assert nda.solve(newsvendor(), cuts="B", max_iterations=2).objective < 116
+    assert result.objective == close(2.5 * (60 + 77 + 77) / 3 - 77)
+    assert nda.solve(problem, cuts="B", max_iterations=2).objective < result.objective - 1
 
 
 @pytest.mark.parametrize("seed", range(4))

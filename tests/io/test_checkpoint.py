@@ -1,4 +1,5 @@
 import errno
+import itertools
 import json
 import logging
 import os
@@ -33,7 +34,7 @@ def test_one_iteration_at_a_time_reaches_the_optimum(tmp_path, cuts, shape):
     assert len(results) > 2 and results[-1].history[:-1] == results[-2].history
     assert all(
         a.lower_bound <= b.lower_bound and a.upper_bound >= b.upper_bound
-        for a, b in zip(results, results[1:])
+        for a, b in itertools.pairwise(results)
     )
 
 

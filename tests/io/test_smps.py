@@ -111,7 +111,8 @@ def test_several_candidates_are_listed(tmp_path):
 
 
 def test_an_explicit_time_file(tmp_path):
-    time = "TIME\nPERIODS EXPLICIT\n A\n B\nROWS\n COST A\n CAP A\n NEED2 A\n NEED3 B\nCOLUMNS\n X A\n Y A\n Z B\nENDATA"
+    time = "TIME\nPERIODS EXPLICIT\n A\n B\nROWS\n COST A\n CAP A\n NEED2 A\n NEED3 B\n"
+    time += "COLUMNS\n X A\n Y A\n Z B\nENDATA"
     assert optimum(write(tmp_path, time=time, stoch=INDEP.replace("THREE", "B"))) == close(OPTIMUM)
 
 
@@ -170,7 +171,7 @@ def test_kinds_of_randomness(tmp_path, lines, expected):
     "lines",
     [
         ["RANGES", " R NEED2 -2 CAP 3"],
-        ["BOUNDS", " UP B X 2.5", " LO B Y 1.5"],
+        ["BOUNDS", " UP B X 2.5", " LO B Y 1.5", " PL B Z"],
         ["BOUNDS", " FX B X 1", " MI B Z", " PL B Y"],
         ["BOUNDS", " FR B X", " BV B Y", " UI B Z 7"],
         ["BOUNDS", " LI B Y 2", " LO B X 6", " SC B X 9"],

@@ -18,16 +18,30 @@ def small_case(seed, *, extras=False, years=2, scenarios=2):
         size = between(60, 120)
         ramp = size if nimble else between(2, 8)
         return Thermal(
-            name=name, bus=bus, max_mw=size, min_mw=size * 0.4, variable_cost=between(20, 120),
-            ramp_up_mw=ramp, ramp_down_mw=ramp + 1, startup_mw=size * (1 if nimble else 0.6),
-            existing=existing, max_new=max_new, investment_per_kw=between(200, 700),
-        )  # fmt: skip
+            name=name,
+            bus=bus,
+            max_mw=size,
+            min_mw=size * 0.4,
+            variable_cost=between(20, 120),
+            ramp_up_mw=ramp,
+            ramp_down_mw=ramp + 1,
+            startup_mw=size * (1 if nimble else 0.6),
+            existing=existing,
+            max_new=max_new,
+            investment_per_kw=between(200, 700),
+        )
 
     def line(a, b, existing, max_new):
         return Line(
-            name=a + b, from_bus=a, to_bus=b, reactance_pu=between(1, 5) / 10, max_mw=between(30, 70),
-            existing=existing, max_new=max_new, investment_musd=between(5, 30),
-        )  # fmt: skip
+            name=a + b,
+            from_bus=a,
+            to_bus=b,
+            reactance_pu=between(1, 5) / 10,
+            max_mw=between(30, 70),
+            existing=existing,
+            max_new=max_new,
+            investment_musd=between(5, 30),
+        )
 
     plants = [plant("old", "a", 1, 0), plant("slow", "c", 0, 1), plant("quick", "b", 1, 1, True)]
     lines = [line("a", "b", 1, 1), line("b", "c", 0, 2), line("a", "c", 0, 1)]
@@ -42,17 +56,28 @@ def small_case(seed, *, extras=False, years=2, scenarios=2):
     )
     names = [f"s{k}" for k in range(scenarios)]
     case = Case(
-        name="small", discount_rate=0.1, reserve_fraction=0.1, value_of_lost_load=600.0,
-        reserve_shortfall_cost=300.0, base_mva=100.0, max_angle_degrees=20.0, reference_bus="a",
+        name="small",
+        discount_rate=0.1,
+        reserve_fraction=0.1,
+        value_of_lost_load=600.0,
+        reserve_shortfall_cost=300.0,
+        base_mva=100.0,
+        max_angle_degrees=20.0,
+        reference_bus="a",
         buses={"a": 0.2, "b": 0.6, "c": 0.2},
-        thermal={p.name: p for p in plants}, renewables={"wind": wind}, lines={k.name: k for k in lines},
+        thermal={p.name: p for p in plants},
+        renewables={"wind": wind},
+        lines={k.name: k for k in lines},
         demand={2030 + k: between(900, 1200) + 500 * k for k in range(years)},
-        scenarios=dict(zip(names, rng.dirichlet([5] * scenarios).tolist())), days={"d": 365.0},
+        scenarios=dict(zip(names, rng.dirichlet([5] * scenarios).tolist())),
+        days={"d": 365.0},
         profiles={
-            (name, "d"): Profile(np.array([6.0, 10, 8]), rng.uniform(0.4, 1.5, 3), {"wind": rng.random(3)})
+            (name, "d"): Profile(
+                np.array([6.0, 10, 8]), rng.uniform(0.4, 1.5, 3), {"wind": rng.random(3)}
+            )
             for name in names
         },
-    )  # fmt: skip
+    )
     if extras:
         case.emission_price = 30.0
         for unit in plants:

@@ -40,7 +40,7 @@ class _Lane:
         self.thread = ThreadPoolExecutor(1, "nda", CANCELLED.set, (cancelled,))
         self.versions: dict[Hashable, Any] = {}
         self.memory: dict[Hashable, Any] = {}
-        self.messages = self.bytes = 0
+        self.bytes = 0
 
     def run(self, jobs: Sequence[Job]) -> list[tuple[Any, float]]:
         orders = [self._order(job) for job in jobs]
@@ -49,7 +49,7 @@ class _Lane:
                 return carry_out(self.memory, orders)
             message = pack(orders)
             reply = self.worker.call(message)
-            self.messages, self.bytes = self.messages + 1, self.bytes + len(message) + len(reply)
+            self.bytes += len(message) + len(reply)
             if isinstance(answer := pickle.loads(reply), BaseException):
                 raise answer
             return answer
@@ -80,7 +80,12 @@ class Dispatcher:
         self._cancelled = threading.Event()
         self._lanes: dict[Worker | None, _Lane] = {}
         self.finished: dict[int, Any] = {}  # results of the last batch, even if it was cut short
-        self.trace: list[tuple[list[float], int]] = []  # per batch: jobs' seconds, bytes moved
+        self.seconds: dict[int, float] = {}  # what each of them took on its worker
+
+    @property
+    def bytes_moved(self) -> int:
+        """The size of all messages to and from the present workers."""
+        return sum(lane.bytes for lane in self._lanes.values())
 
     def width(self) -> int:
         """Into how many jobs to split work."""
@@ -96,7 +101,6 @@ class Dispatcher:
             remote = self._executor is not None and self._unpaid <= 0
         else:
             remote = False  # nothing to gain from a trip
-        moved = sum(lane.bytes for lane in self._lanes.values())
         try:
             if brief and not remote:
                 done.update(enumerate(self._lane(None).run(jobs)))
@@ -113,9 +117,7 @@ class Dispatcher:
             return self.run(jobs, brief=brief)
         finally:
             self.finished = {index: result for index, (result, _) in list(done.items())}
-        moved = sum(lane.bytes for lane in self._lanes.values()) - moved
-        if len(self.trace) < 100_000:
-            self.trace.append(([seconds for _, seconds in done.values()], moved))
+        self.seconds = {index: seconds for index, (_, seconds) in done.items()}
         return [self.finished[index] for index in range(len(jobs))]
 
     def _run_all(self, jobs: Sequence[Job], done: dict[int, Any], remote: bool) -> None:

@@ -8,8 +8,8 @@ from nda.core.irreversible.search import cheapest_state, repairs
 from nda.solvers.protocol import Array
 
 _OPTIMISM = 0.8  # of the relaxation's usual error, expected at a state that is not probed
-_FADING, _LEAST_TRUST = 2.0, 0.3  # of a known loss, by the share of the investment that differs
-_DETOURS = 3  # per round
+_FADING, _LEAST_TRUST = 3.0, 0.3  # of a known loss, by the share of the investment that differs
+_DETOURS = 8  # per round
 
 
 class Estimator:
@@ -52,21 +52,37 @@ class Estimator:
         return terrain.sketched[key][0] + self._coarseness[period] + loss
 
 
-def detours(landscape: Landscape, ledger: Ledger, prices: Array, turn: int) -> list[Array]:
-    """Plans that bet on one of the best plan's dearest assets being to blame for its losses."""
+def detours(landscape: Landscape, ledger: Ledger, tried: set[bytes]) -> list[Array]:
+    """Plans that do without an asset that may be to blame for a loss of the best plan.
+
+    Local search cannot swap one plant for another and the lines that go with it. Descending from
+    what stands a period later, less one unit of the suspect, can. `tried` has earlier starts.
+    """
     expansion, best = landscape.expansion, np.asarray(ledger.best)
     places = list(zip(expansion.period.tolist(), best))
     landscape.probe(places)
-    standing, losses = np.zeros(prices.shape), np.zeros(len(prices))
-    for period, units in places:
-        standing[period] = expansion.state(units)
-        probed = landscape.terrains[period].probed[units.tobytes()][0]
-        losses[period] = max((ledger.cost(period, units) or 0.0) - probed, 0.0)
-    spent = np.bincount(expansion.owner, losses @ (standing * expansion.price), best.shape[1])
-    suspects = np.argsort(-spent, kind="stable")[: min(np.count_nonzero(spent), 2 * _DETOURS)]
+    starts = []
+    for t, (period, units) in enumerate(places):
+        terrain = landscape.terrains[period]
+        loss = (ledger.cost(period, units) or 0.0) - terrain.probed[units.tobytes()][0]
+        spent = np.bincount(
+            expansion.owner, expansion.state(units) * expansion.price[period], len(units)
+        )
+        later = np.minimum(best[expansion.parent == t].min(axis=0, initial=10**9), terrain.most)
+        for asset in np.flatnonzero(spent * (loss > 0) * (t in expansion.parent)):
+            top = later.copy()
+            top[asset] = units[asset] - 1
+            hope = expansion.probability[t] * loss * spent[asset] / units[asset] / spent.sum()
+            if (key := np.append(top, period).tobytes()) not in tried:
+                starts.append((-hope, t, key, top, landscape.cost(period, units) + loss))
+    starts = sorted(starts, key=lambda start: start[0])[:_DETOURS]
+    tried.update(key for _, _, key, _, _ in starts)
+    free = np.zeros(len(expansion.owner))
+    searches = [cheapest_state(landscape, places[t][0], free, top) for _, t, _, top, _ in starts]
     plans = []
-    for asset in np.roll(suspects, -_DETOURS * (turn - 1))[:_DETOURS]:
-        blamed = prices + losses[:, None] * standing * (expansion.owner == asset)
-        searches = [cheapest_state(landscape, *pair) for pair in enumerate(blamed)]
-        plans += repairs(expansion, np.array([units for units, _ in landscape.explore(searches)]))
+    for (_, t, _, _, to_beat), (units, cost) in zip(starts, landscape.explore(searches)):
+        if cost < to_beat:
+            wishes = best.copy()
+            wishes[t] = units
+            plans.append(repairs(expansion, wishes)[1])
     return plans

@@ -20,7 +20,7 @@ from nda.core.irreversible.costing import Ledger
 from nda.core.irreversible.guessing import Estimator, detours
 from nda.core.irreversible.landscape import Landscape, Place
 from nda.core.irreversible.protocol import Expansion, ExpansionResult
-from nda.core.irreversible.search import cheapest_state, improved_plan, repairs
+from nda.core.irreversible.search import cheapest_state, improved_plan, recombined, repairs
 from nda.core.irreversible.whole import solve_rest
 from nda.core.options import Options
 from nda.core.progress import Progress, Status, TimeUp
@@ -49,6 +49,7 @@ class Priced:
         self.plan = np.zeros((len(expansion.period), len(expansion.max_units)), np.int64)
         self._seconds = np.arange(len(expansion.periods), dtype=float)  # of the last proofs
         self._watched: list[Place] = []  # states that are yet to be probed
+        self._tried: set[bytes] = set()  # where detours have started
         self._fingerprint = "priced:" + hashlib.sha256(expansion.identity.encode()).hexdigest()
         if saved := options.checkpoint and options.checkpoint.load(self._fingerprint):
             self._restore(saved)
@@ -84,7 +85,7 @@ class Priced:
         states, self.multipliers, self.proofs = joint.read(found.x, found.row_duals)
         self._update_bounds()
         choices = np.array([self.expansion.units(np.ceil(state - 0.1)) for state in states])
-        self.plan = repairs(self.expansion, choices)[0]
+        self.plan = repairs(self.expansion, choices[self.expansion.period])[0]
         most = [(terrain.index, terrain.most) for terrain in self.landscape.terrains]
         self.landscape.sketch(most)
         self.landscape.allow(0.1)
@@ -137,14 +138,15 @@ class Priced:
         """Search from the periods' own choices and the last plans, until the winner is probed."""
         landscape, best = self.landscape, self.ledger.best
         landscape.allow(0.15)
-        plans = [self.plan, *repairs(self.expansion, choices)]
+        plans = [self.plan, *repairs(self.expansion, choices[self.expansion.period])]
         if best is not None:
             plans += [
                 best,
-                *detours(landscape, self.ledger, self.prices, len(self.progress.history)),
+                *detours(landscape, self.ledger, self._tried),
             ]
         for _ in range(_MOST_REFITS):
             estimate = Estimator(landscape, self.ledger, self.prices)
+            plans.append(recombined(landscape, self.prices, estimate))
             distinct = {plan.tobytes(): plan for plan in plans}.values()
             found = landscape.explore([improved_plan(landscape, p, estimate) for p in distinct])
             plans = [plan for plan, _ in sorted(found, key=lambda pair: pair[1])]
@@ -285,5 +287,5 @@ class Priced:
     def result(self) -> ExpansionResult:
         """The result so far."""
         units, operation = self.ledger.plan() or (None, None)
-        fields = summary_of(self.progress) | {"counters": self.landscape.counters}
-        return ExpansionResult(**fields, units=units, operation=operation)
+        fields, counters = summary_of(self.progress), self.landscape.counters
+        return ExpansionResult(**fields, counters=counters, units=units, operation=operation)

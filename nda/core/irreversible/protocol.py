@@ -92,7 +92,7 @@ class Expansion:
             copies[k] = range(first, len(nodes))
         self.period, self.parent, self.probability = map(np.array, zip(*nodes))
         self.reach = np.bincount(self.period, self.probability)
-        self.follows = self.step.any(axis=0)
+        self.follows = self.step.sum(axis=0) > 0
         self.allowed = np.array([period.allowed for period in periods], dtype=float)
         self.price = np.array([period.price for period in periods], dtype=float)
         # Paying on building is the same as paying, each period, the fall in price to the next.

@@ -9,35 +9,40 @@ from nda.core.irreversible.protocol import Expansion
 from nda.solvers.protocol import Array
 
 _MOST_MOVES = 60  # tried at a time, the most promising first
+_MOST_POOLED = 500
 _NOISE = 1e-8
 
 
-def cheapest_state(landscape: Landscape, period: int, prices: Array) -> Search:
+def cheapest_state(
+    landscape: Landscape, period: int, prices: Array, top: Array | None = None
+) -> Search:
     """Descend from the best known state by adding, dropping or swapping one unit.
 
     The relaxation is convex, so its tangents rule out most moves unsolved. Returns the state's
-    units and its cost with prices.
+    units and its cost with prices. With `top`, it starts there and stays within it.
     """
     terrain, to_state = landscape.terrains[period], landscape.expansion.state
-    units, costs = terrain.listed(terrain.sketched, prices)
-    here, best = units[0], costs[0]
-    steps = np.eye(len(here), dtype=np.int64)
+    here = terrain.listed(terrain.sketched, prices)[0][0] if top is None else top
+    most, steps = terrain.most if top is None else top, np.eye(len(here), dtype=np.int64)
 
     def costs_of(options: Array) -> Array:
         return [landscape.cost(period, each) for each in options] + to_state(options) @ prices
 
-    def promising(moves: Array, known: Array) -> Array:
+    def promising(moves: Array, known: Array, least: int) -> Array:
         floors = terrain.floors(moves, known) + to_state(moves) @ prices
         order = np.argsort(floors, kind="stable")[:_MOST_MOVES]
-        return moves[order[floors[order] < best]]
+        return moves[order[: max((floors < best).sum(), least)]]
 
+    yield [(period, here)]
+    best = costs_of(here[None])[0]
     while not landscape.hurried:
-        adds, drops = steps[here < terrain.most], steps[here > 0]
+        adds, drops = steps[here < most], steps[here > 0]
         options = np.vstack([here, here - drops])
         yield [(period, each) for each in options]
         swaps = (here + adds[:, None] - drops).reshape(-1, len(here))
-        for moves in (here + adds, swaps):
-            options = np.vstack([options, promising(moves, options)])
+        # Neighbours that cannot win still tell the prices, and the swaps, where to go.
+        for moves, least in ((here + adds, _MOST_MOVES // 2), (swaps, 0)):
+            options = np.vstack([options, promising(moves, options, least)])
             yield [(period, each) for each in options]
             if _better((costs := costs_of(options)).min(), best):
                 break
@@ -51,15 +56,42 @@ def _better(new: float, old: float) -> bool:
     return new < old and (old == np.inf or old - new > _NOISE * abs(old))
 
 
-def repairs(expansion: Expansion, choices: Array) -> list[Array]:
-    """Two plans from each period's own choice of units: keep all that was built, or all that lasts."""
-    kept, lasting = choices[expansion.period], choices[expansion.period]
+def repairs(expansion: Expansion, wishes: Array) -> list[Array]:
+    """Two plans from each tree node's own choice: keep all that was built, or all that lasts."""
+    kept, lasting = wishes.copy(), wishes.copy()
     later = np.flatnonzero(expansion.parent >= 0)
     for t in later:
         kept[t] = np.maximum(kept[t], kept[expansion.parent[t]])
     for t in later[::-1]:
         lasting[expansion.parent[t]] = np.minimum(lasting[expansion.parent[t]], lasting[t])
     return [kept, lasting]
+
+
+def recombined(
+    landscape: Landscape, prices: Array, estimate: Callable[[int, Array], float]
+) -> Array:
+    """The best plan made of known states, by dynamic programming over the periods."""
+    expansion = landscape.expansion
+    pools: dict[int, tuple[Array, Array]] = {}
+
+    def best_above(period: int, units: Array) -> tuple[Array, Array]:
+        options, totals = pools[period]
+        fits = expansion.state(units) @ (1 - expansion.state(options)).T == 0
+        offered = np.where(fits, totals, np.inf)
+        return options[offered.argmin(axis=1)], offered.min(axis=1)
+
+    for terrain in reversed(landscape.terrains):
+        k = terrain.index
+        cheap = terrain.listed(terrain.sketched, prices[k])[0][:_MOST_POOLED]
+        units = np.vstack([cheap, terrain.listed(terrain.probed, prices[k])[0]])
+        totals = np.array([estimate(k, each) for each in units])
+        for child in np.flatnonzero(expansion.step[k]).tolist():
+            totals += expansion.step[k, child] * best_above(child, units)[1]
+        pools[k] = units, totals
+    plan = np.zeros((len(expansion.period) + 1, len(expansion.max_units)), np.int64)
+    for t, (period, parent) in enumerate(zip(expansion.period.tolist(), expansion.parent)):
+        plan[t] = best_above(period, plan[None, parent])[0][0]  # the spare last row is the start
+    return repairs(expansion, plan[:-1])[0]
 
 
 def improved_plan(

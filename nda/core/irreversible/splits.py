@@ -100,7 +100,8 @@ def by_period(expansion: Expansion, *, coarse: bool = False) -> Problem:
 
 def plan_by_period(expansion: Expansion, result: Result, *, merged: bool) -> Plan:
     """The plan in a result of `by_period`; a nested one has `merged` nodes with equal states."""
-    size, states, operation = len(expansion.owner), [], []
+    size, operation = len(expansion.owner), []
+    states: list[Array] = []
     parts = [blocks_of(expansion, k) for k in range(len(expansion.periods))]
     for t, (period, parent) in enumerate(zip(expansion.period.tolist(), expansion.parent)):
         decisions = result.decisions[period]

@@ -24,7 +24,8 @@ class Staging:
     """
 
     def __init__(self, core: Core, periods: Periods, random: Iterable[Entry]) -> None:
-        self._core, self._slack = core, {}
+        self._core = core
+        self._slack: dict[int, int] = {}
         self._names, self._row_names = list(core.columns.index), list(core.row_names)
         self._of_column, self._of_row = periods.of_column.tolist(), periods.of_row.tolist()
         self._entries, self._sense = dict(core.entries), list(core.sense)

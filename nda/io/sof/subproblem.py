@@ -41,7 +41,8 @@ class Subproblem:
         self.sense = objective.get("sense").text()
         if self.sense not in ("min", "max", "feasibility"):
             raise objective.get("sense").fault("expected 'min', 'max' or 'feasibility'")
-        costs, offset = {}, 0.0
+        costs: dict[int, float] = {}
+        offset = 0.0
         if self.sense != "feasibility":
             costs, offset = self._scalar(objective.get("function"))
         self._lb, self._ub = np.full(len(names), -np.inf), np.full(len(names), np.inf)

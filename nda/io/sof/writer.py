@@ -61,10 +61,8 @@ def write_sof(problem: Problem, path: str | os.PathLike[str]) -> None:
                 )
         return found
 
-    if (
-        sum(len(shares.get(e.parent, "1")) * len(shares[e.child]) for e in problem.edges)
-        > 10 * MOST_NODES
-    ):  # type: ignore[arg-type]
+    sizes = {None: 1} | {name: len(labels) for name, labels in shares.items()}
+    if sum(sizes[edge.parent] * sizes[edge.child] for edge in problem.edges) > 10 * MOST_NODES:
         raise InputError(f"the file would have more than {10 * MOST_NODES:,} edges")
     for name, labels in shares.items():
         for label in labels if problem.children[name] else ():

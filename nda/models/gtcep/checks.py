@@ -19,7 +19,7 @@ _ROUNDING = 1.5e-3  # in a sum of probabilities, as in three times 0.333
 
 def findings(case: Case) -> Iterator[Finding]:
     """Every error in a case, then every warning."""
-    errors = [(*found, False) for check in _ERRORS for found in check(case)]
+    errors: list[Any] = [(*found, False) for check in _ERRORS for found in check(case)]
     yield from errors
     if not any(found[3].startswith("it must be a number, not") for found in errors):
         yield from ((*found, True) for found in _suspicions(case))

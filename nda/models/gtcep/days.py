@@ -130,7 +130,8 @@ def _assemble(
         if name == "load":
             scale = values.sum(axis=0).mean()
             notes.append(
-                f"load: its mean is {scale:.6g}, or {scale * 8.76:.6g} GWh a year if in MW; demand.csv sets the level"
+                f"load: its mean is {scale:.6g}, or {scale * 8.76:.6g} GWh a year if in MW; "
+                "demand.csv sets the level"
             )
         elif len(columns) > 1 or values.max() > 1:
             scale = values.max(axis=(1, 2)).sum()

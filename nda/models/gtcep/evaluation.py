@@ -86,7 +86,7 @@ def _units(table: Table, system: System, expansion: nda.Expansion, structure: st
                 table.fault(line, "year", f"{year:g} is outside the case's years, {span}")
             )
         elif not nodes.any():
-            message = f"the structure {structure!r} has no branch {branch!r} in this year; give the plan's own"
+            message = f"no branch {branch!r} in this year of {structure!r}; is that the structure?"
             faults.append(table.fault(line, "branch", message))
         if len(faults) == before and count:
             entries.append((year, line, assets[name], min(int(count), 10**6), nodes))

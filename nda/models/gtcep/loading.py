@@ -166,11 +166,11 @@ class _Reader:
             return None
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             place = re.search(r"(.*) \(at line (\d+), column (\d+)\)", str(error))
-            cause, line, column = (
+            cause, row, column = (
                 place.groups() if place else (str(error), text.count("\n") + 1, "1")
             )
             hint = "text needs quotes, and numbers a decimal point"
-            self.faults.append(Fault(str(path), int(line), column, f"{cause}; {hint}"))
+            self.faults.append(Fault(str(path), int(row), column, f"{cause}; {hint}"))
             return None
         for key in given:
             found = re.search(rf"(?m)^[ \t\[\"']*{re.escape(key)}", text)

@@ -77,7 +77,7 @@ def from_matpower(path: str | Path) -> tuple[Case, list[str]]:
         f"renewables.csv: up to 2 new solar and wind plants of {size:g} MW at the largest loads, for "
         f"{_RENEWABLE_PRICES['solar']:g} and {_RENEWABLE_PRICES['wind']:g} USD/kW",
         *notes,
-        "resistance, shunts, reactive power, voltages, angle limits of branches and DC lines are not modelled",
+        "resistance, shunts, reactive power, voltages, branch angle limits and DC lines are left out",
     ]
 
 
@@ -161,8 +161,14 @@ def _plants(
     for (bus, low, high, cost), count in kinds.items():
         name = _fresh(f"G{high:g}-{bus}", plants)
         plants[name] = Thermal(
-            **{"name": name, "bus": bus, "min_mw": low, "max_mw": high, "variable_cost": cost},  # type: ignore[arg-type]
-            **dict.fromkeys(("ramp_up_mw", "ramp_down_mw", "startup_mw"), high),
+            name=name,
+            bus=bus,
+            min_mw=low,
+            max_mw=high,
+            variable_cost=cost,
+            ramp_up_mw=high,
+            ramp_down_mw=high,
+            startup_mw=high,
             existing=count,
             max_new=int(cost >= 1),
             investment_per_kw=next(price for most, price in _PLANT_PRICES if cost <= most),
@@ -178,6 +184,7 @@ def _mean_cost(row: Array, low: float, high: float, path: Path) -> float:
             f"{path}, line {row[-1]:.0f}: this is no polynomial or piecewise-linear cost"
         )
     data = row[4 : 4 + size]
+    ends: Array
     if model == 1:
         low, high = np.clip([low, high], data[0], data[-2]) if low < high else (data[0], data[-2])
         low, high = (low, high) if low < high else (data[0], data[-2])

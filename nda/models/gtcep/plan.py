@@ -92,7 +92,8 @@ class Plan:
             for block, x in enumerate(self._operation[t]):
                 if (year, block) not in layouts:
                     layouts[year, block] = year.formulate(year.periods(block), committed=True)
-                day = _Day(year, block, *layouts[year, block], x, standing)
+                stage, layout = layouts[year, block]
+                day = _Day(year, block, stage, layout, x, standing)
                 day.add_rows(tables, at, chance)
                 for kind, cost in day.costs().items():
                     costs[kind] += cost

@@ -1,5 +1,7 @@
 """A first case to edit."""
 
+from typing import Any
+
 import numpy as np
 
 from nda.models.gtcep.case import Case, Line, Profile, Renewable, Thermal
@@ -44,13 +46,14 @@ def plain_day(hours: int) -> Profile:
 def starter_case(name: str) -> Case:
     """Three buses, three years, and one choice of each kind."""
 
-    def thermal(label: str, bus: str, mw: float, cost: float, **counts: float) -> Thermal:
-        limits = dict.fromkeys(("ramp_up_mw", "ramp_down_mw", "startup_mw"), mw / 2)
-        sizes = {"min_mw": mw / 4, "max_mw": mw, "variable_cost": cost}
-        return Thermal(name=label, bus=bus, **sizes, **limits, **counts)  # type: ignore[arg-type]
+    def thermal(label: str, bus: str, mw: float, cost: float, **counts: Any) -> Thermal:
+        limits: dict[str, Any] = dict.fromkeys(("ramp_up_mw", "ramp_down_mw", "startup_mw"), mw / 2)
+        return Thermal(
+            name=label, bus=bus, min_mw=mw / 4, max_mw=mw, variable_cost=cost, **limits, **counts
+        )
 
     def line(start: str, end: str, existing: int, price: float) -> Line:
-        ends = {"name": f"{start}-{end}", "from_bus": start, "to_bus": end}
+        ends: dict[str, Any] = {"name": f"{start}-{end}", "from_bus": start, "to_bus": end}
         return Line(
             **ends,
             reactance_pu=0.1,
@@ -58,7 +61,7 @@ def starter_case(name: str) -> Case:
             existing=existing,
             max_new=2,
             investment_musd=price,
-        )  # type: ignore[arg-type]
+        )
 
     plants = [
         thermal("Coal", "North", 200, 30, existing=1, max_new=0, investment_per_kw=0),

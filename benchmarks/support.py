@@ -1,0 +1,97 @@
+"""Instances and helpers that the benchmarks share."""
+
+import copy
+import dataclasses
+import os
+import platform
+from pathlib import Path
+
+import numpy as np
+
+import nda
+from nda.models import gtcep
+
+DATA = Path(os.environ.get("NDA_DATA", Path(__file__).parents[2] / "shared" / "data"))
+HARDWARE = f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"
+
+
+def timed(benchmark, solve, rounds=1):
+    """Time a solve, and record its bounds and iterations."""
+    result = benchmark.pedantic(solve, rounds=rounds)
+    names = "status", "lower_bound", "upper_bound", "gap", "iterations"
+    benchmark.extra_info.update({name: getattr(result, name) for name in names})
+    return result
+
+
+def seconds_to(result, gap):
+    """When a run first proved a gap; None if it never did."""
+    return next((line.seconds for line in [*result.history, result] if line.gap <= gap), None)
+
+
+def facilities(sites=8, clients=12, scenarios=12, seed=0):
+    """Open sites, then assign each client that turns up to one of them: binary in both stages."""
+    rng = np.random.default_rng(seed)
+    first = nda.Stage(rng.uniform(25, 45, sites), ub=1, integrality=1, state_out=range(sites))
+    size = rng.uniform(5, 25, (clients, sites))
+    A = np.block(
+        [
+            [-45 * np.eye(sites), np.hstack([np.diag(row) for row in size]), -np.eye(sites)],
+            [
+                np.zeros((clients, sites)),
+                np.kron(np.eye(clients), np.ones(sites)),
+                np.zeros((clients, sites)),
+            ],
+        ]
+    )
+    kinds = np.repeat([0, 1, 0], [sites, size.size, sites])
+    second = nda.Stage(
+        np.concatenate([np.zeros(sites), -size.ravel(), np.full(sites, 50)]),
+        A,
+        0,
+        ["<="] * sites + ["=="] * clients,
+        ub=np.where(kinds, 1, np.inf),
+        integrality=kinds,
+        state_in=range(sites),
+    )
+    present = {sites + k: rng.integers(0, 2, scenarios) for k in range(clients)}
+    outcomes = nda.Factor(np.full(scenarios, 1 / scenarios), b=present)
+    return nda.Problem.chain([first, nda.Node(second, [outcomes])])
+
+
+def perturbed(name, seed):
+    """A bundled case with other costs, ratings, reactances, demand and profiles."""
+    case, rng = gtcep.load_case(name), np.random.default_rng(seed)
+    for asset in case.assets:
+        for column in sorted(
+            vars(asset).keys() & {"variable_cost", "investment_per_kw", "investment_musd"}
+        ):
+            setattr(asset, column, getattr(asset, column) * rng.uniform(0.8, 1.2))
+    for line in case.lines.values():
+        line.max_mw, line.reactance_pu = np.array([line.max_mw, line.reactance_pu]) * rng.uniform(
+            0.85, 1.15, 2
+        )
+    case.demand = {year: gwh * rng.uniform(0.95, 1.05) for year, gwh in case.demand.items()}
+    case.profiles = {key: _shaken(profile, rng) for key, profile in case.profiles.items()}
+    return case
+
+
+def with_scenarios(name, count):
+    """A bundled case with so many scenarios, each a shaken copy of one of its own."""
+    case, rng = gtcep.load_case(name), np.random.default_rng(0)
+    own, names = list(case.scenarios), [f"s{k}" for k in range(count)]
+    profiles = {
+        (scenario, day): _shaken(case.profiles[own[k % len(own)], day], rng)
+        for k, scenario in enumerate(names)
+        for day in case.days
+    }
+    return dataclasses.replace(case, scenarios=dict.fromkeys(names, 1 / count), profiles=profiles)
+
+
+def _shaken(profile, rng):
+    profile, size = copy.deepcopy(profile), len(profile.load)
+    profile.load = profile.load * rng.uniform(0.97, 1.03) * rng.uniform(0.99, 1.01, size)
+    for name, values in profile.availability.items():
+        profile.availability[name] = (
+            values * rng.uniform(0.7, 1.3) * rng.uniform(0.9, 1.1, size)
+        ).clip(0, 1)
+    return profile

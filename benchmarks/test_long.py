@@ -1,0 +1,126 @@
+"""The long runs: pytest benchmarks -m long -k NAME"""
+
+import itertools
+import json
+import resource
+
+import numpy as np
+import pytest
+
+import nda
+from benchmarks.support import DATA, perturbed, seconds_to, timed, with_scenarios
+from nda.models import gtcep
+from nda.models.textbook import hydrothermal
+from tests.support import ROOT
+from tests.test_docs import link_public_files, run_commands
+
+pytestmark = pytest.mark.long
+# The optimum lies between a bound and a plan that independent programs found.
+RANGES = {"ieee6": (7382.5, 7466.65), "ieee24": (2466.6, 2516.9)}
+
+
+def plan(benchmark, case, **options):
+    result = timed(benchmark, lambda: gtcep.solve(case, **{"workers": 2} | options))
+    peak = [
+        resource.getrusage(who).ru_maxrss >> 10
+        for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+    ]
+    benchmark.extra_info |= {
+        "history": [(round(h.seconds, 1), h.lower_bound, h.upper_bound) for h in result.history],
+        "seconds_to": {f"{gap:.0%}": seconds_to(result, gap) for gap in (0.03, 0.02, 0.01)},
+        "solver_seconds": {name: work.seconds for name, work in result.counters.by_family.items()},
+        "peak_mb_of_coordinator_and_largest_worker": peak,
+    }
+    low, high = RANGES.get(case if isinstance(case, str) else "", (-np.inf, np.inf))
+    assert result.lower_bound <= min(high, result.objective)
+    assert result.objective >= low or "structure" in options
+    return result
+
+
+@pytest.mark.parametrize("seconds", [300, 1200])
+@pytest.mark.parametrize("case", RANGES)
+def test_time_limit(benchmark, case, seconds):
+    plan(benchmark, case, time_limit=seconds)
+
+
+@pytest.mark.parametrize("case", ["ieee6-4days", "ieee24-4days"])
+def test_four_days_to_two_percent(benchmark, case):
+    plan(benchmark, case, time_limit=600, stop=lambda history: history[-1].gap <= 0.02)
+
+
+@pytest.mark.parametrize("structure", ["adaptive", "foresight"])
+def test_structure_to_two_percent(benchmark, structure):
+    plan(benchmark, "ieee6", structure=structure, time_limit=600, stop=lambda h: h[-1].gap <= 0.02)
+
+
+@pytest.mark.parametrize("case", RANGES)
+def test_perturbed_to_one_percent(benchmark, case):
+    plan(
+        benchmark, perturbed(case, 1), time_limit=300, stop=lambda history: history[-1].gap <= 0.01
+    )
+
+
+@pytest.mark.parametrize("case", RANGES)
+def test_extensive_form_in_ten_times_as_long(benchmark, case):
+    ours = plan(benchmark, case, stop=lambda history: history[-1].gap <= 0.02)
+    whole = gtcep.solve(case, method="extensive", gap=0.02, time_limit=10 * ours.seconds, workers=2)
+    benchmark.extra_info["extensive"] = whole.seconds, whole.lower_bound, whole.upper_bound
+    assert whole.lower_bound <= ours.upper_bound and ours.lower_bound <= whole.upper_bound
+
+
+@pytest.mark.benchmark(group="two rounds of ieee24")
+@pytest.mark.parametrize("workers", [1, 2])
+def test_workers(benchmark, workers):
+    result = plan(benchmark, "ieee24", workers=workers, max_iterations=2)
+    if workers == 1:
+        benchmark.extra_info["outside_solver"] = 1 - result.counters.solver_seconds / result.seconds
+
+
+@pytest.mark.benchmark(group="two rounds by scenarios")
+@pytest.mark.parametrize("count", [3, 30])
+def test_scenarios(benchmark, count):
+    plan(benchmark, with_scenarios("ieee6", count), max_iterations=2)
+
+
+@pytest.mark.parametrize("selection", [None, False], ids=["selection", "all cuts"])
+def test_a_thousand_iterations_of_hydrothermal(benchmark, selection):
+    options = {"gap": 0, "max_iterations": 1000, "strategy": nda.Strategy(selection=selection)}
+    result = timed(benchmark, lambda: nda.solve(hydrothermal(24, 20, 4), **options))
+    marks = [0.0] + [line.seconds for line in result.history[99::100]]
+    benchmark.extra_info["seconds_per_100"] = [b - a for a, b in itertools.pairwise(marks)]
+    assert result.iterations == 1000 and result.lower_bound <= result.estimate.high
+
+
+@pytest.fixture(params=["local", "dask"])
+def two_workers(request):
+    if request.param == "local":
+        yield {"workers": 2}
+        return
+    from distributed import Client, LocalCluster
+
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        yield {"executor": client}
+
+
+@pytest.mark.benchmark(group="executors on ieee24-4days")
+def test_executors_on_planning(benchmark, two_workers):
+    plan(benchmark, "ieee24-4days", max_iterations=2, **two_workers)
+
+
+@pytest.mark.benchmark(group="executors on sslp_10_50_100")
+@pytest.mark.skipif(not DATA.is_dir(), reason="needs the public instances in NDA_DATA")
+def test_executors_on_sslp(benchmark, two_workers):
+    problem = nda.read(DATA / "smps" / "sslp_10_50_100")
+    result = timed(benchmark, lambda: nda.solve(problem, gap=1e-6, **two_workers))
+    assert result.objective == pytest.approx(-354.19)
+
+
+@pytest.mark.skipif(not DATA.is_dir(), reason="needs the public files in NDA_DATA")
+def test_the_planner_s_tutorial(benchmark, tmp_path):
+    page = ROOT / "docs" / "planner.md"
+    link_public_files(tmp_path)
+    run_commands(page, "sh public", tmp_path)
+    benchmark.pedantic(run_commands, (page, "sh long", tmp_path))
+    benchmark.extra_info |= json.loads((tmp_path / "rts-results" / "summary.json").read_text())
+    assert benchmark.extra_info["gap"] <= 0.03 and benchmark.extra_info["costs"]["investment"] > 0
