@@ -44,11 +44,12 @@ def begin(run: "Nested") -> None:
             site.pool.add(least, np.zeros(len(site.pool.domain.lb)), TOTAL)
     graph = run.graph
     wide = len(graph.levels) == 2 and graph.solves_per_pass >= _GUESS_FROM and not graph.sampled
-    if (wide or graph.thinned) and (mean := solve_mean(run.problem, options)) is not None:
+    fresh = not run.progress.history
+    if fresh and (wide or graph.thinned) and (mean := solve_mean(run.problem, options)) is not None:
         if graph.thinned and mean_is_a_bound(run.problem):
             run.progress.lower = (mean.objective or 0.0) * graph.factor
         name = graph.problem.levels[0][0]
-        x = (run.decisions.get(name) or mean.decisions[name]).x[0]
+        x = mean.decisions[name].x[0]
         run.region = TrustRegion(x[run.problem.nodes[name].stage.state_out])
 
 
@@ -106,7 +107,9 @@ def snapshot(run: "Nested") -> dict[str, Any]:
         "factor": run.graph.factor,
         "bound": run.bound,
         "value": run.value,
-        "phase": run.phases[0].name,
+        # A run that had nothing left to try starts its phases anew, since the options may differ.
+        "phase": None if run.progress.status in ("stalled", "sampled") else run.phases[0].name,
+        "region": dict(vars(run.region)),
         "phase_start": run.phase_start,
         "spelled": run.graph.spelling is not None,
         "parts": run.graph.parts,
@@ -135,8 +138,8 @@ def _restore(run: "Nested", saved: dict[str, Any]) -> None:
         run.decisions[name] = Decisions(**arrays, column_names=node.stage.column_names)
     history, phases = run.progress.history, [phase.name for phase in run.phases]
     run.phase_start = len(history)
-    # A schedule that had stalled gets a fresh turn, since the gap or the cuts may be others now.
-    if saved["phase"] in phases and not (history and history[-1].stalled):
+    if saved["phase"] in phases:
+        vars(run.region).update(saved["region"])
         del run.phases[: phases.index(saved["phase"])]
         run.phase_start = saved["phase_start"]
     run.progress.check_gap()

@@ -16,37 +16,37 @@ class TrustRegion:
     """
 
     def __init__(self, centre: Array | None = None) -> None:
-        self.centre, self._value = centre, math.inf
-        self._radius, self._misses, self._released = 0.0, 0, False
+        self.centre, self.value = centre, math.inf
+        self.radius, self.misses, self.released = 0.0, 0, False
 
     def box(self) -> tuple[Array, Array] | None:
         """Where the next trial may lie; None for anywhere."""
-        if self.centre is None or self._released:
+        if self.centre is None or self.released:
             return None
-        return self.centre - self._radius, self.centre + self._radius
+        return self.centre - self.radius, self.centre + self.radius
 
     def learn(self, state: Array, promised: float, value: float, bound: float) -> None:
         """Take in a trial: the cost that the cuts promised, and its real cost."""
-        self._released = False
-        expected, gained = self._value - promised, self._value - value
-        if self._value == math.inf:
+        self.released = False
+        expected, gained = self.value - promised, self.value - value
+        if self.value == math.inf:
             self.centre = state if math.isfinite(value) else None
-            self._value = value if math.isfinite(value) else math.inf
-            self._radius = self._first_radius()
-        elif expected <= 0 or (bound > -math.inf and expected <= 0.002 * (self._value - bound)):
-            self._radius *= 3  # little is left within the box, next to the gap
+            self.value = value if math.isfinite(value) else math.inf
+            self.radius = self._first_radius()
+        elif expected <= 0 or (bound > -math.inf and expected <= 0.002 * (self.value - bound)):
+            self.radius *= 3  # little is left within the box, next to the gap
         elif gained > 0.5 * expected:
-            self._radius *= 2
+            self.radius *= 2
         elif gained < 0 and value < math.inf:
-            self._misses += 1
-            if (overshoot := -gained / expected) > (1 if self._misses >= 3 else 3):
-                self._radius, self._misses = self._radius / min(overshoot, 4), 0
+            self.misses += 1
+            if (overshoot := -gained / expected) > (1 if self.misses >= 3 else 3):
+                self.radius, self.misses = self.radius / min(overshoot, 4), 0
         if math.isfinite(value) and 0 < gained < math.inf:
-            self.centre, self._value, self._misses = state, value, 0
+            self.centre, self.value, self.misses = state, value, 0
 
     def release(self) -> None:
         """Drop the box for one trial, since the last one inside it brought no cut."""
-        self._released = True
+        self.released = True
 
     def _first_radius(self) -> float:
         size = 0.0 if self.centre is None else float(np.abs(self.centre).max(initial=0))

@@ -4,7 +4,6 @@ import enum
 import math
 import threading
 import time
-from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -108,7 +107,11 @@ class SolverModel(Protocol):
         """
 
 
-Backend = Callable[[Program], SolverModel]
+class Backend(Protocol):
+    """Loads programs into a solver: usually a `SolverModel` class itself."""
+
+    def __call__(self, program: Program, /) -> SolverModel:
+        """A new model."""
 
 
 def row_ranges(sense: Array, b: Array) -> tuple[Array, Array]:

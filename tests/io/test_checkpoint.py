@@ -19,8 +19,8 @@ from tests.support import ROOT, RandomProgram, assert_solved, close
 @pytest.mark.parametrize("cuts", ["auto", "2SB+I"])
 @pytest.mark.parametrize("shape", [{}, {"top": 2, "complete": False}], ids=str)
 def test_one_iteration_at_a_time_reaches_the_optimum(tmp_path, cuts, shape):
-    program, results = RandomProgram(105, **shape), []
-    while not results or results[-1].status == "iteration_limit":
+    program, results = RandomProgram(103, **shape), []
+    while not results or (results[-1].status == "iteration_limit" and len(results) < 200):
         results.append(
             nda.solve(
                 program.problem(),

@@ -45,10 +45,10 @@ class Ledger:
         holding = float(self.expansion.holding[period] @ self.expansion.state(units))
         return holding + sum(each.objective for each in found if each is not None)
 
-    def jobs(self, plan: Array, limits: Limits, share: float) -> dict[Block, Job]:
-        """The solves that a plan still needs to be costed to `limits.gap`, in `share` of the time."""
+    def jobs(self, plans: list[Array], limits: Limits, share: float) -> dict[Block, Job]:
+        """The solves that plans still need to be costed to `limits.gap`, in `share` of the time."""
         wanted = {}
-        for period, units in zip(self.expansion.period.tolist(), plan):
+        for period, units in zip(self.expansion.period.tolist() * len(plans), np.vstack(plans)):
             for block in self.blocks(period, units):
                 known = self.solutions.get(block)
                 # A second solve starts from nothing but its solution, so it must be worth it.
@@ -132,7 +132,7 @@ def cost_plan(expansion: Expansion, plan: Array, options: Options) -> ExpansionR
     )
     limits = Limits(options.gap * 0.99, 0.0, progress.deadline)
     try:
-        jobs = ledger.jobs(plan, limits, dispatcher.width())
+        jobs = ledger.jobs([plan], limits, dispatcher.width())
         for block, done in zip(jobs, dispatcher.run(list(jobs.values()))):
             counters.add("costing", block[0], done.solves, done.seconds)
             ledger.enter(block, done.answer)

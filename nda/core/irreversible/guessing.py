@@ -4,22 +4,25 @@ import numpy as np
 
 from nda.core.irreversible.costing import Ledger
 from nda.core.irreversible.landscape import Landscape
-from nda.core.irreversible.search import cheapest_state, repairs
+from nda.core.irreversible.search import cheapest_state, recombined, repairs
 from nda.solvers.protocol import Array
 
 _OPTIMISM = 0.8  # of the relaxation's usual error, expected at a state that is not probed
 _FADING, _LEAST_TRUST = 3.0, 0.3  # of a known loss, by the share of the investment that differs
-_DETOURS = 8  # per round
+_DETOURS, _LONG_SHOTS, _PROBINGS = 8, 3, 4  # per round; and for each long shot
+_LUCK = 0.5  # share of the expected loss that a long shot is assumed to have
 
 
 class Estimator:
     """A state's full cost, from the best level of detail at which it is known.
 
     A costed state's *loss* is what the finest relaxation misses there. A similar state is expected
-    to lose as much, and a different one less, which draws the search toward it.
+    to lose as much, and a different one less, which draws the search toward it. A `trust` below 1
+    lowers all expected losses, but for those of the `doubted` states.
     """
 
-    def __init__(self, landscape: Landscape, ledger: Ledger, prices: Array) -> None:
+    def __init__(self, landscape: Landscape, ledger: Ledger, prices: Array, trust: float = 1.0) -> None:
+        self._trust, self.doubted = trust, set[tuple[int, bytes]]()
         self._landscape, expansion = landscape, landscape.expansion
         self._coarseness = np.zeros(len(prices))
         self._exact: list[dict[bytes, float]] = []
@@ -47,9 +50,29 @@ class Estimator:
         known, losses = self._losses[period]
         differing = abs(known - units) @ self._worth / (known @ self._worth + 1e-9)
         loss = (losses * np.maximum(1 - _FADING * differing, _LEAST_TRUST)).max(initial=0.0)
+        loss *= 1.0 if (period, key) in self.doubted else self._trust
         if key in terrain.probed:
             return terrain.probed[key][0] + loss
         return terrain.sketched[key][0] + self._coarseness[period] + loss
+
+
+def long_shots(landscape: Landscape, ledger: Ledger, prices: Array, chosen: Array) -> list[Array]:
+    """Further plans that would beat the best one if their losses turned out small."""
+    expansion, plans = landscape.expansion, [chosen]
+
+    def places(plan: Array) -> list[tuple[int, Array]]:
+        return list(zip(expansion.period.tolist(), plan))
+
+    while len(plans) <= _LONG_SHOTS and not landscape.hurried:
+        for _ in range(_PROBINGS):
+            estimate = Estimator(landscape, ledger, prices, _LUCK)
+            estimate.doubted |= {(k, units.tobytes()) for p in plans for k, units in places(p)}
+            if not landscape.probe(places(plan := recombined(landscape, prices, estimate))):
+                break
+        if expansion.probability @ [estimate(*place) for place in places(plan)] >= ledger.value:
+            break
+        plans.append(plan)
+    return plans[1:]
 
 
 def detours(landscape: Landscape, ledger: Ledger, tried: set[bytes]) -> list[Array]:

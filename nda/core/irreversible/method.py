@@ -17,7 +17,7 @@ from nda.core.executors.protocol import Job
 from nda.core.irreversible import prices as lp
 from nda.core.irreversible import splits, tasks
 from nda.core.irreversible.costing import Ledger
-from nda.core.irreversible.guessing import Estimator, detours
+from nda.core.irreversible.guessing import Estimator, detours, long_shots
 from nda.core.irreversible.landscape import Landscape, Place
 from nda.core.irreversible.protocol import Expansion, ExpansionResult
 from nda.core.irreversible.search import cheapest_state, improved_plan, recombined, repairs
@@ -67,6 +67,8 @@ class Priced:
         elif level == "whole":
             solve_rest(self.expansion, self.ledger, self.progress, self.landscape.counters)
         else:
+            # The fullest state is the likeliest to be feasible, so a search has somewhere to start.
+            self.landscape.sketch((t.index, t.most) for t in self.landscape.terrains)
             self.landscape.probe(self._watched)
             self._watched = []
             choices = self._settle_prices()
@@ -86,13 +88,11 @@ class Priced:
         self._update_bounds()
         choices = np.array([self.expansion.units(np.ceil(state - 0.1)) for state in states])
         self.plan = repairs(self.expansion, choices[self.expansion.period])[0]
-        most = [(terrain.index, terrain.most) for terrain in self.landscape.terrains]
-        self.landscape.sketch(most)
         self.landscape.allow(0.1)
         search = improved_plan(self.landscape, self.plan, self.landscape.cost)
         self.plan = self.landscape.explore([search])[0][0]
         self._watched = self._places(self.plan)
-        self._run({}, self._costing())
+        self._run({}, [self.plan])
         self.level = "relaxed"
 
     def _settle_prices(self) -> Array:
@@ -173,19 +173,22 @@ class Priced:
                 limits, label = Limits(0.0, gap, self.progress.deadline), f"period {k}"
                 args = stage, state, self.backend, limits, 0.6, label
                 proofs[k] = Job(label, tasks.prove, args)
-        self._run(proofs, self._costing())
+        # Once bounds are dear, plans are worth more of the time.
+        dear = self.accuracy < _FIRST_ACCURACY and self.ledger.best is not None
+        others = long_shots(self.landscape, self.ledger, prices, self.plan) if dear else []
+        self._run(proofs, [self.plan, *others])
 
-    def _costing(self) -> dict[Any, Job]:
+    def _costing(self, plans: list[Array]) -> dict[Any, Job]:
         # A dive's solution is far closer to the optimum than its LP bound shows, so branching
         # waits until the relaxations have little more to give.
         gap = self.accuracy * (0.5 if self.level == "exact" else 20)
         limits = Limits(max(gap, self.options.gap / 10), 0.0, self.progress.deadline)
-        return self.ledger.jobs(self.plan, limits, 0.4 * self.dispatcher.width())
+        return self.ledger.jobs(plans, limits, 0.4 * self.dispatcher.width())
 
-    def _run(self, proofs: dict[int, Job], blocks: dict[Any, Job]) -> None:
+    def _run(self, proofs: dict[int, Job], plans: list[Array]) -> None:
         """Run proofs and costing in one batch, and keep whatever finishes."""
         longest = list(proofs)[: self.dispatcher.width() - 1]
-        jobs: dict[Any, Job] = {k: proofs[k] for k in longest} | blocks | proofs
+        jobs: dict[Any, Job] = {k: proofs[k] for k in longest} | self._costing(plans) | proofs
         try:
             if jobs:
                 self.dispatcher.run(list(jobs.values()))
@@ -193,7 +196,7 @@ class Priced:
             keys = list(jobs)
             for index, done in sorted(self.dispatcher.finished.items()) if jobs else ():
                 self._take(keys[index], done)
-            for plan in (self.plan, self.ledger.best):
+            for plan in (*plans, self.ledger.best):
                 if plan is not None:
                     self.ledger.offer(plan)
             self._update_bounds()
@@ -273,7 +276,6 @@ class Priced:
         self.multipliers, self.plan = saved["multipliers"], saved["plan"]
         self.proofs = [lp.Proof(**proof) for proof in saved["proofs"]]
         self._watched = [(period, units) for period, units in saved["watched"]]
-        self._watched += [(terrain.index, terrain.most) for terrain in self.landscape.terrains]
         self.progress.check_gap()
 
     def finish(self) -> None:
