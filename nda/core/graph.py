@@ -101,9 +101,10 @@ class Site:
 
     def tidy(self, states: Array) -> None:
         """Rid outgoing states of solver noise, in place."""
-        whole = np.round(states)
-        np.copyto(states, whole, where=self.pool.domain.integer & (abs(states - whole) < 1e-5))
-        np.clip(states, *self.out_bounds, out=states)
+        if (integer := self.pool.domain.integer).any():
+            whole = np.round(states)
+            np.copyto(states, whole, where=integer & (abs(states - whole) < 1e-5))
+        np.minimum(np.maximum(states, self.out_bounds[0]), self.out_bounds[1], out=states)
         states += 0.0  # no negative zero, which has other bytes
 
     def __getstate__(self) -> dict[str, Any]:

@@ -85,7 +85,7 @@ class NodeModel:
         A = sp.csr_array((A.data, A.indices, A.indptr), shape=shape)
         return Program(
             np.append(self.costs, spec.weights),
-            sp.csr_array(sp.vstack([A, *self._cut_rows])) if self._cut_rows else A,
+            sp.csr_array(sp.vstack([A, self._cuts()])) if self._cut_rows else A,
             np.append(b, self._cut_nu),
             np.append(base.sense, np.ones(len(self.cut_ids), np.int8)),
             np.append(lb, np.where(self._held, 0, spec.floors)),
@@ -93,10 +93,20 @@ class NodeModel:
             integer,
         )
 
+    def _cuts(self) -> sp.csr_array:
+        if len(self._cut_rows) > 1:
+            self._cut_rows = [sp.csr_array(sp.vstack(self._cut_rows))]
+        return self._cut_rows[0]
+
     def rounded(self, columns: Array | slice) -> tuple[Array, Array]:
         """The present bounds of some columns, rounded inward where they are integer."""
         lb, ub, whole = self.lb[columns], self.ub[columns], self.stage.integrality[columns]
         return np.where(whole, np.ceil(lb - 1e-9), lb), np.where(whole, np.floor(ub + 1e-9), ub)
+
+    def take_work(self) -> tuple[int, float]:
+        """The solves, and the seconds in the back end, since the last call."""
+        work, self.solves, self.seconds = (self.solves, self.seconds), 0, 0.0
+        return work
 
     def feasibility_rows(self) -> Array:
         """Which of the model's cuts are feasibility cuts."""
@@ -107,7 +117,7 @@ class NodeModel:
         if len(changes.dropped):
             drop = np.isin(self.cut_ids, changes.dropped)
             self.solver.delete_rows((len(self.stage.b) + np.flatnonzero(drop)).astype(np.int32))
-            self._cut_rows = [sp.csr_array(sp.vstack(self._cut_rows))[np.flatnonzero(~drop)]]
+            self._cut_rows = [self._cuts()[np.flatnonzero(~drop)]]
             self.cut_ids, self._cut_targets = self.cut_ids[~drop], self._cut_targets[~drop]
             self._cut_nu = self._cut_nu[~drop]
         if not len(target := changes.target):
@@ -120,7 +130,9 @@ class NodeModel:
         starts = row.searchsorted(np.arange(len(dense) + 1)).astype(np.int32)
         shape = len(dense), len(self.costs) + len(self._parts)
         rows = sp.csr_array((dense[row, place], columns, starts), shape=shape)
+        started = time.perf_counter()
         self.solver.add_rows(rows, changes.nu)
+        self.seconds += time.perf_counter() - started
         self._cut_rows.append(rows)
         self.cut_ids = np.concatenate([self.cut_ids, changes.added])
         self._cut_targets = np.concatenate([self._cut_targets, target])

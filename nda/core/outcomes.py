@@ -105,6 +105,15 @@ class Outcomes:
             probabilities = np.repeat(probabilities, len(possible)) * factor[choice.ravel()]
         return picks, probabilities
 
+    def sample(self, picks: Array) -> Factor:
+        """Some outcomes, equally likely, as one factor."""
+        parts: dict[str, Any] = {kind.name: {} for kind in Kind}
+        places = zip(map(Kind, self.kind), self.row.tolist(), self.column.tolist())
+        for (kind, row, column), values in zip(places, self.values(picks).T):
+            parts[kind.name][{Kind.b: row, Kind.A: (row, column)}.get(kind, column)] = values
+        parts["offset"] = parts["offset"].get(0)
+        return Factor(np.full(len(picks), 1 / len(picks)), **parts)
+
     def extremes(self, stage: Stage, kind: Kind) -> tuple[Array, Array]:
         """The least and greatest value that each entry of `c`, `lb`, `ub` or `offset` takes."""
         low = np.array(getattr(stage, kind.name), dtype=float, ndmin=1)

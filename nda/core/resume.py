@@ -6,11 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nda.core.estimation import mean_is_a_bound, solve_mean
 from nda.core.graph import Graph, sampling_of
 from nda.core.policy import site_named
 from nda.core.result import Decisions, Result
-from nda.core.stabilize import TrustRegion
 from nda.core.stage import numbers
 from nda.cuts.pool import TOTAL
 from nda.errors import InputError
@@ -18,12 +16,11 @@ from nda.errors import InputError
 if TYPE_CHECKING:
     from nda.core.run import Nested
 
-_GUESS_FROM = 20  # solves per pass, from which the mean-value problem is worth solving for a start
 _ARRAYS = "x", "state", "outcome", "probability", "cost"
 
 
 def begin(run: "Nested") -> None:
-    """Take in the checkpoint or earlier result, the given cuts, and the bounds known beforehand."""
+    """Take in the checkpoint or earlier result, the given cuts, and the given bound."""
     options, start = run.options, run.options.start
     saved = options.checkpoint and options.checkpoint.load(fingerprint(run))
     if saved:
@@ -42,15 +39,6 @@ def begin(run: "Nested") -> None:
         if site.links and site.name is not None:
             least = (options.future_bound or 0.0) * run.graph.factor
             site.pool.add(least, np.zeros(len(site.pool.domain.lb)), TOTAL)
-    graph = run.graph
-    wide = len(graph.levels) == 2 and graph.solves_per_pass >= _GUESS_FROM and not graph.sampled
-    fresh = not run.progress.history
-    if fresh and (wide or graph.thinned) and (mean := solve_mean(run.problem, options)) is not None:
-        if graph.thinned and mean_is_a_bound(run.problem):
-            run.progress.lower = (mean.objective or 0.0) * graph.factor
-        name = graph.problem.levels[0][0]
-        x = mean.decisions[name].x[0]
-        run.region = TrustRegion(x[run.problem.nodes[name].stage.state_out])
 
 
 def _add_given_cuts(graph: Graph, cuts: Any) -> None:

@@ -13,6 +13,7 @@ from nda.core.domains import cost_scale
 from nda.core.evaluator import Box, Evaluator
 from nda.core.executors.dispatch import Dispatcher
 from nda.core.graph import Graph, sampling_of
+from nda.core.guess import first_region
 from nda.core.options import Options
 from nda.core.passes import Pass, backward, first_stage_bound, forward
 from nda.core.phases import Phase, plan_phases
@@ -60,6 +61,8 @@ class Nested:
 
     def iterate(self) -> None:
         """One forward and one backward pass."""
+        if not self.progress.history:
+            self._prepare()
         if (chosen := self._next_round()) is None:
             return
         phase, graph, evaluator = self.phases[0], self.graph, self.evaluator
@@ -87,6 +90,15 @@ class Nested:
         if graph.thinned and self._is_within(self.options.gap, self.value):
             self.progress.end(Status.SAMPLED)
         self.progress.record(chosen.family.name, added, **details)
+
+    def _prepare(self) -> None:
+        """What smaller problems can say beforehand: where to start, and a bound for a sample."""
+        if self._can_stabilize(self.phases[0], "all"):
+            self.region = first_region(self)
+        if self.graph.thinned and estimation.mean_is_a_bound(self.problem):
+            mean = estimation.solve_mean(self.problem, self.options)
+            if mean is not None and mean.objective is not None:
+                self.progress.lower = mean.objective * self.graph.factor
 
     def _next_round(self) -> Round | None:
         """Ask the phase's schedule, and move on to the next phase when it is done."""
@@ -196,8 +208,8 @@ class Nested:
 
     def _select_cuts(self) -> None:
         selection = self.options.strategy.selection
-        if selection is None and self.graph.sampled:
-            selection = Dominance()
+        if selection is None and self.estimates:
+            selection = Dominance() if self.graph.sampled else Dominance(30)
         for site in self.graph.sites.values() if selection else ():
             site.pool.select(selection)  # type: ignore[arg-type]
 

@@ -29,7 +29,6 @@ def separate(
 
     `known` has the MIP's bound and value for each, where a forward pass has found them.
     """
-    model.solves, model.seconds = 0, 0.0
     report, nu, pi = Report(), nu.copy(), pi.copy()
     values = model.random.values(picks)
     for k, offset in enumerate(model.offsets(values)):
@@ -48,7 +47,7 @@ def separate(
                     f"slopes at stage {model.spec.name!r}, not {cut}"
                 )
             nu[k], pi[k] = cut
-    report.solves, report.seconds = model.solves, model.seconds
+    report.solves, report.seconds = model.take_work()
     return (nu, pi), report
 
 

@@ -12,11 +12,11 @@ _FIRST_RADIUS = 0.05  # share of the centre's largest entry
 class TrustRegion:
     """Keeps trial states in a box around the best so far. Bounds never come from inside the box.
 
-    `centre` may start as a guess, which is then the first trial.
+    `centre` may start as a guess, which is then the first trial; `scale` sizes the first box.
     """
 
-    def __init__(self, centre: Array | None = None) -> None:
-        self.centre, self.value = centre, math.inf
+    def __init__(self, centre: Array | None = None, scale: float = 1.0) -> None:
+        self.centre, self.value, self.scale = centre, math.inf, scale
         self.radius, self.misses, self.released = 0.0, 0, False
 
     def box(self) -> tuple[Array, Array] | None:
@@ -50,4 +50,4 @@ class TrustRegion:
 
     def _first_radius(self) -> float:
         size = 0.0 if self.centre is None else float(np.abs(self.centre).max(initial=0))
-        return _FIRST_RADIUS * (size or 1 / _FIRST_RADIUS)
+        return self.scale * _FIRST_RADIUS * (size or 1 / _FIRST_RADIUS)

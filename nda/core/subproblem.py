@@ -9,6 +9,7 @@ import numpy as np
 from nda.core.enumeration import Enumeration
 from nda.core.feasibility import Elastic, Refusal, solve_in_box
 from nda.core.model import CutChanges, NodeModel, Spec
+from nda.core.outcomes import Kind
 from nda.core.progress import TimeUp
 from nda.core.sweep import Sweep
 from nda.solvers.protocol import Array, Limits, Solution, SolveStatus
@@ -16,6 +17,7 @@ from nda.solvers.protocol import Array, Limits, Solution, SolveStatus
 _MANY = 16  # outcomes, from which sharing a basis can pay
 _APART = 20  # random entries
 _MOST_BASES = 5000
+_SHEET = 256  # solutions that wait to be filed together
 _MOST_REFUSALS = 5  # feasibility cuts from one job; more would mostly repeat them
 
 
@@ -99,22 +101,15 @@ class Subproblem(NodeModel):
         self, states: Array, state_of: Array, picks: Array, mode: Mode
     ) -> tuple[Answers, Report]:
         """Solve outcome `picks[k]` at `states[state_of[k]]`, for each `k`."""
-        stage, count, width = self.stage, len(picks), len(self.costs)
-        self.solves, self.seconds = 0, 0.0
+        count, sweep, report = len(picks), self._sweep, Report()
         values = self.random.values(picks)
-        sweep = self._sweep
         sweep.begin(values, states, state_of)
-        report = Report()
-        bound, (value, cost) = np.full(count, -np.inf), np.full((2, count), np.inf)
-        out = np.zeros((count, len(stage.state_out)))
-        slope = np.zeros((count, len(stage.state_in) if mode.relax else 0))
-        kept = np.zeros((count, width if mode.keep else 0))
-        duals = np.zeros((count, len(sweep.rows) if sweep.in_matrix.size else 0))
-        pending = np.ones(count, bool)
+        sheet = _Sheet(self, count, mode, sweep.rows)
         sharing = sweep.can_share and mode.relax and not mode.keep and count >= _MANY
-        recalling, current = self._recalls and count >= _MANY, -1
+        sharing &= mode.box is None
+        source, current = np.arange(count), -1  # the solve whose basis serves each outcome
         for k, which in enumerate(state_of.tolist()):
-            if sharing and not pending[k]:
+            if sharing and source[k] != k:
                 continue
             started = time.perf_counter()
             if which != current:
@@ -122,41 +117,33 @@ class Subproblem(NodeModel):
                 self.set_state(states[which], states[which])
             sweep.load(k)
             self.seconds += time.perf_counter() - started
-            if mode.box is not None:
-                found = self._solve_within(*mode.box, mode)
-            elif recalling:
-                found = self._solve_from_own_basis(picks[k].tobytes(), mode.limits)
-            elif mode.relax or count > 1:
-                found = self.solve(mode.limits, mode.relax)
-            else:
-                found = self._solve_lone_mip(mode.limits)
+            found = self._solve_one(picks, k, mode)
             if found.status is not SolveStatus.OPTIMAL and mode.box is None:
                 found = self._settle(found, values[k], picks[k], mode, report)
                 if len(report.refusals) >= _MOST_REFUSALS:
                     break
-            if self.is_bounding:
-                bound[k] = found.bound
-            if (x := found.x) is None:
-                continue
-            x, value[k] = x[:width], found.objective
-            cost[k] = -np.inf if found.objective == -np.inf else self.costs @ x
-            out[k] = x[stage.state_out]
-            if mode.keep:
-                kept[k] = x
-            if found.column_duals is None or found.row_duals is None:
-                self._last_x = x
-            elif mode.relax:
-                slope[k] = found.column_duals[stage.state_in]
-                if duals.size:
-                    duals[k] = found.row_duals[sweep.rows]
-                if sharing and len(same := sweep.sharing_basis(k, pending)):
-                    moved = (sweep.rhs[same] - sweep.rhs[k]) @ found.row_duals[sweep.rows]
-                    bound[same] = value[same] = cost[same] = value[k] + moved
-                    slope[same], duals[same], pending[same] = slope[k], duals[k], False
-        sweep.correct(slope, duals)
-        offsets = self.offsets(values)
-        report.solves, report.seconds = self.solves, self.seconds
-        return Answers(bound + offsets, value + offsets, cost + offsets, out, slope, kept), report
+            elif sharing:
+                source[sweep.sharing_basis(k, source)] = k
+            sheet.enter(k, found)
+        answers, duals = sheet.finished()
+        if sharing:
+            answers, duals = answers[source], duals[source]
+            moved = ((sweep.rhs - sweep.rhs[source]) * duals).sum(axis=1)
+        sweep.correct(answers.slope, duals)
+        shift = self.offsets(values) + (moved if sharing else 0.0)
+        for array in (answers.bound, answers.value, answers.cost):
+            array += shift
+        report.solves, report.seconds = self.take_work()
+        return answers, report
+
+    def _solve_one(self, picks: Array, k: int, mode: Mode) -> Solution:
+        if mode.box is not None:
+            return self._solve_within(*mode.box, mode)
+        if self._recalls and len(picks) >= _MANY:
+            return self._solve_from_own_basis(picks[k].tobytes(), mode.limits)
+        if mode.relax or len(picks) > 1:
+            return self.solve(mode.limits, mode.relax)
+        return self._solve_lone_mip(mode.limits)
 
     def _solve_within(self, low: Array, high: Array, mode: Mode) -> Solution:
         """Solve with the outgoing state confined, which proves nothing."""
@@ -185,7 +172,9 @@ class Subproblem(NodeModel):
 
     def _solve_lone_mip(self, limits: Limits) -> Solution:
         if self._enumeration is None or (found := self._enumeration.solve()) is None:
-            return self.solve(limits, False, self._start())
+            found = self.solve(limits, False, self._start())
+            self._last_x = None if found.x is None else found.x[: len(self.costs)]
+            return found
         self.solves += 1
         return found
 
@@ -224,3 +213,50 @@ class Subproblem(NodeModel):
             report.refusals.append(self.elastic.refuse_barely(pick, mode.limits))
         report.boxed |= found.status is SolveStatus.OPTIMAL
         return found
+
+
+class _Sheet:
+    """Files a batch's solutions into `Answers`, many at a time, since tiny LPs take microseconds."""
+
+    def __init__(self, model: NodeModel, count: int, mode: Mode, rows: Array) -> None:
+        self._model, self._rows, stage = model, rows, model.stage
+        self._waiting: list[tuple[int, Solution]] = []
+        self._at_once = 1 if len(model.entries[Kind.c]) else _SHEET  # costs change with outcomes
+        self._duals = np.zeros((count, len(rows)))
+        self._answers = Answers(
+            np.full(count, -np.inf),
+            np.full(count, np.inf),
+            np.full(count, np.inf),
+            np.zeros((count, len(stage.state_out))),
+            np.zeros((count, len(stage.state_in) * mode.relax)),
+            np.zeros((count, len(stage.c) * mode.keep)),
+        )
+
+    def enter(self, k: int, found: Solution) -> None:
+        if self._model.is_bounding:
+            self._answers.bound[k] = found.bound
+        if found.x is not None:
+            self._waiting.append((k, found))
+            if len(self._waiting) >= self._at_once:
+                self._file()
+
+    def finished(self) -> tuple[Answers, Array]:
+        """The answers, and the duals of the random rows."""
+        self._file()
+        return self._answers, self._duals
+
+    def _file(self) -> None:
+        waiting, self._waiting = self._waiting, []
+        if not waiting:
+            return
+        answers, costs, stage = self._answers, self._model.costs, self._model.stage
+        rows = np.array([k for k, _ in waiting])
+        x = np.array([found.x for _, found in waiting])[:, : len(costs)]
+        answers.value[rows] = value = np.array([found.objective for _, found in waiting])
+        answers.cost[rows] = np.where(value == -np.inf, value, x @ costs)
+        answers.state[rows], answers.x[rows] = x[:, stage.state_out], x[:, : answers.x.shape[1]]
+        linear = [(k, f.column_duals, f.row_duals) for k, f in waiting if f.row_duals is not None]
+        if linear and answers.slope.size + self._duals.size:
+            rows, by_column, by_row = map(np.array, zip(*linear))
+            answers.slope[rows] = by_column[:, stage.state_in[: answers.slope.shape[1]]]
+            self._duals[rows] = by_row[:, self._rows]

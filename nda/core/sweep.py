@@ -8,7 +8,7 @@ from nda.core.model import NodeModel
 from nda.core.outcomes import Kind
 from nda.solvers.protocol import Array
 
-_WINDOW = 2048  # outcomes ahead that a basis is tried on
+_WINDOW = 1024  # outcomes ahead that a basis is tried on
 _TRY_COST = 3  # of trying a basis on them, in solves
 
 
@@ -63,13 +63,13 @@ class Sweep:
             self._model.solver.set_rhs(self.rows, self._model.stage.b[self.rows])
         self._in_charge = False
 
-    def sharing_basis(self, k: int, pending: Array) -> Array:
-        """Later outcomes for which the basis just found is optimal too."""
+    def sharing_basis(self, k: int, source: Array) -> Array:
+        """Later outcomes, not yet given a `source`, for which the basis just found is optimal too."""
         self._skip -= 1
         if self._skip >= 0 or self._response is None:
             return np.zeros(0, int)
         ahead = slice(k + 1, k + 1 + _WINDOW)
-        alike = pending[ahead] & (self._state_of[ahead] == self._state_of[k])
+        alike = (source[ahead] > k) & (self._state_of[ahead] == self._state_of[k])
         later = k + 1 + np.flatnonzero(alike)
         started = time.perf_counter()
         found = self._response(self.rows) if len(later) else None

@@ -52,7 +52,7 @@ def draw_network(case: Case, built: Sequence[Mapping[str, Any]]) -> str:
         if few or bus in busy:
             body.append(text(x, y - (9 if few else 6), bus[:12]))
     years = {row["year"] for row in built if row["asset"] not in plants}
-    key = {"existing circuit": _EXISTING} | {f"new in {y}": colour[y] for y in sorted(years)}
+    key = {"existing circuit": _EXISTING} | {f"new in year {y}": colour[y] for y in sorted(years)}
     return svg(body, "The network", int(_SIZE[1])) + legend(key)
 
 

@@ -1,5 +1,7 @@
 """The report of a plan: one HTML page that needs no script and no network."""
 
+import bisect
+import itertools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
@@ -8,12 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from nda import NdaError
-from nda.models.gtcep import PlanResult
+from nda.models.gtcep import Line, PlanResult
 from nda.models.gtcep.plan import GROUPS, Rows
 from nda.report.charts import COLOURS, stacked, steps
 from nda.report.network import draw_network
 
 _MOST_SERIES, _MOST_LINES = 8, 12
+_BANDS = 10, 25, 40, 60, 100  # USD/MWh, by which many thermal plants are grouped
 _UNSERVED, _OTHER = "unserved energy", "all other plants"
 _STRUCTURES = {
     "shared": "One plan serves all scenarios.",
@@ -61,7 +64,8 @@ def render_report(result: PlanResult) -> str:
     ]
     title = escape(f"Expansion plan: {result.case.name}")
     style = Path(__file__).with_name("report.css").read_text(encoding="utf-8")
-    ended = f"The run ended with status {result.status} after {result.seconds:,.0f} s."
+    reason = "the gap asked for was reached" if result.status == "optimal" else result.status
+    ended = f"The run ended after {result.seconds:,.0f} s: {reason.replace('_', ' ')}."
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
@@ -107,26 +111,24 @@ def _sums(
 
 
 def _builds(result: PlanResult) -> str:
-    assets = {asset.name: asset for asset in result.case.assets}
-    branch = [] if result.structure == "shared" else ["branch"]
-    rows = [
-        [
-            row["year"],
-            *(row[b] or "all" for b in branch),
-            asset.name,
-            n,
-            f"{n * asset.max_mw:,.0f}",
-            f"{n * asset.price:,.1f}",
+    assets, rows = {asset.name: asset for asset in result.case.assets}, []
+    for (year, branch), own in itertools.groupby(
+        result.plan, lambda r: (r["year"], r.get("branch"))
+    ):
+        built = [(row["new_units"], assets[row["asset"]]) for row in own]
+        plants = [
+            f"{n} × {a.name} ({n * a.max_mw:,.0f} MW)" for n, a in built if not isinstance(a, Line)
         ]
-        for row in result.plan
-        for asset, n in [(assets[row["asset"]], row["new_units"])]
-    ]
-    header = ["Year", *map(str.title, branch), "Asset", "Units", "MW", "Price"]
-    body = _table(header, rows, 2 + len(branch)) if rows else "<p>Nothing is built.</p>"
+        circuits = [f"{n} × {a.name}" for n, a in built if isinstance(a, Line)]
+        when, price = f"{year} ({branch})" if branch else year, sum(n * a.price for n, a in built)
+        rows.append([when, "\n".join(plants), "\n".join(circuits), f"{price:,.1f}"])
+    body = (
+        _table(["Year", "Plants", "Circuits", "Price"], rows, 3)
+        if rows
+        else "<p>Nothing is built.</p>"
+    )
     return _section(
-        "What to build, and when",
-        "New plants and circuits; prices in million USD, before discounting.",
-        body,
+        "What to build, and when", "Prices are in million USD, before discounting.", body
     )
 
 
@@ -151,8 +153,16 @@ def _mixes(result: PlanResult) -> list[str]:
     kinds = {plant.name: f"{plant.profile} (renewable)" for plant in case.renewables.values()}
     for plant in case.thermal.values():
         many = len(case.thermal) > _MOST_SERIES
-        band = next((top for top in (10, 25, 40, 60, 100) if plant.variable_cost <= top), None)
-        price = f"thermal, up to {band} USD/MWh" if band else "thermal, above 100 USD/MWh"
+        band = bisect.bisect_left(_BANDS, plant.variable_cost)
+        low, high = [None, *_BANDS, None][band : band + 2]
+        price = (
+            f"thermal, {low} to {high}"
+            if low and high
+            else f"thermal, over {low}"
+            if low
+            else f"thermal, up to {high}"
+        )
+        price += " USD/MWh"
         kinds[plant.name] = price if many else plant.name
     energy: Counter[str] = Counter()
     for row in dispatch:

@@ -111,12 +111,12 @@ def test_days_keep_the_peak_and_each_year_s_energy(tmp_path):
 def test_times_in_any_usual_form_give_the_same_days(tmp_path, form):
     rows = list(zip(*hourly([2023])))[: 24 * 40]
     parts = [(t.year, t.month, t.day, t.hour + 1, a, b) for t, a, b in rows]
-    stamps = [(t.strftime(form), a, b) for t, a, b in rows]
+    stamps = [(t.strftime(form), a, b, "checked") for t, a, b in rows]
     first = gtcep.representative_days(
         [write(tmp_path / "a.csv", "Year,Month,Day,Period,load,wind", parts)], scenarios=2
     )
     second = gtcep.representative_days(
-        [write(tmp_path / "b.csv", "time,load,wind", stamps)], scenarios=2
+        [write(tmp_path / "b.csv", "time,load,wind,remarks", stamps)], scenarios=2
     )
     assert first.profiles == second.profiles and first.scenarios == {"s1": 0.5, "s2": 0.5}
     calm, windy = (first.profiles[s, "d1"].availability["wind"].mean() for s in first.scenarios)

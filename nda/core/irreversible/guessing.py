@@ -21,7 +21,9 @@ class Estimator:
     lowers all expected losses, but for those of the `doubted` states.
     """
 
-    def __init__(self, landscape: Landscape, ledger: Ledger, prices: Array, trust: float = 1.0) -> None:
+    def __init__(
+        self, landscape: Landscape, ledger: Ledger, prices: Array, trust: float = 1.0
+    ) -> None:
         self._trust, self.doubted = trust, set[tuple[int, bytes]]()
         self._landscape, expansion = landscape, landscape.expansion
         self._coarseness = np.zeros(len(prices))

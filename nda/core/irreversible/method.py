@@ -49,6 +49,7 @@ class Priced:
         self.plan = np.zeros((len(expansion.period), len(expansion.max_units)), np.int64)
         self._seconds = np.arange(len(expansion.periods), dtype=float)  # of the last proofs
         self._watched: list[Place] = []  # states that are yet to be probed
+        self._cut_short = False  # whether the clock has stopped a proof of this round
         self._tried: set[bytes] = set()  # where detours have started
         self._fingerprint = "priced:" + hashlib.sha256(expansion.identity.encode()).hexdigest()
         if saved := options.checkpoint and options.checkpoint.load(self._fingerprint):
@@ -207,7 +208,8 @@ class Priced:
             self.ledger.enter(key, done.answer)
             return
         self.landscape.counters.add("proof", key, done.solves, done.seconds)
-        self._seconds[key], (bound, states) = done.seconds, done.answer
+        self._seconds[key], (bound, states, hurried) = done.seconds, done.answer
+        self._cut_short |= hurried
         if bound == math.inf:
             self.progress.lower = math.inf
             self.progress.end(Status.INFEASIBLE, f"period {key} has no solution, whatever is built")
@@ -225,7 +227,9 @@ class Priced:
 
     def _tighten(self, gap_before: float) -> None:
         """Ask more of the next round, and move up a level when this one has given what it can."""
-        gap = self.progress.gap
+        gap, cut_short, self._cut_short = self.progress.gap, self._cut_short, False
+        if cut_short:
+            return
         self.accuracy *= _TIGHTEN
         spent = self.accuracy < min(gap, 0.01) / (25 if self.level == "relaxed" else 6)
         if spent and not gap < 0.9 * gap_before:

@@ -79,14 +79,17 @@ def prove(
 ) -> Done:
     """Solve a period with its state free, starting from a known state.
 
-    The answer is a proven bound, and the states of the solutions found, the best last.
+    The answer is a proven bound, the states of the solutions found with the best last, and whether
+    the clock cut the solve short.
     """
     started, size = time.perf_counter(), len(stage.state_out)
     guess = _solve(_fixed(stage, stage.state_out, start), backend, limits, 0.0, label).x
     found = _solve(stage, backend, limits, share, label, guess, dives=False)
     states = [np.round(x[:size]) for x in (*found.others, found.x) if x is not None]
     bound = np.inf if found.status is SolveStatus.INFEASIBLE else found.bound
-    return Done((bound, states), 2, time.perf_counter() - started)
+    return Done(
+        (bound, states, found.status is SolveStatus.LIMIT), 2, time.perf_counter() - started
+    )
 
 
 def operate(

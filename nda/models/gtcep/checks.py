@@ -42,7 +42,7 @@ def _ranges(case: Case) -> Iterator[Remark]:
                 (table, key, column, column, value),
             ]
         if not getattr(case, table):
-            yield table, None, None, "the table needs at least one row"
+            yield table, None, key_column, "the table needs at least one row"
     for table in schema.ASSETS:
         for key, asset in getattr(case, table).items():
             for column, value in vars(asset).items():
@@ -113,7 +113,7 @@ def _references(case: Case) -> Iterator[Remark]:
             if (scenario, day) not in case.profiles:
                 yield "days", day, "day", f"profiles has no periods for it in scenario {scenario!r}"
     if not case.profiles:
-        yield "profiles", None, None, "the table needs at least one row"
+        yield "profiles", None, "scenario", "the table needs at least one row"
 
 
 def _consistency(case: Case) -> Iterator[Remark]:

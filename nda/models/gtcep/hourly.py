@@ -28,6 +28,9 @@ def read_hourly(path: Path, notes: list[str]) -> dict[str, dict[int, Array]]:
     """Each column's days, by ordinal date, as 24 values. What was mended goes into `notes`."""
     table = Table.read(path, _TIME_COLUMNS)
     columns = [name for name in table.headings if name and name not in _TIME_COLUMNS]
+    for name in [name for name in columns if _is_text(table, name)]:
+        columns.remove(name)
+        notes.append(f"{path.name}: the column {name!r} holds text and is not used")
     if errors := [fault for fault in table.layout_faults((), None) if not fault.warning]:
         raise FaultsError(errors[:10])
     if not columns or not table.rows:
@@ -59,6 +62,11 @@ def read_hourly(path: Path, notes: list[str]) -> dict[str, dict[int, Array]]:
     ):
         notes += [f"{path.name}: {number} {what}"] if number else []
     return series
+
+
+def _is_text(table: Table, name: str) -> bool:
+    cells = {str(table.cell(cells, name)).lower() for _, cells in table.rows} - set(_EMPTY)
+    return bool(cells) and not any(re.match(r"[-+.,]*\d", cell) for cell in cells)
 
 
 def _value(table: Table, line: int, cells: list[Any], name: str) -> float:

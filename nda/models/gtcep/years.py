@@ -2,13 +2,14 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
 
 import nda
 from nda.models.builder import Array, Builder
+from nda.models.gtcep.case import Profile
 from nda.models.gtcep.grouping import group_by_load, group_by_loss
 from nda.models.gtcep.network import add_choices
 from nda.models.gtcep.operation import Operation, add_operation
@@ -123,10 +124,18 @@ def _identity(system: System, structure: str) -> str:
     """All of a case's data but its name, as text that does not depend on number types."""
 
     def plain(value: Any) -> Any:
+        if isinstance(value, Profile):
+            value = {
+                "hours": value.hours,
+                "load": value.load,
+                **dict(sorted(value.availability.items())),
+            }
+        elif is_dataclass(
+            value
+        ):  # defaults are left out, so that new optional fields change nothing
+            value = {f.name: v for f in fields(value) if (v := getattr(value, f.name)) != f.default}
         if isinstance(value, dict):
             return [(key, plain(item)) for key, item in value.items()]
-        if hasattr(value, "__dataclass_fields__"):
-            return plain({key: item for key, item in vars(value).items() if np.any(item)})
         return value if isinstance(value, str) else np.asarray(value, float).tolist()
 
     return repr([structure, plain(replace(system.case, name=""))])
