@@ -192,7 +192,9 @@ def _solve(backend: Backend, program: Program, limits: Limits, start: Array | No
         return replace(found, others=())
     point = solve_with_retries(backend(replace(program, c=0 * program.c)), limits)
     if point.x is not None:
-        return Solution(SolveStatus.UNBOUNDED)
+        second = backend(program).solve(limits, attempt=2)  # presolve may have misjudged it
+        sure = second.status in (SolveStatus.UNBOUNDED, SolveStatus.OPTIMAL, SolveStatus.LIMIT)
+        return second if sure else Solution(SolveStatus.FAILED)
     undecided = point.status is SolveStatus.UNBOUNDED  # which, without costs, it cannot be
     return Solution(SolveStatus.INFEASIBLE if undecided else point.status)
 

@@ -30,7 +30,8 @@ def first_region(run: "Nested") -> TrustRegion:
     name = problem.levels[0][0]
     if graph.solves_per_pass < _SAMPLE_FROM or any(s.is_integer for s in graph.sites.values()):
         mean = solve_mean(problem, options)
-        return TrustRegion(mean and mean.decisions[name].x[0, problem.nodes[name].stage.state_out])
+        out = problem.nodes[name].stage.state_out
+        return TrustRegion(None if mean is None else mean.decisions[name].x[0, out])
     nodes, rng = {}, np.random.default_rng([options.seed, 3])
     for site in (site for site in graph.levels[1] if len(site.picks) > _THINNING):
         node = site.spec.node

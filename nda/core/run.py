@@ -224,7 +224,7 @@ class Nested:
         proposal = heuristic(progress.history[-1]) if heuristic and progress.history else None
         if proposal is None and not (self.value == math.inf and (last or late)):
             return
-        self.use_graph(coarse=False, spelled=phase.spelled)
+        self.use_graph(coarse=False, spelled=phase.spelled or options.precision is not None)
         boxes = {}
         for name, state in (proposal or {}).items():
             size = len(self.problem.nodes[site_named(graph, name).spec.name].stage.state_out)

@@ -86,7 +86,7 @@ def prove(
     guess = _solve(_fixed(stage, stage.state_out, start), backend, limits, 0.0, label).x
     found = _solve(stage, backend, limits, share, label, guess, dives=False)
     states = [np.round(x[:size]) for x in (*found.others, found.x) if x is not None]
-    bound = np.inf if found.status is SolveStatus.INFEASIBLE else found.bound
+    bound = np.inf if found.status is SolveStatus.INFEASIBLE and guess is None else found.bound
     return Done(
         (bound, states, found.status is SolveStatus.LIMIT), 2, time.perf_counter() - started
     )
