@@ -7,6 +7,7 @@ from nda.core.extensive import extensive_size, solve_whole
 from nda.core.graph import Graph
 from nda.core.options import Options
 from nda.core.passes import Pass
+from nda.core.phases import has_exact_family
 from nda.core.problem import Problem
 from nda.core.progress import Progress, Status
 from nda.core.result import Estimate
@@ -57,7 +58,7 @@ def stall_message(graph: Graph, evaluator: Evaluator, options: Options) -> str:
         for site in graph.sites.values()
         if site.name is not None and not site.spec.incoming.is_binary
     ]
-    if graph.has_integer_recourse and options.schedule() is not None and graph.spelling is None:
+    if graph.has_integer_recourse and not has_exact_family(options):
         advice = "use cuts='auto' or a pattern with I or L"
         advice += ", and precision=... for continuous states" * bool(loose)
         return f"{dead_end}these cuts cannot close the gap of integer recourse; {advice}"

@@ -51,6 +51,8 @@ def first_region(run: "Nested") -> TrustRegion:
     )
     small = type(run)(problem.with_nodes(nodes), rough)
     small.evaluator.counters = run.evaluator.counters
+    for site in small.graph.levels[1]:
+        site.keeps_x = False  # which lets outcomes share a basis
     try:
         while small.progress.status is None:
             small.progress.step(small)

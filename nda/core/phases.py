@@ -27,14 +27,20 @@ class Phase:
     spelled: bool = False
 
 
+def has_exact_family(options: Options) -> bool:
+    """Whether the cuts asked for are known to be exact at binary states."""
+    given = options.schedule()
+    families = given.families if isinstance(given, Pattern) else ()
+    return given is None or any(family.name in ("I", "L") for family in families)
+
+
 def plan_phases(graph: Graph, options: Options) -> list[Phase]:
     """The phases for a problem and its options."""
     given, strategy, sampled = options.schedule(), options.strategy, graph.sampled
     integer = any(site.is_integer for site in graph.sites.values())
     lp = Pattern(Pattern.parse("B").families, relaxed=True)
     schedule = given or (Escalation() if graph.has_integer_recourse else Pattern.parse("B"))
-    names = {family.name for family in given.families} if isinstance(given, Pattern) else set()
-    spelled = options.precision is not None or bool(names & {"I", "L"})
+    spelled = options.precision is not None or (given is not None and has_exact_family(options))
 
     phases = []
     if strategy.relaxation is not None:

@@ -34,6 +34,7 @@ _ffi.cdef("""
     void Clp_deleteModel(void*);
     void Clp_setLogLevel(void*, int);
     void Clp_scaling(void*, int);
+    void Clp_setPrimalTolerance(void*, double);
     void Clp_setMaximumSeconds(void*, double);
     void Clp_chgRowLower(void*, double*);
     void Clp_chgRowUpper(void*, double*);
@@ -141,6 +142,8 @@ class CbcModel:
             setter(model, values)
         if attempt > 1:
             _clp.Clp_scaling(model, 0)
+        exact = limits.gap <= 1e-8 and not attempt and program.integer.any()
+        _clp.Clp_setPrimalTolerance(model, 1e-9 if exact else 1e-7)
         _clp.Clp_setMaximumSeconds(model, min(limits.seconds_left, 1e20))
         (_clp.Clp_primal if attempt == 3 else _clp.Clp_dual)(model, 0)
         if _clp.Clp_status(model) in (

@@ -67,7 +67,7 @@ def test_starting_from_cuts_and_continuing():
     assert rest.history[:2] == part.history
     assert_solved(rest, nda.solve_extensive(problem).objective)
     warm = nda.solve(problem, start={name: whole.cuts(name) for name in problem.nodes}, gap=1e-6)
-    assert warm.iterations == 1 and warm.objective == close(whole.objective)
+    assert part.history[0].lower_bound < warm.history[0].lower_bound == close(whole.objective)
     with pytest.raises(nda.InputError, match="another problem"):
         nda.solve(hydrothermal(3, 4), start=part)
 
