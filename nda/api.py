@@ -144,12 +144,16 @@ def solve_extensive(
     gap: float = 1e-4,
     time_limit: float | None = None,
     workers: int = 1,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
-    """Solve the whole scenario tree as one program, with `workers` threads on HiGHS."""
-    if not isinstance(problem, Problem):
+    """Solve the whole scenario tree as one program, with `workers` threads on HiGHS.
+
+    A `checkpoint` is written when the solve ends or is interrupted, and holds its plan and bound.
+    """
+    options = dict(locals())
+    if not isinstance(options.pop("problem"), Problem):
         raise InputError(f"problem must be an nda.Problem, not {type(problem).__name__}")
-    options = Options(solver=solver, gap=gap, time_limit=time_limit, workers=workers)
-    return solve_whole(problem, options)
+    return solve_whole(problem, _options(options))
 
 
 def solve_expansion(

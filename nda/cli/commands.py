@@ -22,7 +22,7 @@ def solve(args: Namespace, console: Console) -> int:
     names = "cuts", "max_iterations", "seed", "precision", "checkpoint"
     options: dict[str, Any] = {name: getattr(args, name) for name in names}
     options["callback"] = console.show
-    unused = [name for name in ("checkpoint", "scheduler", "precision") if getattr(args, name)]
+    unused = [name for name in ("scheduler", "precision") if getattr(args, name)]
     if args.method == "extensive" and unused:
         raise nda.InputError(f"--{unused[0]} does not apply to the extensive form")
     if is_case(args.input) or not Path(args.input).exists():
@@ -36,7 +36,10 @@ def solve(args: Namespace, console: Console) -> int:
         )
     problem = nda.read(args.input)
     if args.method == "extensive":
-        return _run(args, console, lambda **common: nda.solve_extensive(problem, **common))
+        options = {"checkpoint": args.checkpoint}
+        return _run(
+            args, console, lambda **common: nda.solve_extensive(problem, **options, **common)
+        )
     return _run(args, console, lambda **common: nda.solve(problem, **options, **common))
 
 

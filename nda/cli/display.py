@@ -66,7 +66,10 @@ class Console(logging.Handler):
 
     def _tick(self) -> None:
         while not self._done.wait(0.2):
-            text = f"{time.monotonic() - self._started:.0f} s  {self._line}"
+            seconds = time.monotonic() - self._started
+            text = f"{seconds:.0f} s  {self._line}" + "  (Ctrl-C ends with the best plan)" * (
+                seconds > 10
+            )
             self._write(text[: shutil.get_terminal_size().columns - 1])
 
     def _write(self, text: str) -> None:

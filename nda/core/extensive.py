@@ -12,7 +12,7 @@ from nda.core.executors.protocol import Job
 from nda.core.options import Options
 from nda.core.outcomes import Kind
 from nda.core.problem import Name, Node, Problem
-from nda.core.progress import Progress, SolverError, Status, TimeUp
+from nda.core.progress import Progress, SolverError, Status
 from nda.core.result import Decisions, Result, summary_of
 from nda.core.stage import Stage, sense_symbols
 from nda.errors import InputError
@@ -131,27 +131,15 @@ def _repeated(node: Node, copies: _Copies) -> tuple[Program, float]:
 
 
 def solve_whole(problem: Problem, options: Options, start: Array | None = None) -> Result:
-    """Solve the extensive form with the solver, gap, time limit and workers of `options`."""
+    """Solve the extensive form with the solver, limits, workers and checkpoint of `options`."""
     scale, unit = cost_scale(problem)
     progress = Progress(options, (-1.0 if problem.maximize else 1.0) / scale, unit)
     stage, copies = _assemble(problem)
     # Unlikely scenarios have small weights, which must stay above the solver's dual tolerance.
     lightest = min(float(each.weight.min()) for each in copies.values())
     progress.factor *= 2.0 ** round(-math.log2(min(max(lightest, 1e-4), 1.0)))
-    limits = Limits(options.gap, 0.0, progress.deadline, options.workers)
     program = _minimising(stage, progress.factor)
-    dispatcher = Dispatcher(deadline=progress.deadline)
-    start = None if start is None else np.append(start, 1.0)
-    job = Job("the extensive form", _solve, (get_backend(options.solver), program, limits, start))
-    found = Solution(SolveStatus.LIMIT)
-    try:
-        [found] = dispatcher.run([job])
-    except TimeUp:
-        pass
-    except KeyboardInterrupt:
-        progress.end(Status.INTERRUPTED)
-    finally:
-        dispatcher.close()
+    found = _resumed(problem, options, program, progress, start)
     progress.lower, progress.upper = found.bound, found.objective
     if found.status is SolveStatus.FAILED:
         raise SolverError("the solver failed on the extensive form, also when retried", stage)
@@ -167,6 +155,26 @@ def solve_whole(problem: Problem, options: Options, start: Array | None = None) 
     for name, node in problem.nodes.items() if found.x is not None else ():
         decisions[name] = _decisions(node, copies[name], np.asarray(found.x))
     return Result(**summary_of(progress), decisions=decisions)
+
+
+def _resumed(
+    problem: Problem, options: Options, program: Program, progress: Progress, start: Array | None
+) -> Solution:
+    """Solve from the checkpoint's plan and bound. A search tree cannot be saved, but those can."""
+    store, known = options.checkpoint, Solution(SolveStatus.LIMIT)
+    fingerprint = f"extensive:{problem.fingerprint()}" if store else ""
+    if saved := store and store.load(fingerprint):
+        known = Solution(SolveStatus.LIMIT, saved["value"], saved["bound"], saved["x"])
+    start = known.x if start is None else np.append(start, 1.0)
+    limits = Limits(options.gap, 0.0, progress.deadline, options.workers)
+    job = Job("the extensive form", _solve, (get_backend(options.solver), program, limits, start))
+    found = Dispatcher(deadline=progress.deadline).run_once([job], progress).get(0, known)
+    if found.status in (SolveStatus.OPTIMAL, SolveStatus.LIMIT):
+        best = found if found.objective <= known.objective else known
+        found = Solution(found.status, best.objective, max(found.bound, known.bound), best.x)
+        if store is not None:
+            store.save(fingerprint, {"value": found.objective, "bound": found.bound, "x": found.x})
+    return found
 
 
 def _minimising(stage: Stage, factor: float) -> Program:

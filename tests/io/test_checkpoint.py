@@ -83,6 +83,14 @@ def test_planning_resumes(tmp_path, method):
         gtcep.solve(case, **options)
 
 
+def test_the_extensive_form_keeps_its_plan_and_bound(tmp_path):
+    problem, path = RandomProgram(0).problem(), tmp_path / "run"
+    first = nda.solve_extensive(problem, gap=1e-8, checkpoint=path)
+    again = nda.solve_extensive(problem, gap=1e-8, checkpoint=path, time_limit=0)
+    assert_solved(again, RandomProgram(0).optimum())
+    assert again.first_stage == close(first.first_stage)
+
+
 @pytest.mark.parametrize(
     "damage", ["other problem", "cut off", "flipped", "newer", "text", "empty"]
 )

@@ -21,7 +21,7 @@ from nda.core.executors.protocol import (
     carry_out,
     pack,
 )
-from nda.core.progress import SolverError, TimeUp
+from nda.core.progress import Progress, SolverError, Status, TimeUp
 from nda.errors import InputError
 from nda.solvers.protocol import CANCELLED
 
@@ -29,7 +29,7 @@ logger = logging.getLogger("nda")
 BRIEF = 0.002  # effort of one solve, below which Ctrl-C can wait for it
 _WORTH_STARTING = 0.4  # effort to be spent before processes are started; about what that takes
 _MOST_DEATHS = 4  # of workers under one job
-_GRACE = 0.3  # seconds past the deadline that a solver gets to hand in its bound, at least
+_GRACE = 0.5  # seconds that a solver gets to hand in its bound, past a deadline or Ctrl-C
 
 
 class _Lane:
@@ -76,7 +76,8 @@ class Dispatcher:
         self._executor: Executor | None = _as_executor(executor, workers)
         self._unpaid = _WORTH_STARTING if executor is None else 0.0
         self._width = workers
-        self._give_up = deadline + max(_GRACE, 0.03 * (deadline - time.time()))
+        left = deadline - time.time()
+        self._give_up = deadline + min(max(_GRACE, 0.03 * left), 0.08 * left + 0.05)
         self._cancelled = threading.Event()
         self._lanes: dict[Worker | None, _Lane] = {}
         self.finished: dict[int, Any] = {}  # results of the last batch, even if it was cut short
@@ -120,6 +121,18 @@ class Dispatcher:
         self.seconds = {index: seconds for index, (_, seconds) in done.items()}
         return [self.finished[index] for index in range(len(jobs))]
 
+    def run_once(self, jobs: Sequence[Job], progress: Progress) -> dict[int, Any]:
+        """Run a method's only batch; return, by position, what finished before the clock or Ctrl-C."""
+        try:
+            self.run(jobs)
+        except TimeUp:
+            pass
+        except KeyboardInterrupt:
+            progress.end(Status.INTERRUPTED)
+        finally:
+            self.close()
+        return self.finished
+
     def _run_all(self, jobs: Sequence[Job], done: dict[int, Any], remote: bool) -> None:
         deaths: Counter[int] = Counter()
         while len(done) < len(jobs):
@@ -148,8 +161,10 @@ class Dispatcher:
             while wait(futures, timeout=0.1).not_done:
                 if time.time() > self._give_up:
                     raise TimeUp
-        except BaseException:
+        except BaseException as error:
             self.close()
+            if isinstance(error, KeyboardInterrupt):
+                wait(futures, timeout=_GRACE)  # a solve in this process may hand in what it has
             raise
         for future in futures:
             future.result()

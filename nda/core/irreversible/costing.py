@@ -12,7 +12,7 @@ from nda.core.irreversible import tasks
 from nda.core.irreversible.protocol import Expansion, ExpansionResult
 from nda.core.irreversible.splits import Plan
 from nda.core.options import Options
-from nda.core.progress import Progress, Status, TimeUp
+from nda.core.progress import Progress, Status
 from nda.core.result import summary_of
 from nda.errors import InputError
 from nda.solvers import get_backend
@@ -131,17 +131,11 @@ def cost_plan(expansion: Expansion, plan: Array, options: Options) -> ExpansionR
         Counters(),
     )
     limits = Limits(options.gap * 0.99, 0.0, progress.deadline)
-    try:
-        jobs = ledger.jobs([plan], limits, dispatcher.width())
-        for block, done in zip(jobs, dispatcher.run(list(jobs.values()))):
-            counters.add("costing", block[0], done.solves, done.seconds)
-            ledger.enter(block, done.answer)
-    except TimeUp:
-        pass
-    except KeyboardInterrupt:
-        progress.end(Status.INTERRUPTED)
-    finally:
-        dispatcher.close()
+    jobs = ledger.jobs([plan], limits, dispatcher.width())
+    blocks = list(jobs)
+    for index, done in sorted(dispatcher.run_once(list(jobs.values()), progress).items()):
+        counters.add("costing", blocks[index][0], done.solves, done.seconds)
+        ledger.enter(blocks[index], done.answer)
     ledger.offer(plan)
     for (period, _, k), found in ledger.solutions.items():
         if found.x is None:
