@@ -16,9 +16,10 @@ from nda.core.executors.processes import ProcessExecutor
 from nda.core.executors.protocol import Executor, Worker, WorkerLost, serve
 from nda.core.extensive import extensive_form
 from nda.core.irreversible.protocol import Expansion, ExpansionResult, Period
+from nda.core.nodes import Edge, Node
 from nda.core.options import Sampler, Sampling, Strategy, latin_hypercube, monte_carlo
 from nda.core.outcomes import Factor
-from nda.core.problem import Edge, Node, Problem
+from nda.core.problem import Problem
 from nda.core.progress import BoundStall, Iteration, SolverError, Status, StoppingRule
 from nda.core.result import Decisions, Estimate, Result, Simulation, Summary
 from nda.core.risk import CVaR, RiskMeasure

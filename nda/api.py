@@ -14,8 +14,9 @@ from nda.core.irreversible import splits
 from nda.core.irreversible.costing import cost_plan
 from nda.core.irreversible.method import Priced
 from nda.core.irreversible.protocol import Expansion, ExpansionResult
+from nda.core.nodes import Name, Node
 from nda.core.options import Options, Sampling, Strategy
-from nda.core.problem import Name, Node, Problem
+from nda.core.problem import Problem
 from nda.core.progress import Iteration, SolverError, Status, StoppingRule
 from nda.core.result import Result, Summary
 from nda.core.risk import RiskMeasure

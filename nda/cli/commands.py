@@ -22,7 +22,9 @@ def solve(args: Namespace, console: Console) -> int:
     names = "cuts", "max_iterations", "seed", "precision", "checkpoint"
     options: dict[str, Any] = {name: getattr(args, name) for name in names}
     options["callback"] = console.show
-    unused = [name for name in ("scheduler", "precision") if getattr(args, name)]
+    unused = [
+        n for n in ("scheduler", "precision", "cuts") if getattr(args, n) not in (None, "auto")
+    ]
     if args.method == "extensive" and unused:
         raise nda.InputError(f"--{unused[0]} does not apply to the extensive form")
     if is_case(args.input) or not Path(args.input).exists():

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from nda.core.problem import Name, Node, Problem
+from nda.core.nodes import Name, Node
+from nda.core.problem import Problem
 from nda.core.stage import Stage
 from nda.cuts.protocol import Domain
 from nda.errors import InputError

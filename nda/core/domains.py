@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from nda.core.nodes import Name, Node
 from nda.core.outcomes import Kind
-from nda.core.problem import Name, Node, Problem
+from nda.core.problem import Problem
 from nda.cuts.protocol import Domain
 from nda.solvers import solve_with_retries
 from nda.solvers.protocol import Array, Backend, Limits

@@ -8,9 +8,10 @@ import numpy as np
 from nda.core.evaluator import Box, Evaluator
 from nda.core.extensive import extensive_size, solve_whole
 from nda.core.graph import Graph, sampling_of
+from nda.core.nodes import Name, Node
 from nda.core.options import Options, monte_carlo
 from nda.core.outcomes import Kind
-from nda.core.problem import Name, Node, Problem
+from nda.core.problem import Problem
 from nda.core.progress import TimeUp
 from nda.core.result import Estimate, Result
 from nda.core.sampling import RandomPaths, walk

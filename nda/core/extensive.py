@@ -9,9 +9,10 @@ import scipy.sparse as sp
 from nda.core.domains import cost_scale
 from nda.core.executors.dispatch import Dispatcher
 from nda.core.executors.protocol import Job
+from nda.core.nodes import Name, Node
 from nda.core.options import Options
 from nda.core.outcomes import Kind
-from nda.core.problem import Name, Node, Problem
+from nda.core.problem import Problem
 from nda.core.progress import Progress, SolverError, Status
 from nda.core.result import Decisions, Result, summary_of
 from nda.core.stage import Stage, sense_symbols

@@ -12,8 +12,9 @@ import numpy as np
 from nda.core.binarize import Spelling
 from nda.core.domains import column_bounds, find_domains, find_floors, has_integer_recourse
 from nda.core.model import CutChanges, Spec
+from nda.core.nodes import Edge, Name, Node
 from nda.core.options import Options, Sampling, latin_hypercube
-from nda.core.problem import Edge, Name, Node, Problem
+from nda.core.problem import Problem
 from nda.core.risk import RiskMeasure
 from nda.core.subproblem import Answers, Subproblem
 from nda.cuts.pool import CutPool

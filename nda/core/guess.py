@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nda.core.estimation import solve_mean
+from nda.core.nodes import Node
 from nda.core.options import Options, Strategy, latin_hypercube
-from nda.core.problem import Node
 from nda.core.progress import Status
 from nda.core.stabilize import TrustRegion
 from nda.cuts.selection import Dominance

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from nda.core.nodes import Name, Node
 from nda.core.outcomes import Kind
-from nda.core.problem import Name, Node
 from nda.core.progress import SolverError, TimeUp
 from nda.core.stage import Stage, sense_symbols
 from nda.cuts.pool import FEASIBILITY, TOTAL

@@ -8,7 +8,8 @@ from typing import Any, Literal, Protocol
 
 import numpy as np
 
-from nda.core.problem import Name, Problem
+from nda.core.nodes import Name
+from nda.core.problem import Problem
 from nda.core.progress import Iteration, StoppingRule, Store
 from nda.core.risk import RiskMeasure
 from nda.cuts.protocol import CutFamily, CutSelection, Schedule

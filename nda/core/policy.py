@@ -9,9 +9,9 @@ import numpy as np
 from nda.core.evaluator import Box, Evaluator
 from nda.core.executors.dispatch import Dispatcher
 from nda.core.graph import Graph, Site
+from nda.core.nodes import Name
 from nda.core.options import check_number, monte_carlo
 from nda.core.passes import Pass, Trial
-from nda.core.problem import Name
 from nda.core.result import Decisions, Simulation
 from nda.core.sampling import GivenPaths, Paths, RandomPaths, walk
 from nda.core.stage import vector

@@ -3,60 +3,15 @@
 import graphlib
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from nda.core.outcomes import Factor, Outcomes, checked_probabilities, difference, same_layout
+from nda.core.nodes import Edge, Name, Node, Step, add_layer
+from nda.core.outcomes import checked_probabilities
 from nda.core.stage import Stage, indices, numbers, vector
 from nda.errors import InputError
-from nda.solvers.protocol import Array
-
-Name = int | str
-
-
-@dataclass(frozen=True, eq=False)
-class Node:
-    """A stage, and the independent random factors that are seen before it decides."""
-
-    stage: Stage
-    factors: Sequence[Factor] = ()
-    outcomes: Outcomes = field(init=False, repr=False)
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.stage, Stage):
-            raise InputError(f"a node needs a Stage, not {type(self.stage).__name__}")
-        if not isinstance(self.factors, Sequence) or not all(
-            isinstance(factor, Factor) for factor in self.factors
-        ):
-            raise InputError("factors must be a list of Factor")
-        try:
-            object.__setattr__(self, "outcomes", Outcomes(self.stage, self.factors))
-        except InputError as error:
-            where = "Node" if self.stage.name is None else f"stage {self.stage.name!r}"
-            raise InputError(f"{where}: {error}") from None
-
-
-@dataclass(frozen=True, eq=False)
-class Edge:
-    """`child` follows `parent`, or the initial state if `parent` is None.
-
-    A parent's edges are alternatives whose probabilities sum to 1, except that a `block` is always
-    paid for. The child's cost is multiplied by `discount`. `states` lists the positions in the
-    parent's `state_out` that the child reads; by default, all.
-    """
-
-    parent: Name | None
-    child: Name
-    probability: float = 1.0
-    _: KW_ONLY
-    discount: float = 1.0
-    block: bool = False
-    states: Any = None
-
-
-Step = Stage | Node | Sequence[tuple[float, Stage]]
 
 
 class Problem:
@@ -139,7 +94,7 @@ class Problem:
         edges: list[Edge] = []
         parents: list[Name | None] = [None]
         for position, step in enumerate(stages):
-            layer = _layer(position, step, nodes)
+            layer = add_layer(position, step, nodes)
             edges += [
                 Edge(parent, name, probability, discount=discounts[position])
                 for parent in parents
@@ -175,7 +130,7 @@ class Problem:
             matrix = np.atleast_2d(numbers(f"transitions[{t}]", transitions[t]))
             if matrix.shape != (shape := (len(before), len(steps))):
                 raise InputError(f"transitions[{t}] must have shape {shape}, not {matrix.shape}")
-            layers = [_layer(f"{t}.{j}", step, nodes) for j, step in enumerate(steps)]
+            layers = [add_layer(f"{t}.{j}", step, nodes) for j, step in enumerate(steps)]
             edges += [
                 Edge(parent, name, matrix[i, j] * share, discount=discounts[t])
                 for i, j in np.ndindex(shape)
@@ -264,8 +219,10 @@ class Problem:
             ]
         digest = hashlib.sha256()
         for part in parts:
-            # Single precision, so that a last bit that differs between machines does not count.
-            digest.update(np.append(part, np.size(part)).astype("<f4").tobytes())
+            # Eleven digits, so that a last bit that differs between machines does not count.
+            mantissa, exponent = np.frexp(np.append(part, np.size(part)).astype(float))
+            rounded = np.ldexp(np.round(mantissa * 2.0**36), exponent - 36) + 0.0  # no -0.0
+            digest.update(rounded.astype("<f8").tobytes())
         return digest.hexdigest()
 
     def __repr__(self) -> str:
@@ -275,49 +232,6 @@ class Problem:
 def _require_stages(stages: Any) -> None:
     if not isinstance(stages, Sequence) or not stages:
         raise InputError("stages must be a list with at least one entry")
-
-
-def _layer(position: Name, step: Step, nodes: dict[Name, Node]) -> dict[Name, float]:
-    """Add a step's nodes, one per layout among its outcomes; return their probabilities."""
-    if isinstance(step, Stage | Node):
-        found = [(1.0, step if isinstance(step, Node) else Node(step))]
-    else:
-        found = _by_layout(position, step)
-    layer = {}
-    for k, (probability, node) in enumerate(found):
-        name = node.stage.name
-        names = [position if len(found) == 1 else f"{position}/{k}"]
-        chosen = name if name is not None and name not in nodes else names[0]
-        if chosen in nodes:
-            raise InputError(f"stage {position}: the name {chosen!r} is taken")
-        nodes[chosen], layer[chosen] = node, probability
-    return layer
-
-
-def _by_layout(position: Name, step: Any) -> list[tuple[float, Node]]:
-    try:
-        chances, stages = zip(*step, strict=True)
-    except (TypeError, ValueError):
-        stages = (None,)
-    if not all(isinstance(stage, Stage) for stage in stages):
-        raise InputError(f"stage {position}: expected a Stage or a list of (probability, Stage)")
-    probabilities = checked_probabilities(f"stage {position}: probabilities", chances)
-    groups: list[list[int]] = []
-    for k, stage in enumerate(stages):
-        group = next((g for g in groups if same_layout(stages[g[0]], stage)), None)
-        groups.append([k]) if group is None else group.append(k)
-    found = []
-    for group in groups:
-        total: Array = probabilities[group].sum()
-        members = [stages[k] for k in group]
-        # A name that only some outcomes carry is the outcome's, not the node's.
-        base = members[0]
-        if any(member.name != base.name for member in members):
-            base = replace(base, name=None)
-        varies = len(group) > 1 and total > 0
-        factors = [difference(probabilities[group] / total, members)] if varies else []
-        found.append((float(total), Node(base, factors)))
-    return found
 
 
 def _possible(parent: Name | None, edges: list[Edge]) -> list[Edge]:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from nda.core.evaluator import Counters
-from nda.core.problem import Name
+from nda.core.nodes import Name
 from nda.core.progress import Iteration, Progress, Status
 from nda.errors import InputError, NdaError
 from nda.solvers.protocol import Array

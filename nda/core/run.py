@@ -2,25 +2,24 @@
 
 import math
 import time
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from nda.core import estimation, resume
-from nda.core.diagnosis import check_future_bound, judge_ray, stall_message
+from nda.core import closing, estimation, resume, stalling
+from nda.core.diagnosis import check_future_bound
 from nda.core.domains import cost_scale
 from nda.core.evaluator import Box, Evaluator
 from nda.core.executors.dispatch import Dispatcher
 from nda.core.graph import Graph, sampling_of
 from nda.core.guess import first_region
+from nda.core.nodes import Name
 from nda.core.options import Options
 from nda.core.passes import Pass, backward, first_stage_bound, forward
 from nda.core.phases import Phase, plan_phases
-from nda.core.policy import Policy, decisions_of, first_decisions, pinned_first, site_named
-from nda.core.problem import Name, Problem
-from nda.core.progress import Progress, Status, TimeUp
-from nda.core.result import Decisions, Estimate, Result, summary_of
+from nda.core.policy import decisions_of, site_named
+from nda.core.problem import Problem
+from nda.core.progress import Progress, Status
+from nda.core.result import Decisions, Estimate, Result
 from nda.core.sampling import RandomPaths, sampled_forward
 from nda.core.stabilize import TrustRegion
 from nda.core.stage import vector
@@ -29,8 +28,6 @@ from nda.cuts.selection import Dominance
 from nda.errors import InputError
 from nda.solvers.protocol import Limits
 
-_ROUGH_GAP = 1e-3  # at which a preparing phase has done its part
-_RESTING = 20  # sampled iterations, at least, over which a bound must rest
 _SIMULATION_SHARE = 0.15  # of a time limit, kept for the closing simulation
 
 
@@ -56,7 +53,7 @@ class Nested:
         self.decisions: dict[Name, Decisions] = {}
         self.estimate: Estimate | None = None
         self.region = TrustRegion()
-        self._bounds: list[float] = []  # since the phase began
+        self.phase_bounds: list[float] = []
         resume.begin(self)
 
     def iterate(self) -> None:
@@ -68,13 +65,13 @@ class Nested:
         phase, graph, evaluator = self.phases[0], self.graph, self.evaluator
         self._set_accuracy(phase)
         refused = evaluator.feasibility_cuts
-        if not self._bounds:
+        if not self.phase_bounds:
             self._raise_bound(chosen.relax)
 
         box = self.region.box() if self._can_stabilize(phase, chosen.relax) else None
         found = self._forward(phase, chosen.relax, box)
         added = 0
-        if self.progress.status is None and not self._is_within(self.options.gap, self.value):
+        if self.progress.status is None and not self.is_within(self.options.gap, self.value):
             evaluator.activity = chosen.family.name
             added = backward(graph, evaluator, found, chosen.family, self._tolerance(found))
             self._select_cuts()
@@ -82,12 +79,12 @@ class Nested:
         self._seek_plans(phase)
 
         added += evaluator.feasibility_cuts - refused
-        stalled = self._has_stalled(phase, found, bool(added) or box is not None)
+        stalled = stalling.has_stalled(self, phase, found, bool(added) or box is not None)
         if box is not None and not added:
             self.region.release()
         sample_bound = self.bound / graph.factor if graph.thinned else None
         details = {"relax": chosen.relax, "stalled": stalled, "sample_bound": sample_bound}
-        if graph.thinned and self._is_within(self.options.gap, self.value):
+        if graph.thinned and self.is_within(self.options.gap, self.value):
             self.progress.end(Status.SAMPLED)
         self.progress.record(chosen.family.name, added, **details)
 
@@ -104,31 +101,11 @@ class Nested:
         """Ask the phase's schedule, and move on to the next phase when it is done."""
         history = self.progress.history
         while (chosen := self.phases[0].schedule.next_round(history[self.phase_start :])) is None:
-            if not self._leave_phase():
+            if not stalling.leave_phase(self):
                 return None
-            self.phase_start, self.region, self._bounds = len(history), TrustRegion(), []
+            self.phase_start, self.region, self.phase_bounds = len(history), TrustRegion(), []
         self.use_graph(coarse=self.phases[0].coarse, spelled=self.phases[0].spelled)
         return chosen
-
-    def _leave_phase(self) -> bool:
-        phase = self.phases[0]
-        if phase.sampled and not phase.rough and self.graph.risk is None:
-            self.simulate()
-            if self.estimate is not None and self._is_within_interval(self.estimate):
-                self.progress.end(Status.SAMPLED)
-                return False
-            learning = any(line.cuts_added for line in self.progress.history[-_RESTING:])
-            if self.graph.has_integer_recourse:  # where cuts can go on for ever, to no avail
-                learning = not _at_rest(self._bounds, self.options.gap)
-            if len(self.phases) == 1 and learning:
-                return True  # the phase runs again
-        if len(self.phases) == 1:
-            self.progress.end(
-                Status.STALLED, stall_message(self.graph, self.evaluator, self.options)
-            )
-            return False
-        self.phases.pop(0)
-        return True
 
     def use_graph(self, *, coarse: bool, spelled: bool) -> None:
         """Move the cuts to the relaxation or the problem itself, with or without digits."""
@@ -202,7 +179,7 @@ class Nested:
             self.progress.lower = math.inf
             self.progress.end(Status.INFEASIBLE, f"no solution meets {self.evaluator.infeasible}")
         self.bound = max(self.bound, bound)
-        self._bounds.append(self.bound)
+        self.phase_bounds.append(self.bound)
         if not self.graph.thinned:
             self.progress.lower = max(self.progress.lower, bound)
 
@@ -232,96 +209,24 @@ class Nested:
             boxes[name] = state, state
         self._offer(forward(self.graph, self.evaluator, "none", boxes))
 
-    def _has_stalled(self, phase: Phase, found: Pass, moved: bool) -> bool:
-        evaluator = self.evaluator
-        if phase.sampled:
-            window = _RESTING // 2 if phase.rough else max(_RESTING, len(self._bounds) // 4)
-            gap = _ROUGH_GAP if phase.rough else self.options.gap
-            stalled = len(self._bounds) > window and _at_rest(self._bounds[-1 - window :], gap)
-        else:
-            stalled = not moved
-            stalled |= phase.rough and self._is_within(_ROUGH_GAP, found.value)
-        if stalled and evaluator.boxed and self.progress.status is None:
-            return not judge_ray(self.problem, evaluator, self.progress)
-        return stalled
-
-    def _is_within(self, gap: float, value: float) -> bool:
+    def is_within(self, gap: float, value: float) -> bool:
+        """Whether the bound is within a relative gap of a value."""
         return math.isfinite(value) and value - self.bound <= gap * abs(value)
-
-    def _is_within_interval(self, estimate: Estimate) -> bool:
-        low = min(estimate.low * self.graph.factor, estimate.high * self.graph.factor)
-        return math.isfinite(estimate.mean) and self._is_within(self.options.gap + 1e-9, low)
-
-    def simulate(self) -> None:
-        """Estimate the policy's value, and note its first decisions."""
-        self.use_graph(coarse=False, spelled=self.options.precision is not None)
-        self.evaluator.limits = replace(self.evaluator.limits, deadline=self.deadline)
-        if self.value == math.inf:
-            self.decisions = first_decisions(self.graph, self.evaluator)
-        if self.graph.risk is None:
-            first = pinned_first(self.graph, self.decisions)
-            self.estimate = estimation.simulate(
-                self.graph, self.evaluator, self.options, self.rng, first
-            )
 
     def save(self) -> None:
         """Write the checkpoint."""
         if self.options.checkpoint is not None:
             self.options.checkpoint.save(resume.fingerprint(self), resume.snapshot(self))
 
-    def finish(self) -> None:
-        """Close a run that has ended: estimate what it could not prove, and save."""
-        status = self.progress.status
-        wanted = status not in (Status.INFEASIBLE, Status.UNBOUNDED, Status.INTERRUPTED)
-        try:
-            if self.estimates and wanted and self.estimate is None:
-                self.simulate()
-        except TimeUp:
-            pass
-        except KeyboardInterrupt:
-            self.progress.status = Status.INTERRUPTED
-        if self.options.future_bound is not None and self.estimate is not None:
-            check_future_bound(self.graph, self.estimate, self.options.future_bound, self.bound)
-        self.save()
-
     def close(self) -> None:
         """Free the workers."""
         self.evaluator.dispatcher.close()
 
+    def finish(self) -> None:
+        """Close a run that has ended: estimate what it could not prove, and save."""
+        closing.estimate_if_due(self)
+        self.save()
+
     def result(self) -> Result:
         """The result so far."""
-        fields: dict[str, Any] = summary_of(self.progress)
-        notes = [fields["message"]]
-        if self.estimate is not None:
-            notes.append("the objective is a statistical estimate")
-            finite = math.isfinite(self.estimate.mean)
-            fields["objective"] = self.estimate.mean if finite else None
-            notes[-1] = (
-                notes[-1] if finite else "the policy has no finite cost on some sampled paths"
-            )
-        if (precision := self.options.precision) is not None:
-            notes.append(
-                f"all figures are those of an approximation, with states in steps of {precision:g}"
-            )
-        fields["message"] = "; ".join(filter(None, notes))
-        graph, state = self.graph, resume.snapshot(self)
-        return Result(
-            **fields,
-            counters=self.evaluator.counters,
-            decisions=self.decisions,
-            estimate=self.estimate,
-            sample_bound=self.bound / graph.factor if graph.thinned else None,
-            precision=precision,
-            _policy=Policy(
-                graph,
-                self.evaluator.limits.gap,
-                resume.fingerprint(self),
-                state,
-                pinned_first(graph, self.decisions),
-            ),
-        )
-
-
-def _at_rest(bounds: list[float], gap: float) -> bool:
-    first, last = (bounds[0], bounds[-1]) if bounds else (0.0, 0.0)
-    return first == last or last - first <= max(gap, 1e-9) * abs(last)
+        return closing.result_of(self)

@@ -98,13 +98,14 @@ def test_from_init_to_a_plan(run, tmp_path):
         (["solve", "garver", "--cuts", "XB"], "cuts"),
         (["solve", "garver", "--workers", "0"], "workers"),
         (["solve", "garver", "--method", "priced", "--cuts", "B"], "applies to the methods"),
+        (["solve", "garver", "--method", "extensive", "--cuts", "B"], "does not apply"),
         (["solve", "ieee24", "--out", ROOT / "LICENSE" / "out"], "cannot write"),
         (["solve", "garver", "--checkpoint", ROOT / "LICENSE"], "not a checkpoint"),
         (["solve", ROOT / "LICENSE"], "neither SMPS nor"),
         (["evaluate", "garver", "nowhere.csv"], "cannot read"),
         (["days", "garver"], "one series must be 'load'"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_bad_input_is_status_2(run, arguments, message):
     out, err = run(*arguments, status=2)

@@ -6,6 +6,7 @@ import os
 import shutil
 import zipfile
 
+import numpy as np
 import pytest
 
 import nda
@@ -113,6 +114,16 @@ def test_a_refused_checkpoint_is_left_untouched(tmp_path, damage):
     with pytest.raises(nda.InputError, match=message.get(damage, "damaged")):
         nda.solve(RandomProgram(0).problem(), checkpoint=path)
     assert path.read_bytes() == before
+
+
+def test_a_ninth_digit_makes_another_problem_and_a_last_bit_does_not(tmp_path):
+    def margin(demand):
+        stage = nda.Stage([1], [[1]], [demand], ">=", offset=-1e8)
+        return nda.solve(nda.Problem.chain([stage]), checkpoint=tmp_path / "run").objective
+
+    assert margin(100_000_002) == margin(np.nextafter(100_000_002, 0)) == close(2)
+    with pytest.raises(nda.InputError, match="another problem"):
+        margin(100_000_001)
 
 
 def test_a_full_disk_warns_and_keeps_the_old_file(tmp_path, monkeypatch, caplog):

@@ -7,7 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from nda.core.irreversible.protocol import Expansion
-from nda.core.problem import Edge, Name, Problem
+from nda.core.nodes import Edge, Name
+from nda.core.problem import Problem
 from nda.core.result import Result
 from nda.core.stage import Stage
 from nda.solvers.protocol import Array

@@ -6,8 +6,9 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from nda.core.nodes import Edge, Name, Node
 from nda.core.outcomes import Factor
-from nda.core.problem import Edge, Name, Node, Problem
+from nda.core.problem import Problem
 from nda.errors import InputError
 from nda.io.limits import MOST_NODES, rescaled
 from nda.io.smps.cards import parse

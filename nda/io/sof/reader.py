@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from nda.core.problem import Edge, Name, Node, Problem
+from nda.core.nodes import Edge, Name, Node
+from nda.core.problem import Problem
 from nda.errors import InputError
 from nda.io.limits import MOST_NODES, rescaled
 from nda.io.sof.document import Value

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from nda.core.nodes import Name, Node
 from nda.core.outcomes import Kind
-from nda.core.problem import Name, Node, Problem
+from nda.core.problem import Problem
 from nda.core.stage import Stage
 from nda.errors import InputError
 from nda.io.limits import MOST_NODES

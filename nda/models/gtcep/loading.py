@@ -3,8 +3,6 @@
 import logging
 import math
 import os
-import re
-import tomllib
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +10,6 @@ import numpy as np
 
 from nda import InputError
 from nda.io.tables import (
-    MOST_TABLE_BYTES,
     Fault,
     FaultsError,
     Row,
@@ -22,10 +19,10 @@ from nda.io.tables import (
     nearest,
     read_workbook,
 )
-from nda.io.text import read_text
 from nda.models.gtcep import schema
 from nda.models.gtcep.case import Case, Profile
 from nda.models.gtcep.checks import findings
+from nda.models.gtcep.settings import Settings, whole_file_fault
 
 logger = logging.getLogger("nda")
 _BUNDLED = Path(__file__).parent / "cases"
@@ -98,22 +95,27 @@ class _Reader:
         self.sheets: dict[str, list[Row]] = {}
         for title, rows in read_workbook(self.book).items() if self.book else ():
             self.sheets[heading(title).removesuffix("_csv").removesuffix("_toml")] = rows
-        self.faults: list[Fault] = []
+        sheet = self.sheets.get("case") or self.sheets.get("settings")
+        self.settings = (
+            Settings.from_sheet(f"{self.book} [case]", sheet)
+            if sheet
+            else Settings.from_toml(self.files.get("case.toml", self.folder / "case.toml"))
+        )
+        self.faults = list(self.settings.faults)
         self.tables: dict[str, Table] = {}
         self.lines: dict[tuple[str, Any], int] = {}
-        self.settings_file = str(self.folder / "case.toml")
-        self.encoding: str | None = None
 
     def read(self) -> tuple[Case, list[Fault]]:
-        fields = self._settings()
+        fields: dict[str, Any] = {"name": (self.book or self.folder).resolve().stem}
+        fields |= self.settings.values
         fields |= {name: self._pairs(name) for name in schema.PAIRS}
         fields |= {name: self._assets(name) for name in schema.ASSETS}
         fields["profiles"] = self._profiles(fields["renewables"])
         case, told = Case(**fields), {(f.file, f.line, f.column) for f in self.faults}
         for name, key, column, message, warning in findings(case):
-            line = self.lines.get((name, key))
+            line = self.settings.lines.get(key) if name == "case" else self.lines.get((name, key))
             if name == "case" and line is not None:
-                fault = Fault(self.settings_file, line, column, message, warning)
+                fault = Fault(self.settings.file, line, column, message, warning)
             elif name in self.tables and (column is None or column in self.tables[name]):
                 fault = self.tables[name].fault(line or 1, column, message, warning)
             else:
@@ -121,63 +123,6 @@ class _Reader:
             if (fault.file, fault.line, fault.column) not in told:
                 self.faults.append(fault)
         return case, _abridged(self.faults)
-
-    def _settings(self) -> dict[str, Any]:
-        given = self._given_settings()
-        file, known = self.settings_file, schema.SETTINGS + schema.OPTIONAL_SETTINGS
-        settings: dict[str, Any] = {
-            n: "" if n in schema.NAMES else math.nan for n in schema.SETTINGS
-        }
-        settings["name"] = (self.book or self.folder).resolve().stem
-        for key, value in (given or {}).items():
-            line, problem = self.lines["case", key], ""
-            if key == "format":
-                newer = f"this nda reads format {schema.FORMAT}, not {value!r}; use a newer nda"
-                problem = "" if as_name(value) == str(schema.FORMAT) else newer
-            elif key == "encoding":
-                self.encoding = str(value)
-            elif key in known:
-                settings[key] = as_name(value) if key in schema.NAMES else value
-            else:
-                problem = f"unknown setting{nearest(key, known)}"
-            if problem:
-                self.faults.append(Fault(file, line, key, problem))
-        missing = [n for n in schema.SETTINGS[1:] if given is not None and n not in given]
-        self.faults += [Fault(file, 1, name, "this setting is missing") for name in missing]
-        return settings
-
-    def _given_settings(self) -> dict[str, Any] | None:
-        if rows := self.sheets.get("case") or self.sheets.get("settings"):
-            self.settings_file, given = f"{self.book} [case]", {}
-            for line, cells in rows:
-                key, value = ([cell for cell in cells if cell != ""] + ["", ""])[:2]
-                if value != "" and heading(value) != "value":
-                    given[heading(key)], self.lines["case", heading(key)] = (
-                        _sheet_setting(key, value),
-                        line,
-                    )
-            return given
-        path = self.files.get("case.toml", self.folder / "case.toml")
-        try:
-            text = read_text(path, MOST_TABLE_BYTES)
-            given = tomllib.loads(text)
-        except InputError as error:
-            self.faults.append(_whole_file(path, error))
-            return None
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
-            place = re.search(r"(.*) \(at line (\d+), column (\d+)\)", str(error))
-            cause, row, column = (
-                place.groups() if place else (str(error), text.count("\n") + 1, "1")
-            )
-            hint = "text needs quotes, and numbers a decimal point"
-            self.faults.append(Fault(str(path), int(row), column, f"{cause}; {hint}"))
-            return None
-        for key in given:
-            found = re.search(rf"(?m)^[ \t\[\"']*{re.escape(key)}", text)
-            self.lines["case", heading(key)] = (
-                text.count("\n", 0, found.start() if found else 0) + 1
-            )
-        return {heading(key): value for key, value in given.items()}
 
     def _table(self, name: str, required: Any, optional: Any) -> Table | None:
         path = self.files.get(f"{name}.csv", self.folder / f"{name}.csv")
@@ -187,9 +132,9 @@ class _Reader:
             elif self.book is not None and not path.exists():
                 raise FaultsError([Fault(str(self.book), None, None, f"it has no sheet {name!r}")])
             else:
-                table = Table.read(path, required, self.encoding)
+                table = Table.read(path, required, self.settings.encoding)
         except InputError as error:
-            self.faults += getattr(error, "faults", None) or [_whole_file(path, error)]
+            self.faults += getattr(error, "faults", None) or [whole_file_fault(path, error)]
             return None
         self.faults += table.layout_faults(required, optional)
         self.tables[name] = table
@@ -277,17 +222,6 @@ def _is_numeric(table: Table, name: str) -> bool:
         return all(0 <= table.number(table.cell(cells, name)) <= 1 for _, cells in table.rows)
     except ValueError:
         return False
-
-
-def _sheet_setting(key: Any, value: Any) -> Any:
-    try:
-        return value if heading(key) in schema.NAMES else float(value)
-    except (TypeError, ValueError):
-        return value
-
-
-def _whole_file(path: Path, error: InputError) -> Fault:
-    return Fault(str(path), None, None, str(error).removeprefix(str(path)).lstrip(":, "))
 
 
 def _abridged(faults: list[Fault]) -> list[Fault]:
