@@ -120,6 +120,10 @@ class HighsModel:
             self._set(**_RETRIES[attempt])
         if limits.threads > 1:
             self._set(threads=limits.threads, parallel="on")
+        else:
+            # Idle helper threads spin, and halve the speed of other workers. A thread's first run
+            # fixes its pool, so the caller's own thread, and a retry, take whatever is there (0).
+            self._set(threads=int(CANCELLED.get() is not None and not attempt))
         mip = self._is_mip and not relax
         solution = self._solve_mip(limits, start) if mip else self._solve_lp(limits)
         if attempt:

@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 
 Array = NDArray[Any]
 
-# Set in a thread whose caller may stop waiting for it, so that a long solve can give up.
+# Present in nda's own threads. It is set when their caller stops waiting, so a solve can give up.
 CANCELLED: ContextVar[threading.Event | None] = ContextVar("cancelled", default=None)
 
 

@@ -15,6 +15,7 @@ from typing import IO, Any
 
 from nda.core.executors.protocol import WorkerLost, serve
 from nda.core.options import check_number
+from nda.solvers.protocol import CANCELLED
 
 # The pipe is taken off standard output before any import can print to it.
 _BOOT = (
@@ -90,6 +91,7 @@ def work(output: int) -> None:
             os._exit(0)  # also in the middle of a solve, so that a killed run leaves nothing
 
     threading.Thread(target=listen, daemon=True).start()
+    CANCELLED.set(threading.Event())  # never set, as a process is killed; it marks our own thread
     memory: dict[Hashable, Any] = {}
     with open(output, "wb") as pipe, contextlib.suppress(BrokenPipeError):
         while True:
