@@ -113,7 +113,7 @@ def main():
     parser.add_argument("cases", nargs="*", help="bundled cases or folders, at their full size")
     parser.add_argument("--out", type=Path, default=Path("studies"))
     parser.add_argument("--gap", type=float, default=1.5e-4)
-    parser.add_argument("--time-limit", type=float, default=30, help="seconds for each run")
+    parser.add_argument("--time-limit", type=float, default=15, help="seconds for each run")
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
     for case in [gtcep.load_case(name) for name in args.cases] or default_cases():

@@ -62,7 +62,7 @@ def test_perturbed_to_one_percent(benchmark, case):
 
 @pytest.mark.parametrize("case", RANGES)
 def test_extensive_form_in_ten_times_as_long(benchmark, case):
-    ours = plan(benchmark, case, stop=lambda history: history[-1].gap <= 0.02)
+    ours = plan(benchmark, case, gap=0.02)
     whole = gtcep.solve(case, method="extensive", gap=0.02, time_limit=10 * ours.seconds, workers=2)
     benchmark.extra_info["extensive"] = whole.seconds, whole.lower_bound, whole.upper_bound
     assert whole.lower_bound <= ours.upper_bound and ours.lower_bound <= whole.upper_bound

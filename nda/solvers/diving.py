@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from nda.solvers import solve_with_retries
-from nda.solvers.protocol import Array, Backend, Limits, Program, Solution, SolveStatus
+from nda.solvers.protocol import Array, Backend, Limits, Program, Solution, SolverModel, SolveStatus
 from nda.solvers.reduction import independent_parts, reduced
 
 _BATCH = 0.15  # share of the fractional columns rounded up at once
@@ -13,26 +13,32 @@ _HARMLESS = 2e-5  # relative cost of rounding one column, below which no other w
 _POLISH_GAP = 2e-4
 
 
-def dive(backend: Backend, program: Program, limits: Limits) -> Solution:
-    """Round the LP solution step by step, then solve a MIP over the columns that moved.
+def dive(
+    backend: Backend, program: Program, limits: Limits, start: Array | None = None
+) -> Solution:
+    """Round the LP solution step by step. Given such a `start`, polish it instead.
 
-    The bound is the LP's. The status is LIMIT unless the LP shows infeasibility.
+    Polishing solves a MIP over the columns in which it differs from the LP solution, and takes
+    longer. The bound is the LP's. The status is LIMIT unless the LP shows infeasibility.
     """
     smaller, kept, x = reduced(program)
     bound = float(program.c @ x)
     for part, columns in independent_parts(smaller):
-        found = _dive(backend, part, limits)
-        if found.x is None:
-            return Solution(found.status)
-        x[kept[columns]], bound = found.x, bound + found.bound
+        model = backend(replace(part, integer=np.zeros(len(part.c), bool)))
+        root = solve_with_retries(model, limits)
+        if root.x is None:
+            return Solution(root.status)
+        if start is None:
+            found = _rounded(model, part, limits, root)
+        else:
+            found = _polished(backend, part, limits, root, start[kept[columns]])
+        if found is None:
+            return Solution(SolveStatus.LIMIT)
+        x[kept[columns]], bound = found, bound + root.bound
     return Solution(SolveStatus.LIMIT, float(program.c @ x), bound, x)
 
 
-def _dive(backend: Backend, program: Program, limits: Limits) -> Solution:
-    model = backend(replace(program, integer=np.zeros(len(program.c), bool)))
-    root = found = solve_with_retries(model, limits)
-    if root.x is None:
-        return root
+def _rounded(model: SolverModel, program: Program, limits: Limits, found: Solution) -> Array | None:
     integers = np.flatnonzero(program.integer).astype(np.int32)
     lb, ub = program.lb.copy(), program.ub.copy()
 
@@ -44,7 +50,7 @@ def _dive(backend: Backend, program: Program, limits: Limits) -> Solution:
         part = x[integers] - np.floor(x[integers] + 1e-6)
         fractional = integers[np.argsort(-part, kind="stable")[: (part > 1e-6).sum()]]
         if not len(fractional):
-            return _polished(backend, program, limits, root, found)
+            break
         count = max(int(_BATCH * len(fractional)), 1)
         while True:
             columns = fractional[:count]
@@ -60,18 +66,17 @@ def _dive(backend: Backend, program: Program, limits: Limits) -> Solution:
         else:
             lb[columns], found = np.ceil(x[columns]), up
             model.set_bounds(columns, lb[columns], ub[columns])
-    return Solution(SolveStatus.LIMIT, bound=root.bound)
+    return x
 
 
 def _polished(
-    backend: Backend, program: Program, limits: Limits, root: Solution, found: Solution
-) -> Solution:
-    x = np.asarray(found.x)
-    if found.objective - root.bound <= 1e-9 * abs(root.bound):
-        return Solution(SolveStatus.LIMIT, found.objective, root.bound, x)
+    backend: Backend, program: Program, limits: Limits, root: Solution, x: Array
+) -> Array:
+    value = float(program.c @ x)
+    if value - root.bound <= 1e-9 * abs(root.bound):
+        return x
     same = program.integer & (abs(x - root.x) < 1e-6)
     lb, ub = (np.where(same, np.round(x), bounds) for bounds in (program.lb, program.ub))
     near = backend(replace(program, lb=lb, ub=ub))
     better = solve_with_retries(near, replace(limits, gap=_POLISH_GAP), start=x)
-    best = better if better.objective < found.objective else found
-    return Solution(SolveStatus.LIMIT, best.objective, root.bound, best.x)
+    return better.x if better.x is not None and better.objective < value else x

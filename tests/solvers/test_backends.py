@@ -45,8 +45,11 @@ def test_a_dive_returns_a_feasible_solution_and_a_bound(seed, solver):
     source = RandomProgram(seed)
     stage = nda.extensive_form(source.problem())
     program = stage.program()
-    found = dive(nda.get_backend(solver), program, nda.Limits())
-    assert found.x[program.integer] == close(np.round(found.x[program.integer]))
-    assert (program.A @ found.x <= program.b + 1e-6).all()
-    assert found.objective == close(program.c @ found.x)
-    assert found.bound - 1e-6 <= source.optimum() - stage.offset <= found.objective + 1e-6
+    rounded = dive(nda.get_backend(solver), program, nda.Limits())
+    polished = dive(nda.get_backend(solver), program, nda.Limits(), rounded.x)
+    assert polished.objective <= rounded.objective + 1e-9
+    for found in (rounded, polished):
+        assert found.x[program.integer] == close(np.round(found.x[program.integer]))
+        assert (program.A @ found.x <= program.b + 1e-6).all()
+        assert found.objective == close(program.c @ found.x)
+        assert found.bound - 1e-6 <= source.optimum() - stage.offset <= found.objective + 1e-6

@@ -10,6 +10,7 @@ from nda.core.executors.dispatch import Dispatcher
 from nda.core.executors.protocol import Job
 from nda.core.irreversible import tasks
 from nda.core.irreversible.protocol import Expansion, ExpansionResult
+from nda.core.irreversible.search import best_combination
 from nda.core.irreversible.splits import Plan
 from nda.core.options import Options
 from nda.core.progress import Progress, Status
@@ -27,6 +28,7 @@ class Ledger:
     def __init__(self, expansion: Expansion, backend: Backend) -> None:
         self.expansion, self._backend = expansion, backend
         self.solutions: dict[Block, Solution] = {}
+        self.rough: set[Block] = set()  # not yet polished
         self.best: Array | None = None
         self.value = math.inf
 
@@ -45,29 +47,38 @@ class Ledger:
         holding = float(self.expansion.holding[period] @ self.expansion.state(units))
         return holding + sum(each.objective for each in found if each is not None)
 
-    def jobs(self, plans: list[Array], limits: Limits, share: float) -> dict[Block, Job]:
-        """The solves that plans still need to be costed to `limits.gap`, in `share` of the time."""
-        wanted = {}
+    def jobs(
+        self, plans: list[Array], limits: Limits, share: float, *, rough: bool = False
+    ) -> dict[Block, Job]:
+        """The solves that plans still need to be costed to `limits.gap`, in `share` of the time.
+
+        `rough` leaves out the polishing, which takes most of the time, until a later call.
+        """
+        wanted: dict[Block, tuple[Array, Array | None, tuple[str, ...]]] = {}
         for period, units in zip(self.expansion.period.tolist() * len(plans), np.vstack(plans)):
+            state = self.expansion.state(units)
             for block in self.blocks(period, units):
-                known = self.solutions.get(block)
+                if (known := self.solutions.get(block)) is None:
+                    wanted[block] = state, None, ("round",) if rough else ("round", "polish")
+                elif block in self.rough:
+                    wanted[block] = state, known.x, ("polish",)
                 # A second solve starts from nothing but its solution, so it must be worth it.
-                if known is None or known.objective - known.bound > 3 * limits.gap * abs(
-                    known.objective
-                ):
-                    wanted[block] = self.expansion.state(units), known and known.x
+                elif known.objective - known.bound > 3 * limits.gap * abs(known.objective):
+                    wanted[block] = state, known.x, ()
         jobs = {}
-        for (period, key, k), (state, start) in wanted.items():
+        for (period, key, k), (state, start, steps) in wanted.items():
             label = f"block {k} of period {period}"
             args = self.expansion.periods[period], k, state, start, self._backend, limits
             jobs[period, key, k] = Job(
-                label, tasks.operate, (*args, share / len(wanted), label), effort=0.05
+                label, tasks.operate, (*args, share / len(wanted), label, steps), effort=0.05
             )
         return jobs
 
-    def enter(self, block: Block, found: Solution) -> None:
+    def enter(self, block: Block, found: Solution, *, rough: bool = False) -> None:
         """Keep a solve's answer, unless the clock left it without one or a better one is known."""
         known = self.solutions.get(block)
+        if found.x is not None:
+            (self.rough.add if rough else self.rough.discard)(block)
         if known is not None and known.objective < found.objective:
             known.bound = max(known.bound, found.bound)
         elif found.x is not None or found.status is SolveStatus.INFEASIBLE:
@@ -78,6 +89,19 @@ class Ledger:
         costs = [self.cost(*place) for place in zip(self.expansion.period.tolist(), plan)]
         if None not in costs and (value := float(self.expansion.probability @ costs)) < self.value:
             self.best, self.value = plan, value
+
+    def recombine(self) -> None:
+        """Keep the best plan that the costed states make, whichever plans they were costed for."""
+        costed: list[dict[bytes, float]] = [{} for _ in self.expansion.periods]
+        for period, key, k in self.solutions:
+            if k == 0 and (cost := self.cost(period, np.frombuffer(key, np.int64))) is not None:
+                costed[period][key] = cost
+        if all(costed):
+            known = [
+                (np.array([np.frombuffer(key, np.int64) for key in own]), np.array([*own.values()]))
+                for own in costed
+            ]
+            self.offer(best_combination(self.expansion, known))
 
     def plan(self) -> Plan | None:
         """The best plan with its blocks' solutions."""
@@ -101,6 +125,7 @@ class Ledger:
                 "value": found.objective,
                 "bound": found.bound,
                 "x": found.x,
+                "rough": (period, key, k) in self.rough,
             }
             for (period, key, k), found in self.solutions.items()
             if (period, key, k) in used or found.x is None
@@ -113,6 +138,8 @@ class Ledger:
             status = SolveStatus.INFEASIBLE if entry["x"] is None else SolveStatus.OPTIMAL
             block = entry["period"], entry["units"].tobytes(), entry["block"]
             self.solutions[block] = Solution(status, entry["value"], entry["bound"], entry["x"])
+            if entry["rough"]:
+                self.rough.add(block)
         if saved["best"] is not None:
             self.offer(saved["best"])
 

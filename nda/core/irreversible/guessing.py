@@ -9,7 +9,7 @@ from nda.solvers.protocol import Array
 
 _OPTIMISM = 0.8  # of the relaxation's usual error, expected at a state that is not probed
 _FADING, _LEAST_TRUST = 3.0, 0.3  # of a known loss, by the share of the investment that differs
-_DETOURS, _LONG_SHOTS, _PROBINGS = 8, 3, 4  # per round; and for each long shot
+_DETOURS, _PROBINGS = 8, 4  # per round; and for each long shot
 _LUCK = 0.5  # share of the expected loss that a long shot is assumed to have
 
 
@@ -58,14 +58,16 @@ class Estimator:
         return terrain.sketched[key][0] + self._coarseness[period] + loss
 
 
-def long_shots(landscape: Landscape, ledger: Ledger, prices: Array, chosen: Array) -> list[Array]:
-    """Further plans that would beat the best one if their losses turned out small."""
+def long_shots(
+    landscape: Landscape, ledger: Ledger, prices: Array, chosen: Array, count: int
+) -> list[Array]:
+    """Up to `count` further plans that would beat the best one if their losses turned out small."""
     expansion, plans = landscape.expansion, [chosen]
 
     def places(plan: Array) -> list[tuple[int, Array]]:
         return list(zip(expansion.period.tolist(), plan))
 
-    while len(plans) <= _LONG_SHOTS and not landscape.hurried:
+    while len(plans) <= count and ledger.best is not None and not landscape.hurried:
         for _ in range(_PROBINGS):
             estimate = Estimator(landscape, ledger, prices, _LUCK)
             estimate.doubted |= {(k, units.tobytes()) for p in plans for k, units in places(p)}

@@ -31,6 +31,7 @@ from nda.solvers.protocol import Array, Limits, Program, Solution
 _FIRST_ACCURACY = 0.006  # share of the objective that the first round's proofs may give away
 _TIGHTEN = 0.5  # from one round to the next
 _RELAXATION_SHARE = 0.6  # of that, to the relaxations; the rest is the MIPs' gap
+_LONG_SHOTS = 3  # further plans costed in a round, for each tightening so far
 _MOST_PRICE_STEPS, _MOST_REFITS, _MOST_ROWS = 15, 5, 300
 
 
@@ -68,6 +69,8 @@ class Priced:
         elif level == "whole":
             solve_rest(self.expansion, self.ledger, self.progress, self.landscape.counters)
         else:
+            if self.ledger.rough:  # or the first plan's losses would look larger than others'
+                self._run({}, [self.plan])
             # The fullest state is the likeliest to be feasible, so a search has somewhere to start.
             self.landscape.sketch((t.index, t.most) for t in self.landscape.terrains)
             self.landscape.probe(self._watched)
@@ -174,9 +177,9 @@ class Priced:
                 limits, label = Limits(0.0, gap, self.progress.deadline), f"period {k}"
                 args = stage, state, self.backend, limits, 0.6, label
                 proofs[k] = Job(label, tasks.prove, args)
-        # Once bounds are dear, plans are worth more of the time.
-        dear = self.accuracy < _FIRST_ACCURACY and self.ledger.best is not None
-        others = long_shots(self.landscape, self.ledger, prices, self.plan) if dear else []
+        # The dearer bounds become, the more plans are worth costing.
+        count = _LONG_SHOTS * round(math.log(self.accuracy / _FIRST_ACCURACY, _TIGHTEN))
+        others = long_shots(self.landscape, self.ledger, prices, self.plan, count)
         self._run(proofs, [self.plan, *others])
 
     def _costing(self, plans: list[Array]) -> dict[Any, Job]:
@@ -184,7 +187,9 @@ class Priced:
         # waits until the relaxations have little more to give.
         gap = self.accuracy * (0.5 if self.level == "exact" else 20)
         limits = Limits(max(gap, self.options.gap / 10), 0.0, self.progress.deadline)
-        return self.ledger.jobs(plans, limits, 0.4 * self.dispatcher.width())
+        return self.ledger.jobs(
+            plans, limits, 0.4 * self.dispatcher.width(), rough=self.level == "start"
+        )
 
     def _run(self, proofs: dict[int, Job], plans: list[Array]) -> None:
         """Run proofs and costing in one batch, and keep whatever finishes."""
@@ -197,15 +202,13 @@ class Priced:
             keys = list(jobs)
             for index, done in sorted(self.dispatcher.finished.items()) if jobs else ():
                 self._take(keys[index], done)
-            for plan in (*plans, self.ledger.best):
-                if plan is not None:
-                    self.ledger.offer(plan)
+            self.ledger.recombine()
             self._update_bounds()
 
     def _take(self, key: Any, done: Any) -> None:
         if isinstance(key, tuple):
             self.landscape.counters.add("costing", key[0], done.solves, done.seconds)
-            self.ledger.enter(key, done.answer)
+            self.ledger.enter(key, done.answer, rough=self.level == "start")
             return
         self.landscape.counters.add("proof", key, done.solves, done.seconds)
         self._seconds[key], (bound, states, hurried) = done.seconds, done.answer

@@ -1,6 +1,6 @@
 """Local search: for a period's cheapest state at given prices, and for a whole plan."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -70,8 +70,17 @@ def repairs(expansion: Expansion, wishes: Array) -> list[Array]:
 def recombined(
     landscape: Landscape, prices: Array, estimate: Callable[[int, Array], float]
 ) -> Array:
-    """The best plan made of known states, by dynamic programming over the periods."""
-    expansion = landscape.expansion
+    """The best plan made of known states, by an estimate of their costs."""
+    known = []
+    for terrain, own in zip(landscape.terrains, prices):
+        cheap = terrain.listed(terrain.sketched, own)[0][:_MOST_POOLED]
+        units = np.vstack([cheap, terrain.listed(terrain.probed, own)[0]])
+        known.append((units, np.array([estimate(terrain.index, each) for each in units])))
+    return best_combination(landscape.expansion, known)
+
+
+def best_combination(expansion: Expansion, known: Sequence[tuple[Array, Array]]) -> Array:
+    """The best plan from each period's units and costs, by dynamic programming."""
     pools: dict[int, tuple[Array, Array]] = {}
 
     def best_above(period: int, units: Array) -> tuple[Array, Array]:
@@ -80,13 +89,9 @@ def recombined(
         offered = np.where(fits, totals, np.inf)
         return options[offered.argmin(axis=1)], offered.min(axis=1)
 
-    for terrain in reversed(landscape.terrains):
-        k = terrain.index
-        cheap = terrain.listed(terrain.sketched, prices[k])[0][:_MOST_POOLED]
-        units = np.vstack([cheap, terrain.listed(terrain.probed, prices[k])[0]])
-        totals = np.array([estimate(k, each) for each in units])
+    for k, (units, totals) in reversed(list(enumerate(known))):
         for child in np.flatnonzero(expansion.step[k]).tolist():
-            totals += expansion.step[k, child] * best_above(child, units)[1]
+            totals = totals + expansion.step[k, child] * best_above(child, units)[1]
         pools[k] = units, totals
     plan = np.zeros((len(expansion.period) + 1, len(expansion.max_units)), np.int64)
     for t, (period, parent) in enumerate(zip(expansion.period.tolist(), expansion.parent)):

@@ -1,6 +1,7 @@
 """What workers do for the pricing method. Costs go in and come out in the model's own units."""
 
 import time
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -84,7 +85,7 @@ def prove(
     """
     started, size = time.perf_counter(), len(stage.state_out)
     guess = _solve(_fixed(stage, stage.state_out, start), backend, limits, 0.0, label).x
-    found = _solve(stage, backend, limits, share, label, guess, dives=False)
+    found = _solve(stage, backend, limits, share, label, guess, ())
     states = [np.round(x[:size]) for x in (*found.others, found.x) if x is not None]
     bound = np.inf if found.status is SolveStatus.INFEASIBLE and guess is None else found.bound
     return Done(
@@ -101,13 +102,14 @@ def operate(
     limits: Limits,
     share: float,
     label: str,
+    steps: Collection[str],
 ) -> Done:
-    """Solve one block at a state."""
+    """Solve one block at a state, by the `steps` of `_solve`."""
     stage = period.block(block)
     started, stage = time.perf_counter(), _fixed(stage, stage.state_in, state)
-    found = _solve(stage, backend, limits, share, label, start, dives=start is None)
+    found = _solve(stage, backend, limits, share, label, start, steps)
     if found.status is SolveStatus.LIMIT and found.x is None:  # without it the plan has no cost
-        found = _solve(stage, backend, replace(limits, gap=0.5), 1.0, label, dives=False)
+        found = _solve(stage, backend, replace(limits, gap=0.5), 1.0, label, None, ())
     return Done(replace(found, others=()), 1, time.perf_counter() - started)
 
 
@@ -124,15 +126,18 @@ def _solve(
     share: float,
     label: str,
     start: Array | None = None,
-    *,
-    dives: bool = True,
+    steps: Collection[str] = ("round", "polish"),
 ) -> Solution:
-    """Dive; then, unless that met the gap, branch for `share` of the time that is left."""
+    """Dive by `steps`; then, unless that met the gap, branch for `share` of the time left."""
     found, scale = Solution(SolveStatus.LIMIT), scale_of(stage.c)
     program = replace(stage.program(), c=stage.c / scale)
     limits = replace(limits, absolute_gap=limits.absolute_gap / scale)
-    if dives and limits.seconds_left > 0:
+    if "round" in steps and limits.seconds_left > 0:
         found = dive(backend, program, limits)
+        start = found.x
+    if "polish" in steps and start is not None and limits.seconds_left > 0:
+        polished = dive(backend, program, limits, start)
+        found = found if polished.x is None else polished
     met = found.x is not None and found.objective - found.bound <= limits.gap * abs(found.objective)
     if not met and share > 0 and limits.seconds_left > 0:
         sooner = replace(limits, deadline=time.time() + min(share, 1.0) * limits.seconds_left)
