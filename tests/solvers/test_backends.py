@@ -1,6 +1,8 @@
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
+import highspy
 import numpy as np
 import pytest
 
@@ -31,6 +33,23 @@ def test_the_suite_catches_an_incumbent_passed_off_as_a_bound():
 def test_a_third_back_end_drives_the_engine():
     program = RandomProgram(1)
     assert_solved(nda.solve(program.problem(), solver=ScipyModel, gap=1e-8), program.optimum())
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_a_host_program_keeps_its_own_number_of_highs_threads(threads):
+    def host():
+        own = highspy.Highs()
+        own.silent()
+        own.setOptionValue("threads", threads)
+        own.addVariable(lb=1, obj=1)
+        own.run()
+        result = nda.solve(RandomProgram(1).problem(), gap=1e-8)
+        return result, own.run()
+
+    with ThreadPoolExecutor(1) as thread:  # HiGHS keeps a pool per thread
+        result, status = thread.submit(host).result()
+    assert_solved(result, RandomProgram(1).optimum())
+    assert status == highspy.HighsStatus.kOk
 
 
 def test_a_missing_extra_names_its_command(monkeypatch):
