@@ -1,9 +1,10 @@
 """Turns the passes' questions into jobs, and remembers the answers."""
 
 import math
+import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from nda.cuts.protocol import CutFamily
 from nda.solvers.protocol import Array, Limits
 
 _MOST_CACHED = 1_000_000  # values of MIP answers per node
+_FIRST_SHARE = 0.4  # of the time left, for a first-stage MIP while no plan has been costed
 Box = tuple[Array, Array]  # limits on an outgoing state
 Asked = Mapping[Site, Mapping[bytes, Array]]  # incoming states by site, keyed by their bytes
 
@@ -69,6 +71,7 @@ class Evaluator:
         self.counters = Counters()
         self.activity = "forward"
         self.learns = True
+        self.needs_plan = False
         self.radius = 100.0
         self.feasibility_cuts = 0
         self.boxed = False
@@ -77,10 +80,11 @@ class Evaluator:
 
     def mode(self, site: Site, relax: bool, box: Box | None = None) -> Mode:
         """How to solve a site; an LP always counts as relaxed."""
-        keep = site.keeps_x and not (
-            relax and site.is_integer and site.parents[0][0].name is not None
-        )
-        return Mode(relax or not site.is_integer, self.limits, keep, self.radius, box)
+        is_first, limits = site.parents[0][0].name is None, self.limits
+        keep = site.keeps_x and not (relax and site.is_integer and not is_first)
+        if self.needs_plan and is_first and site.links and site.is_integer and not relax:
+            limits = replace(limits, deadline=time.time() + _FIRST_SHARE * limits.seconds_left)
+        return Mode(relax or not site.is_integer, limits, keep, self.radius, box)
 
     def complete(
         self,

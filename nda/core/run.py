@@ -2,6 +2,7 @@
 
 import math
 import time
+from dataclasses import replace
 
 import numpy as np
 
@@ -28,6 +29,7 @@ from nda.cuts.selection import Dominance
 from nda.errors import InputError
 from nda.solvers.protocol import Limits
 
+_HURRIED_GAP = 0.05  # for the solves of a first plan, when time is running out
 _SIMULATION_SHARE = 0.15  # of a time limit, kept for the closing simulation
 
 
@@ -127,6 +129,7 @@ class Nested:
         wanted = 0.0 if phase.tight else outer / len(self.graph.levels)
         gap = 10.0 ** math.floor(math.log10(wanted)) if wanted > 1e-9 else 0.0
         self.evaluator.limits = Limits(min(gap, 0.1), 0.0, self.progress.deadline)
+        self.evaluator.needs_plan = self.value == math.inf and not (phase.tight or phase.sampled)
         self.evaluator.boxed, self.estimate = False, None
 
     def _forward(self, phase: Phase, relax: str, box: Box | None) -> Pass:
@@ -169,6 +172,7 @@ class Nested:
             self.progress.end(Status.UNBOUNDED, "a stage's own cost falls without limit")
         elif found.value < self.value:
             self.decisions, self.value = decisions_of(self.graph, found), found.value
+            self.evaluator.needs_plan = False
             if not self.graph.thinned:
                 self.progress.upper = found.value
 
@@ -207,7 +211,11 @@ class Nested:
             size = len(self.problem.nodes[site_named(graph, name).spec.name].stage.state_out)
             state = vector(f"the heuristic's state for stage {name!r}", state, size)
             boxes[name] = state, state
+        limits = self.evaluator.limits
+        if late and self.value == math.inf:
+            self.evaluator.limits = replace(limits, gap=max(limits.gap, _HURRIED_GAP))
         self._offer(forward(self.graph, self.evaluator, "none", boxes))
+        self.evaluator.limits = limits
 
     def is_within(self, gap: float, value: float) -> bool:
         """Whether the bound is within a relative gap of a value."""

@@ -4,6 +4,7 @@ import pickle
 import signal
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 
 import nda
 from examples.lifted_cuts import LiftedBenders
+from examples.scipy_backend import ScipyModel
 from nda.models.textbook import air_conditioners, hydrothermal, newsvendor
 from tests.support import ROOT, SOLVERS, RandomProgram, assert_solved, close
 
@@ -83,6 +85,25 @@ def test_callbacks_rules_limits_and_stepping():
         assert run.status is None and run.result().history == [first, second]
         assert second.upper_bound == stopped.upper_bound
         assert run.finish().status == "optimal" and run.step() is None
+
+
+def test_a_hard_first_stage_leaves_time_to_cost_its_plan(monkeypatch):
+    now = [time.time()]
+    monkeypatch.setattr(time, "time", lambda: now[0])
+
+    class Slow(ScipyModel):
+        def solve(self, limits, *, relax=False, **options):
+            if limits.seconds_left == 0:
+                return nda.Solution(nda.SolveStatus.LIMIT)
+            found = super().solve(limits, relax=relax, **options)
+            if self.integer.any() and not relax:  # only the first stage has integers
+                now[0], found.status = limits.deadline, nda.SolveStatus.LIMIT
+            return found
+
+    build = nda.Stage([3, 1], ub=1, integrality=[1, 0], state_out=[0])
+    run = nda.Stage([0, 4], [[2, 1]], [1], ">=", state_in=[0])
+    result = nda.solve(nda.Problem.chain([build, run]), solver=Slow, time_limit=1000)
+    assert result.objective == close(3)
 
 
 def test_ctrl_c_returns_what_there_is():

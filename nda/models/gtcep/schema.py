@@ -15,7 +15,6 @@ PAIRS = {
     "days": ("day", "days_per_year"),
 }
 PROFILE_COLUMNS = "scenario", "day", "period", "hours", "load"
-TABLES = *PAIRS, *ASSETS, "profiles"
 SETTINGS = (
     *("name", "discount_rate", "reserve_fraction", "value_of_lost_load"),
     *("base_mva", "max_angle_degrees", "reference_bus"),
