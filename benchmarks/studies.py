@@ -99,6 +99,7 @@ def study(case, folder, gap, time_limit):
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(13, 4.5), layout="constrained")
     plot_bounds({name: runs[name] for name in [*FAMILIES, "I+3SB"]}, ax=left)
+    left.legend(loc="lower right", ncols=2, fontsize="x-small")
     best = min(run.upper_bound for run in runs.values())
     left.set(title=f"{case.name}: convergence", ylim=(0.7 * best, 1.3 * best))
     colours = ["tab:blue" if run.status == "optimal" else "lightgrey" for run in runs.values()]
@@ -113,7 +114,7 @@ def main():
     parser.add_argument("cases", nargs="*", help="bundled cases or folders, at their full size")
     parser.add_argument("--out", type=Path, default=Path("studies"))
     parser.add_argument("--gap", type=float, default=1.5e-4)
-    parser.add_argument("--time-limit", type=float, default=15, help="seconds for each run")
+    parser.add_argument("--time-limit", type=float, default=60, help="seconds for each run")
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
     for case in [gtcep.load_case(name) for name in args.cases] or default_cases():
