@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import logging
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
@@ -15,6 +16,8 @@ from nda.io.text import make_folder
 from nda.models import gtcep
 from nda.models.gtcep.loading import is_case
 from nda.report.files import summary, write_results
+
+logger = logging.getLogger("nda")
 
 
 def solve(args: Namespace, console: Console) -> int:
@@ -54,6 +57,10 @@ def evaluate(args: Namespace, console: Console) -> int:
 
 
 def _run(args: Namespace, console: Console, method: Callable[..., nda.Summary]) -> int:
+    if args.gap >= 1:
+        logger.warning(
+            "--gap %g is %g%%; for %g%%, add the sign", args.gap, 100 * args.gap, args.gap
+        )
     if args.out is not None:
         make_folder(Path(args.out))
     options = {name: getattr(args, name) for name in ("solver", "gap", "time_limit", "workers")}
@@ -134,6 +141,8 @@ def check(args: Namespace, console: Console) -> int:
 def days(args: Namespace, console: Console) -> int:
     """`nda days`."""
     sums = {name: file for name in ("load", "wind", "solar") if (file := getattr(args, name))}
+    if not sums and not args.files:
+        raise nda.InputError("name the hourly data: --load FILE, or a FILE with a column 'load'")
     found = gtcep.representative_days(
         args.files, sums=sums, days=args.days, scenarios=args.scenarios
     )

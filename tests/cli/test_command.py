@@ -54,6 +54,11 @@ def test_json_has_null_for_what_is_missing(run):
     ] * 4
 
 
+def test_a_gap_that_looks_like_a_percentage_is_questioned(run):
+    assert "--gap 2 is 200%" in run("solve", "garver", "--gap", 2).err
+    assert "warning" not in run("solve", "garver", "--gap", "2%").err
+
+
 def test_problem_files(run, tmp_path):
     nda.write_sof(newsvendor(), path := tmp_path / "a.sof.json")
     for method in ("auto", "extensive"):
@@ -103,7 +108,7 @@ def test_from_init_to_a_plan(run, tmp_path):
         (["solve", "garver", "--checkpoint", ROOT / "LICENSE"], "not a checkpoint"),
         (["solve", ROOT / "LICENSE"], "neither SMPS nor"),
         (["evaluate", "garver", "nowhere.csv"], "cannot read"),
-        (["days", "garver"], "one series must be 'load'"),
+        (["days", "garver"], "name the hourly data"),
     ],
     ids=range(10),
 )
