@@ -1,5 +1,6 @@
 """The long runs: pytest benchmarks -m long -k NAME"""
 
+import functools
 import itertools
 import json
 import resource
@@ -91,29 +92,34 @@ def test_a_thousand_iterations_of_hydrothermal(benchmark, selection):
     assert result.iterations == 1000 and result.lower_bound <= result.estimate.high
 
 
-@pytest.fixture(params=["local", "dask"])
-def two_workers(request):
-    if request.param == "local":
-        yield {"workers": 2}
-        return
+def race_executors(benchmark, solve):
+    """Local, Dask, Dask, local: in that order a drift in the machine's speed cancels."""
     from distributed import Client, LocalCluster
 
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
-        yield {"executor": client}
+    def in_turn():
+        first = solve(workers=2)
+        options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+        with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+            on_dask = [solve(executor=client) for _ in range(2)]
+        return [first, *on_dask, solve(workers=2)]
+
+    results = benchmark.pedantic(in_turn)
+    a, b, c, d = benchmark.extra_info["seconds"] = [result.seconds for result in results]
+    benchmark.extra_info["dask_over_local"] = (b + c) / (a + d)
+    return results
 
 
-@pytest.mark.benchmark(group="executors on ieee24-4days")
-def test_executors_on_planning(benchmark, two_workers):
-    plan(benchmark, "ieee24-4days", max_iterations=2, **two_workers)
+def test_executors_on_planning(benchmark):
+    solve = functools.partial(gtcep.solve, "ieee24-4days", max_iterations=1)
+    first, *others = race_executors(benchmark, solve)
+    assert [result.objective for result in others] == pytest.approx([first.objective] * 3)
 
 
-@pytest.mark.benchmark(group="executors on sslp_10_50_100")
 @pytest.mark.skipif(not DATA.is_dir(), reason="needs the public instances in NDA_DATA")
-def test_executors_on_sslp(benchmark, two_workers):
-    problem = nda.read(DATA / "smps" / "sslp_10_50_100")
-    result = timed(benchmark, lambda: nda.solve(problem, gap=1e-6, **two_workers))
-    assert result.objective == pytest.approx(-354.19)
+def test_executors_on_sslp(benchmark):
+    solve = functools.partial(nda.solve, nda.read(DATA / "smps" / "sslp_10_50_100"), gap=1e-6)
+    results = race_executors(benchmark, solve)
+    assert [result.objective for result in results] == pytest.approx([-354.19] * 4)
 
 
 @pytest.mark.skipif(not DATA.is_dir(), reason="needs the public files in NDA_DATA")
