@@ -189,7 +189,11 @@ def test_two_threads(solver):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-def test_a_good_guest(solver, capfd, tmp_path, monkeypatch):
+def test_a_good_guest(solver, capfd, tmp_path, monkeypatch, request):
+    inherited = signal.signal(
+        signal.SIGINT, signal.default_int_handler
+    )  # background jobs ignore it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     monkeypatch.chdir(tmp_path)
     c, A = np.array([1.0, 2.0]), np.array([[2.0, 2.0]])
     before = np.random.get_state()[1].copy()  # noqa: NPY002
