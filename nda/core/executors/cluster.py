@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import ctypes
+import os
 import threading
 import time
 import uuid
@@ -15,6 +17,7 @@ from nda.solvers.protocol import CANCELLED
 
 _LOOK_EVERY = 0.5  # seconds between asking the scheduler who has joined
 _PATIENCE = 600.0  # seconds to wait for a cluster that has no worker
+_DASK_TRIM = 65536  # bytes
 
 
 class DaskExecutor:
@@ -81,6 +84,7 @@ async def _serve(token: str, message: bytes, called_before: bool) -> bytes:
     if token not in _RUNS:
         if called_before:
             raise WorkerLost("it restarted at the same address")
+        _keep_freed_memory(True)
         stop = threading.Event()
         _RUNS[token] = {}, ThreadPoolExecutor(1, initializer=CANCELLED.set, initargs=(stop,)), stop
     memory, thread, _ = _RUNS[token]
@@ -92,3 +96,17 @@ def _forget(tokens: list[str]) -> None:
         _, thread, stop = _RUNS.pop(token)
         stop.set()
         thread.shutdown(wait=False)
+    _keep_freed_memory(bool(_RUNS))
+
+
+def _keep_freed_memory(keep: bool) -> None:
+    """Lift, or put back, Dask's default of handing freed memory to the system at once.
+
+    Under it a solver's work arrays are paged in anew for every solve, which takes a third longer.
+    """
+    if os.environ.get("MALLOC_TRIM_THRESHOLD_") == str(_DASK_TRIM):
+        with contextlib.suppress(OSError, AttributeError):  # only glibc has this setting
+            mallopt, trim_threshold, mmap_threshold = ctypes.CDLL("libc.so.6").mallopt, -1, -3
+            # The larger values are those that glibc would reach by itself.
+            mallopt(trim_threshold, 64 << 20 if keep else _DASK_TRIM)
+            mallopt(mmap_threshold, 32 << 20 if keep else 128 << 10)
