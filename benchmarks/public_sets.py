@@ -74,9 +74,8 @@ def judge(row, done):
     valid = (low is None or low <= optimum + slack) and (high is None or high >= optimum - slack)
     if found["status"] == "optimal":
         return valid, f"optimal, {found['objective']:.9g}"
-    return valid and row[
-        "expect"
-    ] == "bounds", f"{found['status']}, {low and round(low, 2)} to {high and round(high, 2)}"
+    words = f"{found['status']}, {low and round(low, 2)} to {high and round(high, 2)}"
+    return valid and row["expect"] == "bounds", words
 
 
 def race(row, path, ours):

@@ -35,13 +35,15 @@ def test_family(benchmark, cuts):
     assert_encloses(timed(benchmark, lambda: nda.solve(facilities(), cuts=cuts, max_iterations=5)))
 
 
-@pytest.mark.benchmark(group="three iterations of a Lagrangian dual method")
+@pytest.mark.benchmark(group="six iterations of a Lagrangian dual method")
 @pytest.mark.parametrize(
     "method", [nda.Subgradient(30), nda.LevelBundle(30)], ids=["subgradient", "bundle"]
 )
 def test_dual_method(benchmark, method):
     cuts = nda.Lagrangian(method)
-    assert_encloses(timed(benchmark, lambda: nda.solve(facilities(), cuts=cuts, max_iterations=3)))
+    result = timed(benchmark, lambda: nda.solve(facilities(), cuts=cuts, max_iterations=6))
+    benchmark.extra_info["solves"] = result.counters.by_family["L"].solves
+    assert_encloses(result)
 
 
 @pytest.mark.benchmark(group="pool")

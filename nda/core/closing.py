@@ -49,6 +49,8 @@ def result_of(run: "Nested") -> Result:
     elif run.estimate is not None:
         fields["objective"] = None
         notes.append("the policy has no finite cost on some sampled paths")
+    elif run.estimates and graph.risk is None and run.progress.status is Status.TIME_LIMIT:
+        notes.append("no time was left to simulate the policy, so there is no estimate")
     if precision is not None:
         notes.append(
             f"all figures are those of an approximation, with states in steps of {precision:g}"

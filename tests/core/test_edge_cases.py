@@ -8,7 +8,7 @@ import pytest
 
 import nda
 from nda import Factor, Node, Problem, Stage
-from nda.models.textbook import air_conditioners, newsvendor
+from nda.models.textbook import air_conditioners, hydrothermal, newsvendor
 from tests.support import SOLVERS, RandomProgram, assert_solved, close
 
 INF = np.inf
@@ -180,3 +180,11 @@ def test_a_huge_product_of_outcomes_is_sampled_and_labelled():
     )
     with pytest.raises(nda.InputError, match="allow sampling"):
         nda.solve(problem, sampling=False)
+
+
+def test_a_sampled_run_says_when_the_clock_left_it_without_an_estimate():
+    result = nda.solve(hydrothermal(5, 3), sampling=True, time_limit=0)
+    assert result.status == "time_limit" and result.estimate is None and result.objective is None
+    assert "no time was left to simulate" in result.message
+    finished = nda.solve(hydrothermal(5, 3), sampling=True, max_iterations=2)
+    assert finished.message == "the objective is a statistical estimate"
