@@ -14,7 +14,7 @@ import time
 import numpy as np
 
 import nda
-from nda.core.executors import dispatch
+from nda.executors import dispatch
 from nda.models import gtcep
 from nda.models.gtcep.loading import is_case
 

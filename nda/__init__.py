@@ -11,17 +11,24 @@ from nda.api import (
     solve_extensive,
     split_expansion,
 )
-from nda.core.evaluator import Counters
-from nda.core.executors.processes import ProcessExecutor
-from nda.core.executors.protocol import Executor, Worker, WorkerLost, serve
+from nda.core.decisions import Decisions, Estimate, Simulation
+from nda.core.expansion.protocol import Expansion, ExpansionResult, Period
 from nda.core.extensive import extensive_form
-from nda.core.irreversible.protocol import Expansion, ExpansionResult, Period
 from nda.core.nodes import Edge, Node
-from nda.core.options import Sampler, Sampling, Strategy, latin_hypercube, monte_carlo
+from nda.core.options import Sampling, Strategy
 from nda.core.outcomes import Factor
+from nda.core.passes import (
+    Explorer,
+    ForwardPass,
+    FullPass,
+    SampledPass,
+    Sampler,
+    latin_hypercube,
+    monte_carlo,
+)
 from nda.core.problem import Problem
-from nda.core.progress import BoundStall, Iteration, SolverError, Status, StoppingRule
-from nda.core.result import Decisions, Estimate, Result, Simulation, Summary
+from nda.core.progress import BoundStall, Counters, Iteration, Status, StoppingRule
+from nda.core.result import Result, Summary
 from nda.core.risk import CVaR, RiskMeasure
 from nda.core.stage import Stage
 from nda.cuts.benders import Benders
@@ -42,14 +49,17 @@ from nda.cuts.protocol import (
 from nda.cuts.schedules import Pattern
 from nda.cuts.selection import Dominance
 from nda.cuts.strengthened import StrengthenedBenders
-from nda.errors import InputError, MissingExtraError, NdaError
+from nda.errors import InputError, MissingExtraError, NdaError, SolverError
+from nda.executors.processes import ProcessExecutor
+from nda.executors.protocol import Executor, Worker, WorkerLost, serve
 from nda.io.files import read
+from nda.io.migration import migrate_result
 from nda.io.mps import write_mps
 from nda.io.sof.writer import write_sof
 from nda.solvers import get_backend, solve_with_retries
 from nda.solvers.protocol import Backend, Limits, Program, Solution, SolverModel, SolveStatus
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Answer",
     "Backend",
@@ -69,7 +79,10 @@ __all__ = [
     "Executor",
     "Expansion",
     "ExpansionResult",
+    "Explorer",
     "Factor",
+    "ForwardPass",
+    "FullPass",
     "InputError",
     "IntegerOptimality",
     "Iteration",
@@ -88,6 +101,7 @@ __all__ = [
     "RiskMeasure",
     "Round",
     "Run",
+    "SampledPass",
     "Sampler",
     "Sampling",
     "Schedule",
@@ -111,6 +125,7 @@ __all__ = [
     "extensive_form",
     "get_backend",
     "latin_hypercube",
+    "migrate_result",
     "monte_carlo",
     "read",
     "serve",

@@ -1,5 +1,6 @@
 """The functions that users call."""
 
+import functools
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -9,26 +10,38 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
+from nda.core.expansion import splits
+from nda.core.expansion.costing import cost_plan
+from nda.core.expansion.priced import Priced
+from nda.core.expansion.protocol import Expansion, ExpansionResult
+from nda.core.expansion.surrogate import nested_result, nested_run
 from nda.core.extensive import solve_whole
-from nda.core.irreversible import splits
-from nda.core.irreversible.costing import cost_plan
-from nda.core.irreversible.method import Priced
-from nda.core.irreversible.protocol import Expansion, ExpansionResult
+from nda.core.nested.loop import Nested
+from nda.core.nested.snapshot import Saved
 from nda.core.nodes import Name, Node
 from nda.core.options import Options, Sampling, Strategy
+from nda.core.passes import ForwardPass
 from nda.core.problem import Problem
-from nda.core.progress import Iteration, SolverError, Status, StoppingRule
-from nda.core.result import Result, Summary
+from nda.core.progress import Iteration, Status, StoppingRule
+from nda.core.result import Result, Summary, result_of, summary_of
 from nda.core.risk import RiskMeasure
-from nda.core.run import Nested
 from nda.core.stage import vector
 from nda.cuts.protocol import CutFamily, Schedule
-from nda.errors import InputError
+from nda.errors import InputError, SolverError
 from nda.io.checkpoint import CheckpointFile
 from nda.solvers.protocol import Backend
 
 _METHODS = "priced", "nested", "master", "extensive"
-_NESTED_ONLY = "cuts", "start", "risk", "future_bound", "precision", "sampling", "strategy"
+_NESTED_ONLY = (
+    "cuts",
+    "start",
+    "risk",
+    "future_bound",
+    "precision",
+    "sampling",
+    "forward",
+    "strategy",
+)
 
 
 def solve(
@@ -50,6 +63,7 @@ def solve(
     future_bound: float | None = None,
     precision: float | None = None,
     sampling: Sampling | bool | None = None,
+    forward: ForwardPass | None = None,
     strategy: Strategy = Strategy(),  # noqa: B008 (it is frozen)
 ) -> Result:
     """Solve a problem by nested decomposition. Ctrl-C ends the run with what it has.
@@ -67,6 +81,7 @@ def solve(
     future_bound: a bound on every node's future cost (above, when maximising). Never needed.
     precision: restrict continuous states to multiples of this, so that exact cuts apply.
     sampling: settings for sampled passes, or whether to use them; by default the size decides.
+    forward: a forward pass, which chooses the trial states; by default `sampling` decides.
     strategy: techniques that change only the speed.
     """
     with Run(**locals()) as run:
@@ -76,8 +91,8 @@ def solve(
 class _Driver:
     """Steps a method, keeps what it has computed when it fails, and frees its workers."""
 
-    def __init__(self, method: Any) -> None:
-        self._method = method
+    def __init__(self, method: Any, result: Callable[[Any], Any]) -> None:
+        self._method, self._result = method, lambda: result(method)
 
     @property
     def status(self) -> Status | None:
@@ -92,7 +107,7 @@ class _Driver:
             self._guarded(lambda: progress.step(self._method))
         return progress.history[-1] if len(progress.history) > done else None
 
-    def _run_out(self) -> None:
+    def _run_out(self) -> Any:
         try:
             while self.status is None:
                 self.step()
@@ -100,13 +115,14 @@ class _Driver:
             self._method.progress.status = Status.INTERRUPTED
         self._guarded(self._method.finish)
         self.close()
+        return self._result()
 
     def _guarded(self, action: Callable[[], None]) -> None:
         try:
             action()
         except SolverError as error:
             self.close()
-            self._method.progress.fail(error, self._method, self._method.result)
+            self._method.progress.fail(error, self._method, self._result)
             raise
 
     def close(self) -> None:
@@ -126,16 +142,15 @@ class Run(_Driver):
     """A run to step by hand, with the arguments of `solve`. Use it in a `with` block."""
 
     def __init__(self, problem: Problem, **options: Any) -> None:
-        super().__init__(Nested(problem, _options(options)))
+        super().__init__(Nested(problem, _options(options)), result_of)
 
     def result(self) -> Result:
-        """The result so far. Its policy goes on learning if the run does."""
-        return self._method.result()
+        """The result so far."""
+        return self._result()
 
     def finish(self) -> Result:
         """Run to the end."""
-        self._run_out()
-        return self.result()
+        return self._run_out()
 
 
 def solve_extensive(
@@ -154,7 +169,12 @@ def solve_extensive(
     options = dict(locals())
     if not isinstance(options.pop("problem"), Problem):
         raise InputError(f"problem must be an nda.Problem, not {type(problem).__name__}")
-    return solve_whole(problem, _options(options))
+    return _whole(problem, _options(options))
+
+
+def _whole(problem: Problem, options: Options) -> Result:
+    progress, decisions = solve_whole(problem, options)
+    return Result(**summary_of(progress), decisions=decisions)
 
 
 def solve_expansion(
@@ -174,19 +194,22 @@ def solve_expansion(
     if method in ("priced", "extensive") and nested_only:
         raise InputError(f"{nested_only[0]} applies to the methods 'nested' and 'master' only")
     if method == "priced":
-        with _Driver(priced := Priced(expansion, checked)) as driver:
-            driver._run_out()
-        return priced.result()
+        with _Driver(Priced(expansion, checked), Priced.result) as driver:
+            return driver._run_out()
+    if method == "nested":
+        run = nested_run(expansion, checked)
+        with _Driver(run, functools.partial(nested_result, expansion)) as driver:
+            return driver._run_out()
     if method == "extensive":
-        result = solve_whole(splits.by_period(expansion), checked)
+        result = _whole(splits.by_period(expansion), checked)
     else:
-        result = solve(split_expansion(expansion, method), **options)
+        result = solve(splits.with_master(expansion), **options)
     units = operation = None
     if result.objective is not None and result.estimate is None:
         units, operation = (
             splits.plan_with_master(expansion, result)
             if method == "master"
-            else splits.plan_by_period(expansion, result, merged=method == "nested")
+            else splits.plan_by_period(expansion, result.decisions, merged=False)
         )
     fields = {name: getattr(result, name) for name in Summary.__annotations__}
     return ExpansionResult(**fields, units=units, operation=operation)
@@ -234,4 +257,8 @@ def _options(given: dict[str, Any]) -> Options:
         raise InputError(f"there is no option {min(unknown)!r}")
     path = given.get("checkpoint")
     store: Any = None if path is None else CheckpointFile(path)
-    return Options(**given | {"checkpoint": store})
+    start: Any = given.get("start")
+    if isinstance(start, Result):
+        start = Saved(start._trained().fingerprint, start._trained().state)
+    given = given | {"checkpoint": store, "start": start}
+    return Options(**given)

@@ -6,18 +6,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from nda.core.domains import cost_scale
-from nda.core.executors.dispatch import Dispatcher
-from nda.core.executors.protocol import Job
+from nda import tolerances
+from nda.core.decisions import Decisions
 from nda.core.nodes import Name, Node
 from nda.core.options import Options
 from nda.core.outcomes import Kind
 from nda.core.problem import Problem
-from nda.core.progress import Progress, SolverError, Status
-from nda.core.result import Decisions, Result, summary_of
+from nda.core.progress import Progress, Status
+from nda.core.scaling import Scaling
 from nda.core.stage import Stage, sense_symbols
-from nda.errors import InputError
-from nda.solvers import get_backend, solve_with_retries
+from nda.errors import InputError, SolverError, Unreliable
+from nda.executors.dispatch import Dispatcher
+from nda.executors.protocol import Job
+from nda.solvers import get_backend
+from nda.solvers.checked import CheckedModel
 from nda.solvers.protocol import Array, Backend, Limits, Program, Solution, SolveStatus
 
 MOST_ENTRIES = 100_000_000  # nonzeros, rows and columns together: some 10 GB in a solver
@@ -30,7 +32,7 @@ class _Copies:
     first: Array
     probability: Array
     weight: Array
-    picks: Array
+    outcomes: Array
 
 
 def extensive_size(problem: Problem) -> int:
@@ -61,13 +63,16 @@ def _assemble(problem: Problem) -> tuple[Stage, dict[Name | None, _Copies]]:
         if name is not None:
             node = problem.nodes[name]
             source, given, probability, weight = map(np.concatenate, zip(*arriving.pop(name)))
-            picks, chances = node.outcomes.support()
-            source, given = source.repeat(len(picks), axis=0), given.repeat(len(picks), axis=0)
+            outcomes, chances = node.outcomes.support()
+            source, given = (
+                source.repeat(len(outcomes), axis=0),
+                given.repeat(len(outcomes), axis=0),
+            )
             copies[name] = mine = _Copies(
                 columns + len(node.stage.c) * np.arange(len(source)),
                 np.outer(probability, chances).ravel(),
                 np.outer(weight, chances).ravel(),
-                np.tile(picks, (len(weight), 1)),
+                np.tile(outcomes, (len(weight), 1)),
             )
             program, constant = _repeated(node, mine)
             copy = mine.first[:, None] + node.stage.state_in
@@ -105,8 +110,8 @@ def _assemble(problem: Problem) -> tuple[Stage, dict[Name | None, _Copies]]:
 def _repeated(node: Node, copies: _Copies) -> tuple[Program, float]:
     """A node's copies side by side, each with its outcome and weight, and their total offset."""
     stage, random, count = node.stage, node.outcomes, len(copies.weight)
-    base, values = stage.program(), random.values(copies.picks)
-    table = {k: np.tile(getattr(stage, k.name), (count, 1)) for k in Kind if k is not Kind.A}
+    base, values = stage.program(), random.values(copies.outcomes)
+    table = {k: np.tile(getattr(stage, k.name), (count, 1)).copy() for k in Kind if k is not Kind.A}
     for kind, array in table.items():
         entries = random.of(kind)
         array[:, (random.row if kind is Kind.b else random.column)[entries]] = values[:, entries]
@@ -116,7 +121,7 @@ def _repeated(node: Node, copies: _Copies) -> tuple[Program, float]:
     keep = ~np.isin(fixed.row.astype(int) * columns + fixed.col, replaced)
     shift = np.arange(count)[:, None]
     data = np.hstack([np.tile(fixed.data[keep], (count, 1)), values[:, entries]])
-    row = np.append(fixed.row[keep], random.row[entries]) + rows * shift
+    row = np.append(fixed.row[keep], random.row[entries]).astype(int) + rows * shift
     column = np.append(fixed.col[keep], random.column[entries]) + columns * shift
     A = sp.coo_array((data.ravel(), (row.ravel(), column.ravel())), (rows * count, columns * count))
     program = Program(
@@ -131,16 +136,25 @@ def _repeated(node: Node, copies: _Copies) -> tuple[Program, float]:
     return program, float(copies.weight @ table[Kind.offset][:, 0])
 
 
-def solve_whole(problem: Problem, options: Options, start: Array | None = None) -> Result:
+def solve_whole(
+    problem: Problem, options: Options, start: Array | None = None, *, warn: bool = True
+) -> tuple[Progress, dict[Name, Decisions]]:
     """Solve the extensive form with the solver, limits, workers and checkpoint of `options`."""
-    scale, unit = cost_scale(problem)
-    progress = Progress(options, (-1.0 if problem.maximize else 1.0) / scale, unit)
-    stage, copies = _assemble(problem)
+    progress, scaling = Progress(options), Scaling(problem)
+    progress.factor, progress.unit = scaling.costs(warn=warn)
+    stage, copies = _assemble(scaling.problem)
+    units = np.concatenate(
+        [*(np.tile(scaling.columns(n), len(copies[n].first)) for n in problem.nodes), [1.0]]
+    )
     # Unlikely scenarios have small weights, which must stay above the solver's dual tolerance.
     lightest = min(float(each.weight.min()) for each in copies.values())
-    progress.factor *= 2.0 ** round(-math.log2(min(max(lightest, 1e-4), 1.0)))
+    progress.factor *= (lift := 2.0 ** round(-math.log2(min(max(lightest, 1e-4), 1.0))))
     program = _minimising(stage, progress.factor)
-    found = _resumed(problem, options, program, progress, start)
+    try:
+        found = _resumed(problem, options, program, progress, start, units, lift)
+    except Unreliable as error:
+        progress.end(Status.STALLED, f"the extensive form cannot be solved reliably: {error}")
+        return progress, {}
     progress.lower, progress.upper = found.bound, found.objective
     if found.status is SolveStatus.FAILED:
         raise SolverError("the solver failed on the extensive form, also when retried", stage)
@@ -151,31 +165,70 @@ def solve_whole(problem: Problem, options: Options, start: Array | None = None) 
         progress.upper = -math.inf
         progress.end(Status.UNBOUNDED)
     progress.check_gap()
-    progress.end(Status.TIME_LIMIT if found.status is SolveStatus.LIMIT else Status.STALLED)
+    if found.status is SolveStatus.LIMIT:
+        progress.end(Status.TIME_LIMIT)
+    progress.end(Status.STALLED, "the solver's answer does not prove a gap this small")
     decisions = {}
     for name, node in problem.nodes.items() if found.x is not None else ():
         decisions[name] = _decisions(node, copies[name], np.asarray(found.x))
-    return Result(**summary_of(progress), decisions=decisions)
+    return progress, decisions
 
 
 def _resumed(
-    problem: Problem, options: Options, program: Program, progress: Progress, start: Array | None
+    problem: Problem,
+    options: Options,
+    program: Program,
+    progress: Progress,
+    start: Array | None,
+    units: Array,
+    lift: float,
 ) -> Solution:
-    """Solve from the checkpoint's plan and bound. A search tree cannot be saved, but those can."""
+    """Solve from the checkpoint's plan and bound. A search tree cannot be saved, but those can.
+
+    `start` and the answer are in the user's units, which are `units` times the program's.
+    """
     store, known = options.checkpoint, Solution(SolveStatus.LIMIT)
     fingerprint = f"extensive:{problem.fingerprint()}" if store else ""
     if saved := store and store.load(fingerprint):
-        known = Solution(SolveStatus.LIMIT, saved["value"], saved["bound"], saved["x"])
+        change = progress.factor / (saved.get("factor") or _unrecorded_factor(problem, lift))
+        known = Solution(
+            SolveStatus.LIMIT, saved["value"] * change, saved["bound"] * change, saved["x"]
+        )
     start = known.x if start is None else np.append(start, 1.0)
     limits = Limits(options.gap, 0.0, progress.deadline, options.workers)
-    job = Job("the extensive form", _solve, (get_backend(options.solver), program, limits, start))
-    found = Dispatcher(deadline=progress.deadline).run_once([job], progress).get(0, known)
+    job = Job(
+        "the extensive form",
+        _solve,
+        (get_backend(options.solver), program, limits, None if start is None else start / units),
+    )
+    done, interrupted = Dispatcher(deadline=progress.deadline).run_once([job])
+    if interrupted:
+        progress.end(Status.INTERRUPTED)
+    if (found := done.get(0, known)) is not known and found.x is not None:
+        found.x = found.x * units
     if found.status in (SolveStatus.OPTIMAL, SolveStatus.LIMIT):
         best = found if found.objective <= known.objective else known
         found = Solution(found.status, best.objective, max(found.bound, known.bound), best.x)
         if store is not None:
-            store.save(fingerprint, {"value": found.objective, "bound": found.bound, "x": found.x})
+            store.save(
+                fingerprint,
+                {
+                    "value": found.objective,
+                    "bound": found.bound,
+                    "x": found.x,
+                    "factor": progress.factor,
+                },
+            )
     return found
+
+
+def _unrecorded_factor(problem: Problem, lift: float) -> float:
+    """What release 0.1 multiplied costs by. Its checkpoints hold values in those units."""
+    nodes = problem.nodes.values()
+    sizes = abs(np.concatenate([c for n in nodes for c in n.outcomes.extremes(n.stage, Kind.c)]))
+    sizes = sizes[sizes > 0] if sizes.any() else np.ones(1)
+    typical = max(min(math.exp(np.log(sizes).mean()), 100 * sizes.min()), 1e-7 * sizes.max())
+    return (-lift if problem.maximize else lift) / 2.0 ** round(math.log2(typical))
 
 
 def _minimising(stage: Stage, factor: float) -> Program:
@@ -186,8 +239,8 @@ def _minimising(stage: Stage, factor: float) -> Program:
         sp.csr_array((p.A.data, p.A.indices, p.A.indptr), shape=(len(p.b), len(p.c) + 1)),
         p.b,
         p.sense,
-        np.append(np.where(p.integer, np.ceil(p.lb - 1e-9), p.lb), 1.0),
-        np.append(np.where(p.integer, np.floor(p.ub + 1e-9), p.ub), 1.0),
+        np.append(np.where(p.integer, np.ceil(p.lb - tolerances.WHOLE), p.lb), 1.0),
+        np.append(np.where(p.integer, np.floor(p.ub + tolerances.WHOLE), p.ub), 1.0),
         np.append(p.integer, False),
     )
 
@@ -196,25 +249,30 @@ def _solve(backend: Backend, program: Program, limits: Limits, start: Array | No
     """Solve a program, and tell infeasible from unbounded for certain."""
     # Solvers measure the gap against the larger of bound and value; nda against the value.
     limits = replace(limits, gap=limits.gap / (1 + limits.gap) * 0.999)
-    found = solve_with_retries(backend(program), limits, start=start)
+    found = CheckedModel(backend, program).solve(limits, start=start)
     if found.status not in (SolveStatus.INFEASIBLE, SolveStatus.UNBOUNDED):
         return replace(found, others=())
-    point = solve_with_retries(backend(replace(program, c=0 * program.c)), limits)
-    if point.x is not None:
-        second = backend(program).solve(limits, attempt=2)  # presolve may have misjudged it
-        sure = second.status in (SolveStatus.UNBOUNDED, SolveStatus.OPTIMAL, SolveStatus.LIMIT)
-        return second if sure else Solution(SolveStatus.FAILED)
-    undecided = point.status is SolveStatus.UNBOUNDED  # which, without costs, it cannot be
-    return Solution(SolveStatus.INFEASIBLE if undecided else point.status)
+    point = CheckedModel(backend, replace(program, c=0 * program.c)).solve(limits)
+    if point.x is None:
+        undecided = point.status is SolveStatus.UNBOUNDED  # which, without costs, it cannot be
+        return Solution(SolveStatus.INFEASIBLE if undecided else point.status)
+    # A feasible MIP is unbounded exactly if its LP is, and there the ray is checked.
+    relaxed = CheckedModel(backend, program).solve(limits, relax=True)
+    if relaxed.status in (SolveStatus.UNBOUNDED, SolveStatus.LIMIT):
+        return relaxed
+    second = backend(program).solve(limits, attempt=2)  # presolve has misjudged it
+    plan = CheckedModel(backend, program).plan(point if second.x is None else second)
+    bound = relaxed.bound if second.x is None else second.bound
+    return Solution(SolveStatus.OPTIMAL, plan.objective, min(bound, plan.objective), plan.x)
 
 
 def _decisions(node: Node, copies: _Copies, x: Array) -> Decisions:
     stage, random = node.stage, node.outcomes
     x = x[copies.first[:, None] + np.arange(len(stage.c))]
     x = np.where(stage.integrality, np.round(x), x) + 0.0
-    change = random.values(copies.picks)[:, random.of(Kind.c)] - random.base[random.of(Kind.c)]
+    change = random.values(copies.outcomes)[:, random.of(Kind.c)] - random.base[random.of(Kind.c)]
     cost = x @ stage.c + (change * x[:, random.column[random.of(Kind.c)]]).sum(axis=1)
-    offsets = random.values(copies.picks)[:, random.of(Kind.offset)]
+    offsets = random.values(copies.outcomes)[:, random.of(Kind.offset)]
     cost += offsets[:, 0] if offsets.size else stage.offset
     state = x[:, stage.state_in]
-    return Decisions(x, state, copies.picks, copies.probability, cost, None, stage.column_names)
+    return Decisions(x, state, copies.outcomes, copies.probability, cost, None, stage.column_names)

@@ -1,44 +1,20 @@
 """The options of a run, checked in one place."""
 
 import math
-import numbers
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, Literal, Protocol
-
-import numpy as np
+from dataclasses import dataclass, fields
+from typing import Any, Literal
 
 from nda.core.nodes import Name
+from nda.core.passes import ForwardPass, FullPass, Sampler, monte_carlo
 from nda.core.problem import Problem
 from nda.core.progress import Iteration, StoppingRule, Store
 from nda.core.risk import RiskMeasure
 from nda.cuts.protocol import CutFamily, CutSelection, Schedule
 from nda.cuts.schedules import Pattern
-from nda.errors import InputError
+from nda.errors import InputError, check_number
 from nda.solvers import get_backend
-from nda.solvers.protocol import Array, Backend
-
-
-class Sampler(Protocol):
-    """Draws outcomes for sampled passes."""
-
-    def __call__(self, probabilities: Array, count: int, rng: np.random.Generator, /) -> Array:
-        """`count` indices into `probabilities`, drawn with `rng` alone."""
-
-
-def monte_carlo(probabilities: Array, count: int, rng: np.random.Generator, /) -> Array:
-    """Independent draws."""
-    return _quantiles(probabilities, rng.random(count))
-
-
-def latin_hypercube(probabilities: Array, count: int, rng: np.random.Generator, /) -> Array:
-    """One draw from each of `count` equally likely strata, in random order."""
-    return _quantiles(probabilities, (rng.permutation(count) + rng.random(count)) / count)
-
-
-def _quantiles(probabilities: Array, levels: Array) -> Array:
-    cumulative = probabilities.cumsum()
-    return cumulative.searchsorted(levels * cumulative[-1], side="right")
+from nda.solvers.protocol import Backend
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,18 +24,37 @@ class Sampling:
     Each iteration follows `paths` paths, drawn by `sampler`. A node with more than 100,000
     outcomes is trained on `outcomes` of them. The closing simulation has `simulations` paths:
     by default 2,000, or up to 20,000 for few stages, and a tenth of that with integer recourse.
+    The run ends `sampled` once its bound has settled and the policy is shown, with the given
+    `confidence`, to be within the relative `tolerance` of it.
     """
 
     paths: int = 1
     outcomes: int = 1000
     simulations: int | None = None
     sampler: Sampler = monte_carlo
+    tolerance: float = 0.01
+    confidence: float = 0.95
 
     def __post_init__(self) -> None:
         check_number("paths", self.paths, 1, whole=True)
         check_number("outcomes", self.outcomes, 1, whole=True)
+        check_number("tolerance", self.tolerance, 0)
+        check_number("confidence", self.confidence, 0.5)
+        if self.confidence >= 1:
+            raise InputError(f"confidence must be below 1, not {self.confidence!r}")
         if self.simulations is not None:
             check_number("simulations", self.simulations, 2, whole=True)
+
+
+@dataclass(frozen=True)
+class Speedups:
+    """The switches of `Strategy` that workers need."""
+
+    enumeration: bool
+    basis_sweep: bool
+    warm_starts: bool
+    branching: bool
+    dual_pool: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,6 +69,17 @@ class Strategy:
     relaxation: a problem with the same graph, states and outcomes, no node of which costs more
         than its original at any state. It is solved first, and its cuts are kept.
     heuristic: sees each iteration and may propose outgoing states by node name. They are costed.
+
+    The others are on, and take effect where they fit:
+    first_guess: start a wide two-stage problem from the solution for its mean, or for a sample.
+    warm_up: make the first cuts of a deep tree on sampled paths.
+    cache: keep a node's answers until its cuts change.
+    enumeration: list the decisions of a small, purely integer first stage instead of branching.
+    basis_sweep: try each optimal basis of a last stage on its other outcomes.
+    warm_starts: start an outcome from its own last basis, and a MIP from its last decision.
+    branching: solve MIPs that have only a few integers by branching on warm LPs.
+    dual_pool: on sampled paths, solve a few outcomes and bound the others by earlier duals.
+    share_cuts: on sampled paths of a lattice, give each cut to all nodes of its stage.
     """
 
     multicut: bool | int | None = None
@@ -82,10 +88,24 @@ class Strategy:
     selection: CutSelection | Literal[False] | None = None
     relaxation: Problem | None = None
     heuristic: Callable[[Iteration], Mapping[Name, Any] | None] | None = None
+    first_guess: bool = True
+    warm_up: bool = True
+    cache: bool = True
+    enumeration: bool = True
+    basis_sweep: bool = True
+    warm_starts: bool = True
+    branching: bool = True
+    dual_pool: bool = True
+    share_cuts: bool = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.multicut, bool | None):
             check_number("multicut", self.multicut, 1, whole=True)
+
+
+def speedups_of(strategy: Strategy) -> Speedups:
+    """The switches that go to the workers."""
+    return Speedups(**{field.name: getattr(strategy, field.name) for field in fields(Speedups)})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,6 +128,7 @@ class Options:
     future_bound: float | None = None
     precision: float | None = None
     sampling: Sampling | bool | None = None
+    forward: ForwardPass | None = None
     strategy: Strategy = Strategy()
 
     def __post_init__(self) -> None:
@@ -124,12 +145,27 @@ class Options:
             ("stop", self.stop is None or callable(self.stop), "a function of the history"),
             ("risk", self.risk is None or hasattr(self.risk, "reweigh"), "a risk measure"),
             ("sampling", isinstance(self.sampling, Sampling | bool | None), "a Sampling or a bool"),
+            (
+                "forward",
+                self.forward is None or hasattr(self.forward, "trial_states"),
+                "a forward pass",
+            ),
             ("strategy", isinstance(self.strategy, Strategy), "a Strategy"),
         ):
             if not fits:
                 raise InputError(f"{name} must be {kind}, not {getattr(self, name)!r}")
         get_backend(self.solver)
         self.schedule()
+
+    def sampling_settings(self) -> Sampling:
+        """The settings for sampling, given or by default."""
+        return self.sampling if isinstance(self.sampling, Sampling) else Sampling()
+
+    def wants_sampling(self) -> bool | None:
+        """Whether passes should follow single paths; None leaves that to the problem's size."""
+        if self.forward is not None:
+            return not isinstance(self.forward, FullPass)
+        return None if self.sampling is None else bool(self.sampling)
 
     def schedule(self) -> Schedule | None:
         """The schedule that `cuts` asks for, or None for "auto"."""
@@ -143,11 +179,3 @@ class Options:
         raise InputError(
             f"cuts must be 'auto', a pattern, a cut family or a schedule, not {cuts!r}"
         )
-
-
-def check_number(name: str, value: Any, least: float, *, whole: bool = False) -> None:
-    """Refuse an argument that is not a number of at least `least`."""
-    kind = numbers.Integral if whole else numbers.Real
-    if isinstance(value, bool) or not isinstance(value, kind) or not float(value) >= least:
-        floor = f" of at least {least:g}" if least > -math.inf else ""
-        raise InputError(f"{name} must be a {'whole ' * whole}number{floor}, not {value!r}")

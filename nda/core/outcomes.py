@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from nda import tolerances
 from nda.core.stage import Stage, indices, numbers, vector
 from nda.errors import InputError
 from nda.solvers.protocol import Array
-
-PROBABILITY_TOLERANCE = 1e-6
 
 
 class Kind(enum.IntEnum):
@@ -50,13 +49,13 @@ def checked_probabilities(name: str, value: Any) -> Array:
     probabilities = numbers(name, value)
     if probabilities.ndim != 1 or (probabilities < 0).any():
         raise InputError(f"{name} must be a list of numbers that are not negative")
-    if abs(probabilities.sum() - 1) > PROBABILITY_TOLERANCE:
+    if abs(probabilities.sum() - 1) > tolerances.PROBABILITY:
         raise InputError(f"{name} sum to {probabilities.sum():.10g}, not 1")
     return probabilities / probabilities.sum()
 
 
 class Outcomes:
-    """A stage's checked factors. An outcome is a *pick*: one choice from each factor.
+    """A stage's checked factors. An outcome is one choice from each factor.
 
     Entry `e` of the random data lies at `kind[e]`, `row[e]`, `column[e]`; `base[e]` is the
     stage's own value there.
@@ -86,33 +85,47 @@ class Outcomes:
 
     def of(self, kind: Kind) -> Array:
         """The entries of one kind."""
-        return np.flatnonzero(self.kind == kind)
+        return (self.kind == kind.value).nonzero()[0]
 
-    def values(self, picks: Array) -> Array:
-        """The random entries of each pick, outcome by entry."""
-        parts = [table[picks[:, k]] for k, table in enumerate(self.tables)]
-        return parts[0] if len(parts) == 1 else np.hstack([np.zeros((len(picks), 0)), *parts])
+    def values(self, outcomes: Array) -> Array:
+        """The random entries of each outcome, outcome by entry."""
+        parts = [table[outcomes[:, k]] for k, table in enumerate(self.tables)]
+        return parts[0] if len(parts) == 1 else np.hstack([np.zeros((len(outcomes), 0)), *parts])
 
     def support(self) -> tuple[Array, Array]:
-        """Every pick of positive probability, and that probability. Neighbours differ little."""
-        picks, probabilities = np.zeros((1, 0), np.int32), np.ones(1)
+        """Every outcome of positive probability, and that probability. Neighbours differ little."""
+        outcomes, probabilities = np.zeros((1, 0), np.int32), np.ones(1)
         for factor in self.probabilities:
             possible = np.flatnonzero(factor).astype(np.int32)
-            choice = np.tile(possible, (len(picks), 1))
-            if picks.shape[1]:
+            choice = np.tile(possible, (len(outcomes), 1))
+            if outcomes.shape[1]:
                 choice[1::2] = possible[::-1]  # back and forth, as in a Gray code
-            picks = np.column_stack([np.repeat(picks, len(possible), axis=0), choice.ravel()])
+            outcomes = np.column_stack([np.repeat(outcomes, len(possible), axis=0), choice.ravel()])
             probabilities = np.repeat(probabilities, len(possible)) * factor[choice.ravel()]
-        return picks, probabilities
+        return outcomes, probabilities
 
-    def sample(self, picks: Array) -> Factor:
+    def sample(self, outcomes: Array) -> Factor:
         """Some outcomes, equally likely, as one factor."""
+        chances = np.full(len(outcomes), 1 / len(outcomes))
+        return self._factor(chances, slice(None), self.values(outcomes))
+
+    def multiplied(self, by: Array) -> list[Factor]:
+        """The factors, with each random entry multiplied by a number."""
+        ends = np.cumsum([0, *(table.shape[1] for table in self.tables)])
+        return [
+            self._factor(chances, slice(first, last), table * by[first:last])
+            for chances, table, first, last in zip(self.probabilities, self.tables, ends, ends[1:])
+        ]
+
+    def _factor(self, chances: Array, entries: slice, table: Array) -> Factor:
         parts: dict[str, Any] = {kind.name: {} for kind in Kind}
-        places = zip(map(Kind, self.kind), self.row.tolist(), self.column.tolist())
-        for (kind, row, column), values in zip(places, self.values(picks).T):
+        places = zip(
+            map(Kind, self.kind[entries]), self.row[entries].tolist(), self.column[entries].tolist()
+        )
+        for (kind, row, column), values in zip(places, table.T):
             parts[kind.name][{Kind.b: row, Kind.A: (row, column)}.get(kind, column)] = values
         parts["offset"] = parts["offset"].get(0)
-        return Factor(np.full(len(picks), 1 / len(picks)), **parts)
+        return Factor(chances, **parts)
 
     def extremes(self, stage: Stage, kind: Kind) -> tuple[Array, Array]:
         """The least and greatest value that each entry of `c`, `lb`, `ub` or `offset` takes."""

@@ -1,155 +1,89 @@
-"""The forward pass over every scenario, and the backward pass."""
+"""The plug-ins that choose trial states: forward passes, and samplers of outcomes."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
-from nda.core.evaluator import Box, Evaluator
-from nda.core.graph import Graph, Site
-from nda.core.subproblem import Answers
-from nda.cuts.benders import Benders
-from nda.cuts.protocol import CutFamily
+from nda.core.nodes import Name
+from nda.core.problem import Problem
+from nda.errors import check_number
 from nda.solvers.protocol import Array
 
 
-@dataclass(slots=True, eq=False)
-class Trial:
-    """An outgoing state of a site, and what the policy costs from there on."""
+class Sampler(Protocol):
+    """Draws outcomes for sampled passes."""
 
-    state: Array
-    future: float = np.inf
-
-
-@dataclass(slots=True, eq=False)
-class Visit:
-    """All outcomes of a site at one incoming state. `after` has None where one had no solution."""
-
-    state: Array
-    answers: Answers
-    after: list[Trial | None]
+    def __call__(self, probabilities: Array, count: int, rng: np.random.Generator, /) -> Array:
+        """`count` indices into `probabilities`, drawn with `rng` alone."""
 
 
-@dataclass(eq=False)
-class Pass:
-    """Where a forward pass went. Paths that meet in one node and state are merged."""
-
-    trials: dict[Site, dict[bytes, Trial]]
-    visits: dict[Site, dict[bytes, Visit]] = field(default_factory=dict)
-    value: float = np.inf
-
-    def trial(self, site: Site, state: Array) -> Trial:
-        """The trial for an outgoing state, made if it is new."""
-        trials, key = self.trials.setdefault(site, {}), state.tobytes()
-        if key not in trials:
-            trials[key] = Trial(state)
-        return trials[key]
+def monte_carlo(probabilities: Array, count: int, rng: np.random.Generator, /) -> Array:
+    """Independent draws."""
+    return _quantiles(probabilities, rng.random(count))
 
 
-def relaxes(which: str) -> Callable[[Site], bool]:
-    """A `Round`'s `relax` as a test on sites."""
-    return lambda site: which == "all" or (which == "leaves" and not site.links)
+def latin_hypercube(probabilities: Array, count: int, rng: np.random.Generator, /) -> Array:
+    """One draw from each of `count` equally likely strata, in random order."""
+    return _quantiles(probabilities, (rng.permutation(count) + rng.random(count)) / count)
 
 
-def forward(
-    graph: Graph, evaluator: Evaluator, relax: str, boxes: Mapping[Any, Box] | None = None
-) -> Pass:
-    """Follow the policy through every scenario. `boxes` confines outgoing states, by node name."""
-    found = Pass({})
-    origin = found.trial(graph.start, graph.problem.initial_state)
-    for level in graph.levels:
-        asked: dict[Site, dict[bytes, Array]] = {site: {} for site in level}
-        for site in level:
-            for parent, link in site.parents:
-                for trial in found.trials.get(parent, {}).values():
-                    state = trial.state[link.edge.states]
-                    asked[site][state.tobytes()] = state
-        for site, solved in evaluator.complete(asked, relaxes(relax), boxes).items():
-            found.visits[site] = {}
-            for key, answers in solved.items():
-                rows = zip(answers.state, answers.cost.tolist()) if site.links else ()
-                after = [
-                    found.trial(site, state) if cost < np.inf else None for state, cost in rows
-                ]
-                found.visits[site][key] = Visit(asked[site][key], answers, after)
-    _add_up(graph, found)
-    found.value = origin.future
-    return found
+def _quantiles(probabilities: Array, levels: Array) -> Array:
+    cumulative = probabilities.cumsum()
+    return cumulative.searchsorted(levels * cumulative[-1], side="right")
 
 
-def _add_up(graph: Graph, found: Pass) -> None:
-    """Give each trial its future cost, from the last stage back."""
-    totals: dict[Site, dict[bytes, Array]] = {}
-    for site in reversed(graph.sites.values()):
-        for trial in found.trials.get(site, {}).values():
-            costs = [totals[k.child][trial.state[k.edge.states].tobytes()] for k in site.links]
-            trial.future = site.expect(np.concatenate(costs), graph.risk)
-        totals[site] = {}
-        for key, visit in found.visits.get(site, {}).items():
-            total = visit.answers.cost
-            if site.links:
-                future = np.array([np.inf if t is None else t.future for t in visit.after])
-                total = np.where(future == np.inf, 0, total) + future
-            totals[site][key] = total
+class Explorer(Protocol):
+    """The present policy, as a forward pass sees it. States are in the user's units."""
+
+    @property
+    def problem(self) -> Problem:
+        """The problem being solved."""
+
+    @property
+    def rng(self) -> np.random.Generator:
+        """The run's random numbers, which its seed fixes and its checkpoint keeps."""
+
+    def visit_all(self) -> dict[Name, Array]:
+        """Follow the policy through every scenario; return each node's outgoing states as rows.
+
+        This is the only call that proves an upper bound.
+        """
+
+    def follow(self, paths: int = 1, sampler: Sampler = monte_carlo) -> dict[Name, Array]:
+        """Follow the policy along sampled paths; return each node's outgoing states as rows."""
+
+    def decide(self, node: Name, state: Any, outcome: Any = ()) -> Array | None:
+        """One node's outgoing state, or None if it is infeasible. `outcome` has an index per factor."""
 
 
-def first_stage_bound(graph: Graph, evaluator: Evaluator, relax: str) -> float:
-    """The proven bound with the present cuts. The next forward pass reuses these solves."""
-    start, state = graph.start, graph.problem.initial_state
-    solved = evaluator.complete(_children_states([start], {start: [state]}), relaxes(relax))
-    bounds = [solved[k.child][state[k.edge.states].tobytes()].bound for k in start.links]
-    return start.expect(np.concatenate(bounds), graph.risk)
+class ForwardPass(Protocol):
+    """Chooses where the backward pass makes its cuts. Any choice keeps the bounds true."""
+
+    def trial_states(self, explorer: Explorer) -> Mapping[Name, Any]:
+        """Outgoing states by node name, as one state or as rows."""
 
 
-def backward(
-    graph: Graph, evaluator: Evaluator, found: Pass, family: CutFamily, tolerance: float
-) -> int:
-    """Cut at every trial state, last stage first; return how many cuts gained over `tolerance`."""
-    added = 0
-    for level in reversed(graph.levels[:-1]):
-        states = {site: [t.state for t in found.trials.get(site, {}).values()] for site in level}
-        asked = _children_states(level, states)
-        cuts = {
-            child: {key: (a.bound - a.slope @ asked[child][key], a.slope) for key, a in lp.items()}
-            for child, lp in evaluator.complete(asked, relaxes("all")).items()
-        }
-        if not isinstance(family, Benders):
-            evaluator.separate(family, asked, cuts)
-        for site in level:
-            for state in states[site]:
-                pieces = [cuts[k.child][state[k.edge.states].tobytes()] for k in site.links]
-                added += _add_cuts(graph, site, state, pieces, tolerance)
-    return added
+@dataclass(frozen=True)
+class FullPass:
+    """The forward pass of nested Benders: every scenario, and so an upper bound."""
+
+    def trial_states(self, explorer: Explorer) -> Mapping[Name, Any]:
+        """The states that the policy reaches in any scenario."""
+        return explorer.visit_all()
 
 
-def _children_states(
-    parents: list[Site], states: Mapping[Site, list[Array]]
-) -> dict[Site, dict[bytes, Array]]:
-    asked: dict[Site, dict[bytes, Array]] = {}
-    for site in parents:
-        for link in site.links:
-            for state in states[site]:
-                read = state[link.edge.states]
-                asked.setdefault(link.child, {})[read.tobytes()] = read
-    return asked
+@dataclass(frozen=True)
+class SampledPass:
+    """The forward pass of SDDP: a few sampled paths."""
 
+    paths: int = 1
+    sampler: Sampler = monte_carlo
 
-def _add_cuts(
-    graph: Graph, site: Site, state: Array, pieces: list[tuple[Array, Array]], tolerance: float
-) -> int:
-    """Weigh the outcomes' cuts into one per part of the future cost; add those that separate."""
-    pool = site.pool
-    table = np.zeros((len(site.chance), 1 + len(state)))
-    for link, (nu, pi) in zip(site.links, pieces):
-        table[link.rows, 0], table[link.rows, 1 + link.edge.states] = nu, pi
-    missing = ~np.isfinite(table[:, 0])
-    table[missing] = 0
-    table *= site.weigh(table[:, 0] + table[:, 1:] @ state, graph.risk)[:, None]
-    starts = site.part.searchsorted(np.arange(len(pool.weights)))
-    cuts = np.add.reduceat(table, starts) / pool.weights[:, None]
-    heights = cuts[:, 0] + cuts[:, 1:] @ state
-    separating = heights - pool.heights(state) > np.maximum(tolerance, 1e-10 * (abs(heights) + 1))
-    separating[site.part[missing]] = False
-    pool.states.append(state.copy())
-    return sum(pool.add(cuts[k, 0], cuts[k, 1:], k) for k in separating.nonzero()[0].tolist())
+    def __post_init__(self) -> None:
+        check_number("paths", self.paths, 1, whole=True)
+
+    def trial_states(self, explorer: Explorer) -> Mapping[Name, Any]:
+        """The states that the policy reaches on those paths."""
+        return explorer.follow(self.paths, self.sampler)

@@ -1,25 +1,31 @@
-"""The problem graph, and its usual shapes: chains, lattices, trees, and a master with blocks."""
+"""The problem graph, and its usual shapes: chains, cycles, lattices, trees, and a master with blocks."""
 
-import graphlib
+import functools
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from nda.core.nodes import Edge, Name, Node, Step, add_layer
 from nda.core.outcomes import checked_probabilities
-from nda.core.stage import Stage, indices, numbers, vector
+from nda.core.stage import LARGEST, Stage, indices, numbers, vector
+from nda.core.topology import check_cycles, find_levels
 from nda.errors import InputError
+from nda.solvers.protocol import Array
+
+_EDGES_AT_ONCE = 10_000
 
 
 class Problem:
-    """An acyclic graph of nodes, to be minimised in expectation or, with `maximize`, maximised.
+    """A graph of nodes, to be minimised in expectation or, with `maximize`, maximised.
 
     What has probability 0 never happens: it is left out, and need not be feasible. `levels` lists
-    the nodes' names by stage.
+    the nodes' names by stage. The graph may have cycles, if discounts and probabilities make each
+    turn weigh less than the one before.
     """
+
+    is_cyclic = False
 
     def __init__(
         self,
@@ -37,19 +43,22 @@ class Problem:
         if self.initial_state.ndim != 1:
             raise InputError("initial_state must be a vector")
         leaving: dict[Name | None, list[Edge]] = {None: [], **{name: [] for name in given}}
+        everything = functools.cache(lambda size: np.arange(size, dtype=np.int32))
         for edge in edges:
-            checked = self._checked(edge, given)
+            checked = self._checked(edge, given, everything)
             leaving[edge.parent].append(checked)
         entered = {edge.child for edge in edges}
         if orphans := [name for name in given if name not in entered]:
             raise InputError(f"no edge leads to stage {orphans[0]!r}")
         leaving = {name: _possible(name, out) for name, out in leaving.items()}
-        self.levels = _levels(leaving)
+        self.levels, self.is_cyclic = find_levels(leaving)
         self.nodes: dict[Name, Node] = {n: given[n] for level in self.levels for n in level}
         self.children = {name: leaving[name] for name in (None, *self.nodes)}
         self.edges = [edge for out in self.children.values() for edge in out]
+        if self.is_cyclic:
+            check_cycles([None, *self.nodes], self.edges)
 
-    def _checked(self, edge: Edge, nodes: Mapping[Name, Node]) -> Edge:
+    def _checked(self, edge: Edge, nodes: Mapping[Name, Node], everything: Any) -> Edge:
         if not isinstance(edge, Edge):
             raise InputError(f"edges must hold Edge objects, not {type(edge).__name__}")
         if edge.child not in nodes or (edge.parent is not None and edge.parent not in nodes):
@@ -60,19 +69,22 @@ class Problem:
         else:
             source = f"state_out of stage {edge.parent!r}"
             size = len(nodes[edge.parent].stage.state_out)
-        states = np.arange(size) if edge.states is None else edge.states
-        states = indices(f"{where}: states", states, size)
+        states = everything(size)  # one array for all edges, of which a lattice has very many
+        if edge.states is not None and not (size and _is_same(edge.states, states)):
+            states = indices(f"{where}: states", edge.states, size)
         if len(states) != (reads := len(nodes[edge.child].stage.state_in)):
             raise InputError(
                 f"{where}: state_in has {reads} entries, but {source} has {len(states)}"
             )
-        discount = float(vector(f"{where}: discount", edge.discount, 1)[0])
-        probability = float(vector(f"{where}: probability", edge.probability, 1)[0])
+        discount = _number(f"{where}: discount", edge.discount)
+        probability = _number(f"{where}: probability", edge.probability)
         if discount <= 0:
             raise InputError(f"{where}: discount must be above 0, not {discount}")
         if edge.block and probability != 1:
             raise InputError(f"{where}: a block has probability 1; weight it with discount")
-        return replace(edge, states=states, discount=discount, probability=probability)
+        return Edge(
+            edge.parent, edge.child, probability, discount=discount, block=edge.block, states=states
+        )
 
     @classmethod
     def chain(
@@ -89,18 +101,30 @@ class Problem:
         step, as one number or one per step. A node's name is its stage's, or else its position.
         """
         _require_stages(stages)
-        discounts = [1.0, *vector("discount", discount, len(stages) - 1)]
-        nodes: dict[Name, Node] = {}
-        edges: list[Edge] = []
-        parents: list[Name | None] = [None]
-        for position, step in enumerate(stages):
-            layer = add_layer(position, step, nodes)
-            edges += [
-                Edge(parent, name, probability, discount=discounts[position])
-                for parent in parents
-                for name, probability in layer.items()
-            ]
-            parents = list(layer)
+        nodes, edges, _ = _chain(stages, [1.0, *vector("discount", discount, len(stages) - 1)])
+        return cls(nodes, edges, initial_state=initial_state, maximize=maximize)
+
+    @classmethod
+    def cycle(
+        cls,
+        stages: Sequence[Step],
+        *,
+        discount: Any,
+        initial_state: Any = (),
+        maximize: bool = False,
+    ) -> "Problem":
+        """An endless chain, whose last stage leads back to its first.
+
+        `discount` applies at each step, the one back included: one number, or one for the step out
+        of each stage. Their product must be below 1.
+        """
+        _require_stages(stages)
+        discounts = vector("discount", discount, len(stages)).tolist()
+        nodes, edges, last = _chain(stages, [1.0, *discounts[:-1]])
+        first = [edge for edge in edges if edge.parent is None]
+        edges += [
+            Edge(p, e.child, e.probability, discount=discounts[-1]) for p in last for e in first
+        ]
         return cls(nodes, edges, initial_state=initial_state, maximize=maximize)
 
     @classmethod
@@ -197,6 +221,8 @@ class Problem:
 
     def copies(self) -> dict[Name, int]:
         """How often each node appears in the scenario tree, counting its outcomes."""
+        if self.is_cyclic:
+            raise InputError("a problem with a cycle has an endless tree, and so no extensive form")
         count: dict[Any, int] = {None: 1} | dict.fromkeys(self.nodes, 0)
         for edge in self.edges:
             count[edge.child] += count[edge.parent] * self.nodes[edge.child].outcomes.count
@@ -212,21 +238,52 @@ class Problem:
             parts += [stage.c, stage.b, stage.lb, stage.ub, stage.integrality, stage.offset]
             parts += [stage.state_in, stage.state_out, random.kind, random.row, random.column]
             parts += [*random.tables, *random.probabilities]
-        for e in self.edges:
-            parts += [
-                [place[e.parent], place[e.child], e.probability, e.discount, e.block],
-                e.states,
-            ]
         digest = hashlib.sha256()
         for part in parts:
-            # Eleven digits, so that a last bit that differs between machines does not count.
-            mantissa, exponent = np.frexp(np.append(part, np.size(part)).astype(float))
-            rounded = np.ldexp(np.round(mantissa * 2.0**36), exponent - 36) + 0.0  # no -0.0
-            digest.update(rounded.astype("<f8").tobytes())
+            digest.update(_rounded(np.append(part, np.size(part))))
+        for first in range(0, len(self.edges), _EDGES_AT_ONCE):
+            flat: list[float] = []
+            for e in self.edges[first : first + _EDGES_AT_ONCE]:
+                flat += [place[e.parent], place[e.child], e.probability, e.discount, e.block, 5]
+                flat += [*e.states.tolist(), len(e.states)]
+            digest.update(_rounded(np.array(flat)))
         return digest.hexdigest()
 
     def __repr__(self) -> str:
         return f"<Problem: {len(self.levels)} stages, {len(self.nodes)} nodes>"
+
+
+def _chain(
+    stages: Sequence[Step], discounts: Sequence[float]
+) -> tuple[dict[Name, Node], list[Edge], list[Name | None]]:
+    """The nodes and edges of stages in a row, and the names of the last stage's nodes."""
+    nodes: dict[Name, Node] = {}
+    edges: list[Edge] = []
+    parents: list[Name | None] = [None]
+    for position, step in enumerate(stages):
+        layer = add_layer(position, step, nodes)
+        edges += [
+            Edge(parent, name, probability, discount=discounts[position])
+            for parent in parents
+            for name, probability in layer.items()
+        ]
+        parents = list(layer)
+    return nodes, edges, parents
+
+
+def _number(name: str, value: Any) -> float:
+    if isinstance(value, float) and abs(value) < LARGEST:
+        return float(value)
+    return float(vector(name, value, 1)[0])
+
+
+def _is_same(given: Any, states: Array) -> bool:
+    return (
+        isinstance(given, np.ndarray)
+        and given.dtype == states.dtype
+        and given.ndim == 1
+        and given.tobytes() == states.tobytes()
+    )
 
 
 def _require_stages(stages: Any) -> None:
@@ -242,23 +299,18 @@ def _possible(parent: Name | None, edges: list[Edge]) -> list[Edge]:
         chances = checked_probabilities(
             f"the probabilities of {where}", [edge.probability for edge in alternatives]
         )
-        alternatives = [replace(e, probability=p) for e, p in zip(alternatives, chances) if p > 0]
+        alternatives = [
+            e
+            if e.probability == p
+            else Edge(parent, e.child, p, discount=e.discount, states=e.states)
+            for e, p in zip(alternatives, chances.tolist())
+            if p > 0
+        ]
     return alternatives + [edge for edge in edges if edge.block]
 
 
-def _levels(leaving: Mapping[Name | None, list[Edge]]) -> list[list[Name]]:
-    """The reachable nodes by their longest distance from the start."""
-    graph = {name: [edge.child for edge in edges] for name, edges in leaving.items()}
-    try:
-        order = list(graphlib.TopologicalSorter[Any](graph).static_order())
-    except graphlib.CycleError as error:
-        raise InputError(f"the graph has a cycle through stage {error.args[1][0]!r}") from None
-    depth: dict[Name | None, int] = {None: -1}
-    for name in reversed(order):
-        for child in graph[name] if name in depth else ():
-            depth[child] = max(depth.get(child, 0), depth[name] + 1)
-    levels: list[list[Name]] = [[] for _ in range(max(depth.values()) + 1)]
-    for name in leaving:
-        if name is not None and name in depth:
-            levels[depth[name]].append(name)
-    return levels
+def _rounded(values: Array) -> bytes:
+    """Eleven digits, so that a last bit that differs between machines does not count."""
+    mantissa, exponent = np.frexp(values.astype(float))
+    rounded = np.ldexp(np.round(mantissa * 2.0**36), exponent - 36) + 0.0  # no -0.0
+    return rounded.astype("<f8").tobytes()

@@ -4,11 +4,13 @@ import enum
 import logging
 import math
 import time
+from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from nda.errors import NdaError
+from nda import tolerances
+from nda.errors import SolverError, TimeUp, Unreliable
 
 logger = logging.getLogger("nda")
 _SAVE_SHARE = 0.01  # of the run's time, at most, goes to checkpoints
@@ -25,25 +27,9 @@ class Status(enum.StrEnum):
     INFEASIBLE = "infeasible"
     UNBOUNDED = "unbounded"
     INTERRUPTED = "interrupted"
-    SAMPLED = "sampled"  # the bound has stopped moving, and a simulation cannot tell the gap from 0
+    SAMPLED = "sampled"  # the bound has settled, and a sample shows the policy to be close to it
     STOPPED = "stopped"  # by a callback or a stopping rule
     FAILED = "failed"  # only on the result that a SolverError carries
-
-
-class TimeUp(NdaError):
-    """The time limit passed in the middle of an iteration."""
-
-
-class SolverError(NdaError):
-    """A subproblem could not be solved. `result` keeps the cuts, bounds and best plan so far.
-
-    `stage` is the subproblem, with its state and cuts, where it is known; `nda.write_mps` saves it.
-    """
-
-    def __init__(self, message: str, stage: Any = None) -> None:
-        super().__init__(message)
-        self.stage = stage
-        self.result: Any = None
 
 
 @dataclass(frozen=True)
@@ -64,6 +50,33 @@ class Iteration:
     relax: str = "none"
     stalled: bool = False
     sample_bound: float | None = None
+
+
+@dataclass
+class Work:
+    """A number of solves, and the seconds that they spent in the back end, summed over workers."""
+
+    solves: int = 0
+    seconds: float = 0.0
+
+
+@dataclass
+class Counters:
+    """Work by family ("forward" and "simulation" count as families) and by stage."""
+
+    by_family: dict[str, Work] = field(default_factory=lambda: defaultdict(Work))
+    by_stage: dict[Any, Work] = field(default_factory=lambda: defaultdict(Work))
+
+    def add(self, family: str, stage: Any, solves: int, seconds: float) -> None:
+        """Count some work."""
+        for work in (self.by_family[family], self.by_stage[stage]):
+            work.solves += solves
+            work.seconds += seconds
+
+    @property
+    def solver_seconds(self) -> float:
+        """All time spent in the back end."""
+        return sum(work.seconds for work in self.by_family.values())
 
 
 class StoppingRule(Protocol):
@@ -112,12 +125,15 @@ class Method(Protocol):
 
 
 def relative_gap(lower: float, upper: float, objective: float, unit: float) -> float:
-    """The gap relative to the objective. Near 0, a millionth of the smallest cost counts as none."""
+    """The gap relative to the objective. What rounding alone could cause counts as none.
+
+    `unit` is the size, in the objective's own units, that the solver sees as a cost of 1.
+    """
     if lower == upper:
         return 0.0
     if not math.isfinite(upper - lower):
         return math.inf
-    noise = 1e-6 * unit if abs(objective) < 1e-2 * unit else 1e-10 * abs(objective)
+    noise = max(tolerances.NOISE * unit, tolerances.NOISE_SHARE * abs(objective))
     if upper - lower <= noise:
         return 0.0
     return (upper - lower) / abs(objective) if objective else math.inf
@@ -165,7 +181,7 @@ class Progress:
 
     def record(self, family: str, cuts_added: int, **details: Any) -> None:
         """Add an iteration to the history, and see whether the run is over."""
-        if self.lower - self.upper > 1e-4 * max(abs(self.upper), 1.0):
+        if self._is_disproved():
             raise SolverError(
                 f"the bound {self.lower / self.factor:.9g} has passed a plan of value "
                 f"{self.upper / self.factor:.9g}: a given cut or relaxation is not valid, or the "
@@ -187,9 +203,12 @@ class Progress:
         if time.time() >= self.deadline:
             self.end(Status.TIME_LIMIT)
 
+    def _is_disproved(self) -> bool:
+        return self.lower - self.upper > tolerances.CONTRADICTION * max(abs(self.upper), 1.0)
+
     def check_gap(self) -> None:
         """End the run if its bounds prove a plan optimal."""
-        if math.isfinite(self.upper) and self.gap <= self.options.gap:
+        if math.isfinite(self.upper) and self.gap <= self.options.gap and not self._is_disproved():
             self.end(Status.OPTIMAL)
 
     def step(self, method: Method) -> None:
@@ -205,13 +224,16 @@ class Progress:
         except TimeUp:
             self.check_gap()
             self.end(Status.TIME_LIMIT)
+        except Unreliable as error:
+            self.check_gap()
+            self.end(Status.STALLED, str(error))
         except KeyboardInterrupt:
             self.status = Status.INTERRUPTED
 
     def fail(self, error: SolverError, method: Method, result: Callable[[], Any]) -> None:
         """Keep what has been computed, on the error and in the checkpoint."""
         self.status, self.message = Status.FAILED, str(error)
-        if self.lower - self.upper > 1e-4 * max(abs(self.upper), 1.0):
+        if self._is_disproved():
             self.lower = -math.inf  # disproved, and so not to be saved either
         else:
             method.save()

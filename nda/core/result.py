@@ -1,78 +1,22 @@
 """What a run returns."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from nda.core.evaluator import Counters
+from nda.core.decisions import Decisions, Estimate, Simulation
+from nda.core.nested.loop import Nested
 from nda.core.nodes import Name
-from nda.core.progress import Iteration, Progress, Status
+from nda.core.policy import Policy
+from nda.core.progress import Counters, Iteration, Progress, Status, Work
 from nda.errors import InputError, NdaError
 from nda.solvers.protocol import Array
 
-if TYPE_CHECKING:
-    from nda.core.policy import Policy
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A statistical estimate of a policy's expected value, with a 95% confidence interval."""
-
-    mean: float
-    low: float
-    high: float
-    paths: int
-
-    @classmethod
-    def of(cls, values: Array) -> "Estimate":
-        """From independent values."""
-        from scipy.special import stdtrit  # slow to import
-
-        mean, count = float(values.mean()), len(values)
-        if count < 2 or not math.isfinite(mean):
-            return cls(mean, -math.inf, math.inf, count)
-        half = float(stdtrit(count - 1, 0.975) * values.std(ddof=1) / math.sqrt(count))
-        return cls(mean, mean - half, mean + half, count)
-
-
-@dataclass(frozen=True, eq=False)
-class Decisions:
-    """A node's decisions: a row of `x` for each incoming `state` and `outcome` that was met.
-
-    `outcome` has a column per factor. `cost` is the stage's own, undiscounted. In a simulation,
-    `path` says whose row it is. `decisions["name"]` is that column of `x`.
-    """
-
-    x: Array
-    state: Array
-    outcome: Array
-    probability: Array
-    cost: Array
-    path: Array | None = None
-    column_names: Sequence[str] | None = field(default=None, repr=False)
-
-    def __getitem__(self, column: str | int) -> Array:
-        if isinstance(column, str):
-            if column not in (self.column_names or ()):
-                raise InputError(f"the stage has no column named {column!r}")
-            column = list(self.column_names or ()).index(column)
-        return self.x[:, column]
-
-
-@dataclass(frozen=True, eq=False)
-class Simulation:
-    """Each path's discounted total (infinite at a dead end), and the decisions by node."""
-
-    values: Array
-    decisions: Mapping[Name, Decisions]
-
-    @property
-    def estimate(self) -> Estimate:
-        """The mean of the paths."""
-        return Estimate.of(self.values)
+FORMAT = 1  # of a result as plain values
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -135,7 +79,7 @@ class Result(Summary):
     estimate: Estimate | None = None
     sample_bound: float | None = None
     precision: float | None = None
-    _policy: "Policy | None" = field(default=None, repr=False)
+    _policy: Policy | None = field(default=None, repr=False)
 
     @property
     def first_stage(self) -> Array:
@@ -166,7 +110,83 @@ class Result(Summary):
         """
         return self._trained().simulate(paths, scenarios, seed, workers)
 
-    def _trained(self) -> "Policy":
+    def _trained(self) -> Policy:
         if self._policy is None:
             raise NdaError("the extensive form has no cuts and no policy; use nda.solve")
         return self._policy
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The result as plain values, arrays and its `Problem`, which later releases can read."""
+        counters = {
+            name: [[key, work.solves, work.seconds] for key, work in table.items()]
+            for name, table in vars(self.counters).items()
+        }
+        return vars(self) | {
+            "format": FORMAT,
+            "status": self.status.value,
+            "history": [dict(vars(line)) for line in self.history],
+            "counters": counters,
+            "decisions": [[name, dict(vars(own))] for name, own in self.decisions.items()],
+            "estimate": self.estimate and dict(vars(self.estimate)),
+            "_policy": self._policy and self._policy.plain(),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(self._from_plain(state)))
+
+    @classmethod
+    def _from_plain(cls, state: dict[str, Any]) -> "Result":
+        """The result that `__getstate__` describes."""
+        if "format" not in state:
+            raise InputError(
+                "release 0.1 pickled this result; open it with nda.migrate_result(path)"
+            )
+        if state["format"] > FORMAT:
+            raise InputError(
+                f"the result has format {state['format']}, and this nda reads up to {FORMAT}; use a newer nda"
+            )
+        counters = Counters()
+        for name, table in state["counters"].items():
+            getattr(counters, name).update((key, Work(*work)) for key, *work in table)
+        fields: Any = {name: value for name, value in state.items() if name != "format"} | {
+            "status": Status(state["status"]),
+            "history": [Iteration(**line) for line in state["history"]],
+            "counters": counters,
+            "decisions": {name: Decisions(**own) for name, own in state["decisions"]},
+            "estimate": state["estimate"] and Estimate(**state["estimate"]),
+            "_policy": state["_policy"] and Policy(**state["_policy"]),
+        }
+        return cls(**fields)
+
+
+def result_of(run: Nested) -> Result:
+    """A nested run's result so far, with whatever is not proven labelled in its message."""
+    fields, estimate, precision = summary_of(run.progress), run.estimate, run.options.precision
+    notes = [fields["message"]]
+    if estimate is not None and math.isfinite(estimate.mean):
+        fields["objective"] = estimate.mean
+        notes.append("the objective is a statistical estimate")
+    elif estimate is not None:
+        fields["objective"] = None
+        notes.append("the policy has no finite cost on some sampled paths")
+    elif (
+        run.is_statistical
+        and run.graph.risk is None
+        and fields["objective"] is None
+        and run.progress.status is Status.TIME_LIMIT
+    ):
+        notes.append("no time was left to simulate the policy, so there is no estimate")
+    if precision is not None:
+        notes.append(
+            f"all figures are those of an approximation, with states in steps of {precision:g}"
+        )
+    fields["message"] = "; ".join(filter(None, notes))
+    return Result(
+        **fields,
+        counters=copy.deepcopy(run.evaluator.counters),
+        decisions=run.bounds.decisions,
+        estimate=estimate,
+        sample_bound=None if run.bounds.proven else run.bounds.bound / run.graph.factor,
+        precision=precision,
+        _policy=Policy.of(run),
+    )

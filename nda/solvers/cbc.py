@@ -194,12 +194,13 @@ class CbcModel:
         best = _cbc.Cbc_getColSolution(model) if proven else _cbc.Cbc_bestSolution(model)
         if best == _ffi.NULL:
             return Solution(status, bound=root_bound)
-        x = self._polished(_read(best, len(program.c)))
-        value = float(program.c @ x)
+        found = _read(best, len(program.c))
+        x = self._polished(found)
+        value, claimed = float(program.c @ x), float(program.c @ found)
         # CBC can report its incumbent as its bound after an early stop, so its bound is never
         # read: a finished search proves the gap it was given, and a stopped one only its root.
         slack = max(limits.absolute_gap, limits.gap * abs(value) / max(1 - limits.gap, 1e-9))
-        bound = max(root_bound, value - slack) if proven else root_bound
+        bound = max(root_bound, min(value, claimed) - slack) if proven else root_bound
         return Solution(status, value, min(bound, value), x)
 
     def _polished(self, x: Array) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from nda.solvers import solve_with_retries
+from nda.solvers.checked import CheckedModel
 from nda.solvers.protocol import Array, Backend, Limits, Program, Solution, SolverModel, SolveStatus
 from nda.solvers.reduction import independent_parts, reduced
 
@@ -19,17 +20,18 @@ def dive(
     """Round the LP solution step by step. Given such a `start`, polish it instead.
 
     Polishing solves a MIP over the columns in which it differs from the LP solution, and takes
-    longer. The bound is the LP's. The status is LIMIT unless the LP shows infeasibility.
+    longer. The bound is the LP's, checked; the plan is for the caller to check.
+    The status is LIMIT unless the LP shows infeasibility.
     """
     smaller, kept, x = reduced(program)
     bound = float(program.c @ x)
     for part, columns in independent_parts(smaller):
-        model = backend(replace(part, integer=np.zeros(len(part.c), bool)))
-        root = solve_with_retries(model, limits)
+        model = CheckedModel(backend, replace(part, integer=np.zeros(len(part.c), bool)))
+        root = model.solve(limits)
         if root.x is None:
             return Solution(root.status)
         if start is None:
-            found = _rounded(model, part, limits, root)
+            found = _rounded(model.solver, part, limits, root)
         else:
             found = _polished(backend, part, limits, root, start[kept[columns]])
         if found is None:

@@ -7,9 +7,9 @@ import highspy
 import numpy as np
 from scipy.sparse import csr_array
 
+from nda.cancellation import CANCELLED
 from nda.errors import NdaError
 from nda.solvers.protocol import (
-    CANCELLED,
     Array,
     Limits,
     Program,
@@ -130,6 +130,11 @@ class HighsModel:
             self._set(**_DEFAULTS)
         return solution
 
+    def _run(self) -> SolveStatus:
+        if self._highs.run() == _ERROR:
+            return SolveStatus.FAILED
+        return _STATUS.get(self._highs.getModelStatus(), SolveStatus.FAILED)
+
     def _solve_lp(self, limits: Limits) -> Solution:
         highs = self._highs
         if self._is_mip:
@@ -137,8 +142,7 @@ class HighsModel:
             self._set(solve_relaxation=True)
         if limits.deadline < math.inf or "time_limit" in self._options:
             self._set(time_limit=highs.getRunTime() + limits.seconds_left)  # cumulative for LPs
-        highs.run()
-        status = _STATUS.get(highs.getModelStatus(), SolveStatus.FAILED)
+        status = self._run()
         if status is not SolveStatus.OPTIMAL:
             return Solution(status)
         found, value = highs.getSolution(), highs.getObjectiveValue()
@@ -164,9 +168,9 @@ class HighsModel:
             mip_abs_gap=limits.absolute_gap,
         )
         if start is not None:
+            # If HiGHS declines the start, the search only takes longer.
             highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
-        highs.run()
-        status = _STATUS.get(highs.getModelStatus(), SolveStatus.FAILED)
+        status = self._run()
         if status not in (SolveStatus.OPTIMAL, SolveStatus.LIMIT):
             return Solution(status)
         info = highs.getInfo()

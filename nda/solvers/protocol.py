@@ -2,9 +2,7 @@
 
 import enum
 import math
-import threading
 import time
-from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -13,9 +11,6 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 Array = NDArray[Any]
-
-# Present in nda's own threads. It is set when their caller stops waiting, so a solve can give up.
-CANCELLED: ContextVar[threading.Event | None] = ContextVar("cancelled", default=None)
 
 
 @dataclass(frozen=True, eq=False)

@@ -152,7 +152,7 @@ def test_dask(client, tmp_path):
 
 
 def _runs_held():
-    from nda.core.executors import cluster
+    from nda.executors import cluster
 
     return len(cluster._RUNS)
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import nda
-from nda.core.irreversible.costing import Ledger
+from nda.core.expansion.costing import Ledger
 from tests.support import close
 
 PERIOD = SimpleNamespace(price=np.zeros(4), upkeep=np.zeros(4), allowed=np.ones(4), block_count=1)
@@ -36,7 +36,7 @@ def test_the_best_plan_is_the_best_combination_of_costed_states(seed):
 def test_a_rough_block_is_polished_once_also_after_a_restart():
     before, after, plan = Ledger(FORK, None), Ledger(FORK, None), np.zeros((3, 2), np.int64)
     for period in range(3):
-        enter(before, period, (0, 0), 1.0, rough=period == 1)
+        enter(before, period, (0, 0), 1.0, unpolished=period == 1)
     before.recombine()
     after.restore(before.snapshot())
     assert [period for period, _, _ in after.jobs([plan], nda.Limits(), 1.0)] == [1]

@@ -141,7 +141,7 @@ def test_what_is_written_fits_the_published_schemas(tmp_path, name):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"use": 0.5', '"buy": 0.5', "line 18 .*cyclic"),
+        ('"use": 0.5', '"buy": 0.5', "line 14 .*no edge leads to stage 'use'"),
         ('"use": 0.5', '"other": 0.5', "line 18 .*no node 'other'"),
         ('"probability": 0.7', '"probability": 0.5', "line 23 .*sum to 0.8"),
         ('"minor": 0', '"minor": 7', "line 2 .*not 1.7"),

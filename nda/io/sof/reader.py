@@ -1,6 +1,5 @@
 """Reading StochOptFormat 0.1 to 1.0."""
 
-import graphlib
 import math
 from pathlib import Path
 
@@ -93,10 +92,4 @@ def _edges(successors: dict[str | None, dict[str, Value]]) -> list[Edge]:
             chances, total = rescaled(chances, next(iter(children.values())).where).tolist(), 1.0
         if total > 0:
             edges += [Edge(parent, c, p / total, discount=total) for c, p in zip(children, chances)]
-    try:
-        graphlib.TopologicalSorter(successors).prepare()
-    except graphlib.CycleError as error:
-        child, parent = error.args[1][:2]
-        cause = "the graph is cyclic (an infinite horizon), which is outside nda's scope"
-        raise successors[parent][child].fault(cause) from None
     return edges

@@ -26,6 +26,7 @@ class PlanResult(nda.Summary):
     structure: str
     evaluated: bool = False
     _plan: Plan | None = field(default=None, repr=False)
+    _found: nda.ExpansionResult | None = field(default=None, repr=False)
 
     @cached_property
     def plan(self) -> Rows:
@@ -42,6 +43,19 @@ class PlanResult(nda.Summary):
         if name not in Plan.COLUMNS:
             raise nda.InputError(f"the tables are {', '.join(Plan.COLUMNS)}, not {name!r}")
         return [] if self._plan is None else self._plan.tables[name]
+
+    def cuts(self, period: int) -> tuple[Any, Any]:
+        """The cuts `(nu, pi)` on what follows a node of `compile_case`; see `nda.ExpansionResult`."""
+        return self._expansion_result().cuts(period)
+
+    def future_cost(self, period: int, state: Any) -> float:
+        """The cuts' bound on the cost of what follows that node's state."""
+        return self._expansion_result().future_cost(period, state)
+
+    def _expansion_result(self) -> nda.ExpansionResult:
+        if self._found is None:
+            raise nda.NdaError("release 0.1 made this result, and kept no cuts in it")
+        return self._found
 
 
 def checked(case: Case | Source) -> Case:
@@ -62,6 +76,8 @@ def solve(
     """
     system = System(checked(case))
     expansion = as_expansion(system, structure)
+    if isinstance(options.get("start"), PlanResult):
+        options["start"] = options["start"]._expansion_result()
     return as_result(nda.solve_expansion(expansion, method=method, **options), expansion, structure)
 
 
@@ -84,7 +100,9 @@ def as_result(
             f"{_in_case_words(found.message, years)}; the reserve cannot be held, and without "
             "reserve_shortfall_cost it is a hard rule"
         )
-    return PlanResult(**fields | more, case=years[0].system.case, structure=structure, _plan=plan)
+    return PlanResult(
+        **fields | more, case=years[0].system.case, structure=structure, _plan=plan, _found=found
+    )
 
 
 def _in_case_words(message: str, years: Any) -> str:

@@ -1,0 +1,332 @@
+"""The pricing method: split the periods by pricing irreversibility, and prove each on its own.
+
+Local search on small relaxations finds prices and plans, cheaply and without proof. One MIP per
+period then proves a bound at those prices, while the plan is costed on the full model. Each round
+asks for more accuracy: finer relaxations, then exact periods, and at last the whole tree at once.
+"""
+
+import math
+import time
+from typing import Any
+
+import numpy as np
+
+from nda.core.expansion import prices as lp
+from nda.core.expansion import splits, tasks
+from nda.core.expansion.costing import Ledger
+from nda.core.expansion.guessing import Estimator, detours, long_shots
+from nda.core.expansion.protocol import Expansion, ExpansionResult
+from nda.core.expansion.relaxations import Place, Relaxations
+from nda.core.expansion.search import cheapest_state, improved_plan, recombined, repairs
+from nda.core.expansion.whole import solve_rest
+from nda.core.options import Options
+from nda.core.progress import Progress, Status
+from nda.core.result import summary_of
+from nda.cuts.pool import CutPool
+from nda.cuts.protocol import Domain
+from nda.errors import TimeUp
+from nda.executors.dispatch import Dispatcher
+from nda.executors.protocol import Job
+from nda.solvers import get_backend
+from nda.solvers.checked import CheckedModel
+from nda.solvers.protocol import Array, Limits, Program, Solution
+
+_FIRST_ACCURACY = 0.006  # share of the objective that the first round's proofs may give away
+_TIGHTEN = 0.5  # from one round to the next
+_RELAXATION_SHARE = 0.6  # of that, to the relaxations; the rest is the MIPs' gap
+_LONG_SHOTS = 3  # further plans costed in a round, for each tightening so far
+_MOST_PRICE_STEPS, _MOST_REFITS, _MOST_ROWS = 15, 5, 300
+
+
+class Priced:
+    """The state of one run. `level` is "start", "relaxed", "exact" or "whole"."""
+
+    def __init__(self, expansion: Expansion, options: Options) -> None:
+        self.expansion, self.options = expansion, options
+        self.progress, self.backend = Progress(options), get_backend(options.solver)
+        self.dispatcher = Dispatcher(options.workers, options.executor, self.progress.deadline)
+        self.relaxations = Relaxations(
+            expansion, self.backend, self.dispatcher, self.progress.deadline
+        )
+        self.ledger = Ledger(expansion, self.backend)
+        self.level, self.accuracy = "start", max(_FIRST_ACCURACY, options.gap / 2)
+        self.multipliers = np.zeros(expansion.price.shape)
+        self.proofs: list[lp.Proof] = []
+        binary = np.ones(len(expansion.owner), bool)
+        domains = [Domain(0 * most, most, binary, ~binary) for most in expansion.allowed]
+        self.pools = [CutPool(domain, np.ones(1), np.full(1, -np.inf)) for domain in domains]
+        self.plan = np.zeros((len(expansion.period), len(expansion.max_units)), np.int64)
+        self._seconds = np.arange(len(expansion.periods), dtype=float)  # of the last proofs
+        self._watched: list[Place] = []  # states that are yet to be probed
+        self._cut_short = False  # whether the clock has stopped a proof of this round
+        self._tried: set[bytes] = set()  # where detours have started
+        self._fingerprint = "priced:" + expansion.digest
+        if saved := options.checkpoint and options.checkpoint.load(self._fingerprint):
+            self._restore(saved)
+
+    @property
+    def prices(self) -> Array:
+        """What the multipliers add to each unit's cost in each period."""
+        return lp.prices_of(self.expansion, self.multipliers)
+
+    def iterate(self) -> None:
+        """One round."""
+        level, before, proofs = self.level, self.progress.gap, len(self.proofs)
+        if level == "start":
+            self._begin()
+        elif level == "whole":
+            solve_rest(self.expansion, self.ledger, self.progress, self.relaxations.counters)
+        else:
+            if self.ledger.unpolished:  # or the first plan's losses would look larger than others'
+                self._run({}, [self.plan])
+            # The fullest state is the likeliest to be feasible, so a search has somewhere to start.
+            self.relaxations.solve((t.index, t.most) for t in self.relaxations.periods)
+            self.relaxations.probe(self._watched)
+            self._watched = []
+            choices = self._settle_prices()
+            self._seek_plan(choices)
+            self._prove_and_cost(choices)
+            self._tighten(before)
+        self.progress.record(level, len(self.proofs) - proofs)
+
+    def _begin(self) -> None:
+        """A bound and multipliers from one LP, and a first plan by rounding it up."""
+        joint = lp.JointLP(
+            self.expansion, [relaxation.stage for relaxation in self.relaxations.periods]
+        )
+        found = self._solve_lp(joint.program)
+        if found.x is None or found.row_duals is None:
+            self.level = "whole"  # which tells infeasible from unbounded
+            return
+        states, self.multipliers, self.proofs = joint.read(found.x, found.row_duals)
+        self._update_bounds()
+        choices = np.array([self.expansion.units(np.ceil(state - 0.1)) for state in states])
+        self.plan = repairs(self.expansion, choices[self.expansion.period])[0]
+        self.relaxations.allow(0.1)
+        search = improved_plan(self.relaxations, self.plan, self.relaxations.cost)
+        self.plan = self.relaxations.explore([search])[0][0]
+        self._watched = self._places(self.plan)
+        self._run({}, [self.plan])
+        self.level = "relaxed"
+
+    def _settle_prices(self) -> Array:
+        """Improve prices and relaxations in turn; return each period's cheapest state."""
+        self.relaxations.allow(0.25)
+        for attempt in range(_MOST_REFITS + 1):
+            changed = self.relaxations.refit(self.prices, _RELAXATION_SHARE * self._tolerances())
+            if attempt and (self.relaxations.hurried or not changed):
+                break
+            choices = self._improve_prices()
+            self.relaxations.probe(list(enumerate(choices)))
+        return self._cheapest(self.multipliers)[0]
+
+    def _improve_prices(self) -> Array:
+        """A box-step method on the states known, which local search adds to at each step."""
+        expansion, periods = self.expansion, self.relaxations.periods
+        box = 0.05 * np.maximum(abs(expansion.price), 0.01 * abs(expansion.price).max(initial=0))
+        choices, value = self._cheapest(self.multipliers)
+        for _ in range(_MOST_PRICE_STEPS if expansion.follows.any() and box.size else 0):
+            known = []
+            for relaxation, prices in zip(periods, self.prices):
+                units, costs = relaxation.listed(relaxation.solved, prices)
+                useful = np.flatnonzero(costs < np.inf)[:_MOST_ROWS]
+                known.append((expansion.state(units[useful]), costs[useful]))
+            found = self._solve_lp(lp.step_program(expansion, self.multipliers, box, known))
+            trial, promised = lp.read_step(expansion, self.multipliers, found)
+            if self.relaxations.hurried or promised - value <= 0.03 * self.accuracy * abs(value):
+                break
+            tried, reached = self._cheapest(trial)
+            choices, value = self._cheapest(self.multipliers)
+            if reached > value:
+                box *= 1.5 if reached - value > 0.5 * (promised - value) else 1.0
+                self.multipliers, choices, value = trial, tried, reached
+        return choices
+
+    def _cheapest(self, multipliers: Array) -> tuple[Array, float]:
+        prices = lp.prices_of(self.expansion, multipliers)
+        searches = [cheapest_state(self.relaxations, *pair) for pair in enumerate(prices)]
+        units, costs = zip(*self.relaxations.explore(searches))
+        return np.array(units), float(self.expansion.reach @ costs)
+
+    def _seek_plan(self, choices: Array) -> None:
+        """Search from the periods' own choices and the last plans, until the winner is probed."""
+        relaxations, best = self.relaxations, self.ledger.best
+        relaxations.allow(0.15)
+        plans = [self.plan, *repairs(self.expansion, choices[self.expansion.period])]
+        if best is not None:
+            plans += [
+                best,
+                *detours(relaxations, self.ledger, self._tried),
+            ]
+        for _ in range(_MOST_REFITS):
+            estimate = Estimator(relaxations, self.ledger, self.prices)
+            plans.append(recombined(relaxations, self.prices, estimate))
+            distinct = {plan.tobytes(): plan for plan in plans}.values()
+            found = relaxations.explore([improved_plan(relaxations, p, estimate) for p in distinct])
+            plans = [plan for plan, _ in sorted(found, key=lambda pair: pair[1])]
+            self.plan = plans[0]
+            if not relaxations.probe(self._places(self.plan)):
+                break
+
+    def _tolerances(self) -> Array:
+        """The accuracy shared out among periods; dear ones are the hard ones and get more."""
+        sizes = abs(lp.proven_at(self.expansion, self.proofs[: len(self.prices)], self.prices * 0))
+        shares = np.sqrt(sizes) + 1e-9
+        return self.accuracy * abs(self.progress.lower) * shares / (self.expansion.reach @ shares)
+
+    def _prove_and_cost(self, choices: Array) -> None:
+        expansion, prices, tolerances = self.expansion, self.prices, self._tolerances()
+        proven, proofs = lp.proven_at(expansion, self.proofs, prices), {}
+        for k in np.argsort(-self._seconds, kind="stable").tolist():
+            relaxation, state = self.relaxations.periods[k], expansion.state(choices[k])
+            gap = tolerances[k] * (1.0 if self.level == "exact" else 1 - _RELAXATION_SHARE)
+            parts = splits.blocks_of(expansion, k) if self.level == "exact" else [relaxation.stage]
+            goal = self.relaxations.cost(k, choices[k]) + prices[k] @ state - gap
+            if self.level == "exact" or proven[k] < goal:
+                stage = splits.deciding(expansion, k, parts, expansion.holding[k] + prices[k])
+                limits, label = Limits(0.0, gap, self.progress.deadline), f"period {k}"
+                args = stage, state, self.backend, limits, 0.6, label
+                proofs[k] = Job(label, tasks.prove, args)
+        # The dearer bounds become, the more plans are worth costing.
+        count = _LONG_SHOTS * round(math.log(self.accuracy / _FIRST_ACCURACY, _TIGHTEN))
+        others = long_shots(self.relaxations, self.ledger, prices, self.plan, count)
+        self._run(proofs, [self.plan, *others])
+
+    def _costing(self, plans: list[Array]) -> dict[Any, Job]:
+        # A dive's solution is far closer to the optimum than its LP bound shows, so branching
+        # waits until the relaxations have little more to give.
+        gap = self.accuracy * (0.5 if self.level == "exact" else 20)
+        limits = Limits(max(gap, self.options.gap / 10), 0.0, self.progress.deadline)
+        return self.ledger.jobs(
+            plans, limits, 0.4 * self.dispatcher.width(), unpolished=self.level == "start"
+        )
+
+    def _run(self, proofs: dict[int, Job], plans: list[Array]) -> None:
+        """Run proofs and costing in one batch, and keep whatever finishes."""
+        longest = list(proofs)[: self.dispatcher.width() - 1]
+        jobs: dict[Any, Job] = {k: proofs[k] for k in longest} | self._costing(plans) | proofs
+        try:
+            if jobs:
+                self.dispatcher.run(list(jobs.values()))
+        finally:
+            keys = list(jobs)
+            for index, done in sorted(self.dispatcher.finished.items()) if jobs else ():
+                self._take(keys[index], done)
+            self.ledger.recombine()
+            self._update_bounds()
+
+    def _take(self, key: Any, done: Any) -> None:
+        if isinstance(key, tuple):
+            self.relaxations.counters.add("costing", key[0], done.solves, done.seconds)
+            self.ledger.enter(key, done.answer, unpolished=self.level == "start")
+            return
+        self.relaxations.counters.add("proof", key, done.solves, done.seconds)
+        self._seconds[key], (bound, states, hurried) = done.seconds, done.answer
+        self._cut_short |= hurried
+        if bound == math.inf:
+            self.progress.lower = math.inf
+            self.progress.end(Status.INFEASIBLE, f"period {key} has no solution, whatever is built")
+        elif bound > -math.inf:
+            self.proofs.append(lp.Proof(key, self.prices[key], bound))
+        self._watched += [(key, self.expansion.units(state)) for state in states[-3:]]
+
+    def _update_bounds(self) -> None:
+        # In the order of periods, not of finishing times, so that runs repeat exactly.
+        self._watched.sort(key=lambda place: place[0])
+        self.progress.lower = max(self.progress.lower, self._combine_proofs())
+        self.progress.upper = self.ledger.value
+
+    def _combine_proofs(self) -> float:
+        """The best bound from all proofs together. They also go into the pools, as cuts."""
+        proofs = sorted(self.proofs, key=lambda proof: proof.period)
+        model = CheckedModel(self.backend, lp.bound_program(self.expansion, proofs))
+        found = model.solve(Limits())
+        if found.row_duals is not None:
+            best, mixed = lp.best_multipliers(self.expansion, proofs, found.row_duals)
+            for multipliers in (best, self.multipliers):
+                for k, cut in lp.lagrangian_cuts(
+                    self.expansion, proofs + mixed, multipliers
+                ).items():
+                    self.pools[k].add(*cut)
+        return found.bound
+
+    def _tighten(self, gap_before: float) -> None:
+        """Ask more of the next round, and move up a level when this one has given what it can."""
+        gap, cut_short, self._cut_short = self.progress.gap, self._cut_short, False
+        if cut_short:
+            return
+        self.accuracy *= _TIGHTEN
+        spent = self.accuracy < min(gap, 0.01) / (25 if self.level == "relaxed" else 6)
+        if spent and not gap < 0.9 * gap_before:
+            self.level = "exact" if self.level == "relaxed" else "whole"
+            self.accuracy = min(gap, 0.01) / 4
+
+    def _places(self, plan: Array) -> list[Place]:
+        return list(zip(self.expansion.period.tolist(), plan))
+
+    def _solve_lp(self, program: Program) -> Solution:
+        [done] = self.dispatcher.run(
+            [
+                Job(
+                    "the prices",
+                    tasks.solve_lp,
+                    (self.backend, program, self.progress.deadline),
+                    effort=0.01,
+                )
+            ]
+        )
+        self.relaxations.counters.add("prices", None, done.solves, done.seconds)
+        if time.time() >= self.progress.deadline:
+            raise TimeUp
+        return done.answer
+
+    def save(self) -> None:
+        """Write the checkpoint."""
+        if self.options.checkpoint is None:
+            return
+        periods = self.relaxations.periods
+        watched = [(t.index, np.frombuffer(key, np.int64)) for t in periods for key in t.probed]
+        state = {
+            "progress": self.progress.snapshot(),
+            "level": self.level,
+            "accuracy": self.accuracy,
+            "multipliers": self.multipliers,
+            "plan": self.plan,
+            "proofs": [vars(proof) for proof in self.proofs],
+            "watched": watched + self._watched,
+            "ledger": self.ledger.snapshot(),
+        }
+        self.options.checkpoint.save(self._fingerprint, state)
+
+    def _restore(self, saved: dict[str, Any]) -> None:
+        self.progress.restore(saved["progress"])
+        self.ledger.restore(saved["ledger"])
+        self.level, self.accuracy = saved["level"], saved["accuracy"]
+        self.multipliers, self.plan = saved["multipliers"], saved["plan"]
+        self.proofs = [lp.Proof(**proof) for proof in saved["proofs"]]
+        self._watched = [(period, units) for period, units in saved["watched"]]
+        if self.proofs:
+            self._combine_proofs()
+        self.progress.check_gap()
+
+    def finish(self) -> None:
+        """Close a run that has ended."""
+        self.save()
+
+    def close(self) -> None:
+        """Free the workers."""
+        self.dispatcher.close()
+
+    def result(self) -> ExpansionResult:
+        """The result so far."""
+        units, operation = self.ledger.plan() or (None, None)
+        fields, counters = summary_of(self.progress), self.relaxations.counters
+        cuts = {k: pool.combined() for k, pool in enumerate(self.pools)}
+        return ExpansionResult(
+            **fields,
+            counters=counters,
+            units=units,
+            operation=operation,
+            _cuts=cuts,
+            _identity=self.expansion.digest,
+        )

@@ -1,0 +1,185 @@
+"""What is known of each period's cost at the states met so far."""
+
+import functools
+import time
+from collections.abc import Callable, Generator, Hashable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from nda.core.expansion import tasks
+from nda.core.expansion.protocol import Expansion
+from nda.core.progress import Counters
+from nda.errors import TimeUp
+from nda.executors.dispatch import Dispatcher
+from nda.executors.protocol import Job
+from nda.solvers.protocol import Array, Backend, Limits
+
+Place = tuple[int, Array]  # a period, and its number of new units by asset
+Search = Generator[list[Place], None, Any]  # yields the places that it needs costed
+
+_MOST_WATCHED = 40  # probed states that a period's relaxation is fitted to
+_MOST_CARRIED = 100  # states costed again when a relaxation changes
+
+
+class PeriodRelaxation:
+    """One period: its relaxation, and costs by state, holding costs included.
+
+    `solved` has the relaxation's cost and slope; `probed` has the finest relaxation's cost and
+    the probe. Both are keyed by the bytes of the numbers of units.
+    """
+
+    def __init__(self, expansion: Expansion, index: int, backend: Backend) -> None:
+        self.expansion, self.index, self._backend = expansion, index, backend
+        self.key: Hashable = ("period", index)
+        self.period = expansion.periods[index]
+        self.most = expansion.units(expansion.allowed[index])
+        self.stage, self.version = self.period.relaxation([], np.zeros(0)), 0
+        self.solved: dict[bytes, tuple[float, Array]] = {}
+        self.probed: dict[bytes, tuple[float, Array]] = {}
+
+    def build(self) -> Callable[[], tasks.WarmRelaxation]:
+        """As a `Resident`."""
+        return functools.partial(tasks.WarmRelaxation, self._backend)
+
+    def changes(self, since: Any) -> tuple[int, Any]:
+        """As a `Resident`."""
+        return self.version, None if since == self.version else self.stage
+
+    def listed(self, known: dict[bytes, tuple[float, Array]], prices: Array) -> tuple[Array, Array]:
+        """The units of some known states and their costs with prices, cheapest first."""
+        units = np.frombuffer(b"".join(known), np.int64).reshape(len(known), len(self.most))
+        costs = (
+            np.array([cost for cost, _ in known.values()]) + self.expansion.state(units) @ prices
+        )
+        order = np.argsort(costs, kind="stable")
+        return units[order], costs[order]
+
+    def floors(self, units: Array, known: Array) -> Array:
+        """The least that the relaxation can cost at some states, by its tangents at known ones."""
+        to_state = self.expansion.state
+        costs, slopes = map(np.array, zip(*(self.solved[each.tobytes()] for each in known)))
+        heights = np.where(costs < np.inf, costs - (slopes * to_state(known)).sum(axis=1), -np.inf)
+        return (to_state(units) @ slopes.T + heights).max(axis=1)
+
+    def refit(self, prices: Array, tolerance: float) -> list[Array]:
+        """Refine the relaxation if it makes a probed state look too cheap; return states to cost.
+
+        A state that is dearer than the best by some amount may be missed by that much more.
+        """
+        units, costs = self.listed(self.probed, prices)
+        units, costs = units[np.isfinite(costs)], costs[np.isfinite(costs)]
+        units, allowances = units[:_MOST_WATCHED], tolerance + costs[:_MOST_WATCHED] - costs[:1]
+        keys = [each.tobytes() for each in units]
+        errors = [self.probed[key][0] - self.solved[key][0] for key in keys]
+        if self.version and (errors <= allowances).all():
+            return []
+        stage = self.period.relaxation([self.probed[key][1] for key in keys], allowances)
+        if np.array_equal(stage.b, self.stage.b) and np.array_equal(stage.c, self.stage.c):
+            return []
+        carried = self.listed(self.solved, prices)[0][:_MOST_CARRIED]
+        self.stage, self.version, self.solved = stage, self.version + 1, {}
+        return [*carried, *self.listed(self.probed, prices)[0]]
+
+
+class Relaxations:
+    """All periods' periods, and the workers that explore them."""
+
+    def __init__(
+        self, expansion: Expansion, backend: Backend, dispatcher: Dispatcher, deadline: float
+    ) -> None:
+        self.expansion, self.backend, self.dispatcher = expansion, backend, dispatcher
+        self.deadline, self.counters = deadline, Counters()
+        self._search_until = deadline
+        self.periods = [
+            PeriodRelaxation(expansion, k, backend) for k in range(len(expansion.periods))
+        ]
+
+    def allow(self, share: float) -> None:
+        """Give the searches that follow a share of the time that is left."""
+        self._search_until = time.time() + share * (self.deadline - time.time())
+
+    @property
+    def hurried(self) -> bool:
+        """Whether searches should return what they have."""
+        return time.time() > self._search_until
+
+    def cost(self, period: int, units: Array) -> float:
+        """The relaxation's cost at a state that has been solved."""
+        return self.periods[period].solved[units.tobytes()][0]
+
+    def solve(self, places: Iterable[Place]) -> None:
+        """Cost states on their periods' relaxations."""
+        jobs, batches, width = [], [], self.dispatcher.width()
+        for relaxation, units in self._new(places, "solved"):
+            for k, batch in enumerate(np.array_split(units, min(width, len(units)))):
+                args = self.expansion.state(batch), Limits(deadline=self.deadline)
+                effort = len(batch) * 2e-7 * relaxation.stage.A.nnz
+                label, slot = f"period {relaxation.index}", relaxation.index + k
+                jobs.append(Job(label, tasks.WarmRelaxation.cost, args, relaxation, slot, effort))
+                batches.append((relaxation, batch))
+        answers = self.run("search", jobs, [relaxation.index for relaxation, _ in batches])
+        for (relaxation, batch), (values, slopes) in zip(batches, answers):
+            holding = self.expansion.holding[relaxation.index]
+            values = values + self.expansion.state(batch) @ holding
+            for units, value, slope in zip(batch, values.tolist(), slopes + holding):
+                relaxation.solved[units.tobytes()] = value, slope
+
+    def probe(self, places: Sequence[Place]) -> int:
+        """Cost states on their periods' finest relaxations too; return how many were new."""
+        self.solve(places)
+        wanted = [(t, units) for t, batch in self._new(places, "probed") for units in batch]
+        states = [self.expansion.state(units) for _, units in wanted]
+        jobs = [
+            Job(
+                f"period {relaxation.index}",
+                tasks.probe,
+                (relaxation.period, state, self.backend),
+                effort=0.02,
+            )
+            for (relaxation, _), state in zip(wanted, states)
+        ]
+        answers = self.run("probe", jobs, [relaxation.index for relaxation, _ in wanted])
+        for (relaxation, units), state, (value, probe) in zip(wanted, states, answers):
+            value += self.expansion.holding[relaxation.index] @ state
+            relaxation.probed[units.tobytes()] = value, probe
+        return len(wanted)
+
+    def refit(self, prices: Array, tolerances: Array) -> bool:
+        """Fit each relaxation to its probed states; return whether any changed."""
+        changed = [
+            (t.index, u)
+            for t in self.periods
+            for u in t.refit(prices[t.index], tolerances[t.index])
+        ]
+        self.solve(changed)
+        return bool(changed)
+
+    def explore(self, searches: Sequence[Search]) -> list[Any]:
+        """Run searches side by side, so that their questions share batches; return their results."""
+        results: dict[int, Any] = {}
+        while len(results) < len(searches):
+            places = []
+            for k, search in enumerate(searches):
+                try:
+                    places += [] if k in results else next(search)
+                except StopIteration as end:
+                    results[k] = end.value
+            self.solve(places)
+        return [results[k] for k in range(len(searches))]
+
+    def run(self, activity: str, jobs: list[Job], periods: Sequence[int]) -> list[Any]:
+        """The answers of some tasks, which are worthless if the deadline has cut them short."""
+        results = self.dispatcher.run(jobs) if jobs else []
+        for period, done in zip(periods, results):
+            self.counters.add(activity, period, done.solves, done.seconds)
+        if time.time() >= self.deadline:
+            raise TimeUp
+        return [done.answer for done in results]
+
+    def _new(self, places: Iterable[Place], known: str) -> list[tuple[PeriodRelaxation, Array]]:
+        new: dict[int, dict[bytes, Array]] = {}
+        for period, units in places:
+            if (key := units.tobytes()) not in getattr(self.periods[period], known):
+                new.setdefault(period, {})[key] = units
+        return [(self.periods[k], np.array(list(found.values()))) for k, found in new.items()]

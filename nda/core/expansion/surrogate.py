@@ -1,0 +1,147 @@
+"""The nested loop on an expansion: cuts from the periods' relaxations, plans costed on the blocks."""
+
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from nda.core.decisions import Decisions
+from nda.core.expansion import splits
+from nda.core.expansion.costing import Ledger
+from nda.core.expansion.protocol import Expansion, ExpansionResult
+from nda.core.expansion.relaxations import Relaxations
+from nda.core.nested.evaluator import Evaluator
+from nda.core.nested.loop import Nested
+from nda.core.nodes import Name
+from nda.core.options import Options
+from nda.core.problem import Problem
+from nda.core.result import Summary, result_of
+from nda.errors import InputError
+from nda.solvers import get_backend
+from nda.solvers.protocol import Array, Limits
+
+_WORTH_COSTING = 0.1  # share of the gap that a plan must promise to close
+_RELAXATION_SHARE = 0.3  # of the gap, that the relaxations may lose
+_LUCK = (
+    0.7  # share of the incumbent's loss to integer operation that another plan is expected to have
+)
+_PATIENCE = 3  # iterations that an incumbent must last before it is polished
+
+
+class PeriodSurrogate:
+    """A `Surrogate` for `splits.by_period`."""
+
+    def __init__(self, expansion: Expansion, options: Options) -> None:
+        backend, self._expansion, self._gap = get_backend(options.solver), expansion, options.gap
+        self.ledger, self._backend = Ledger(expansion, backend), backend
+        self._relaxations: Relaxations | None = None
+        first = [period.relaxation([], np.zeros(0)) for period in expansion.periods]
+        self._problem = splits.by_period(expansion, first)
+        self._age = 0  # of the incumbent, in iterations
+
+    def relaxation(self) -> Problem:
+        """As a `Surrogate`."""
+        return self._problem
+
+    def cost(
+        self,
+        evaluator: Evaluator,
+        plan: Mapping[Name, Decisions],
+        bound: float,
+        limits: Limits,
+        *,
+        thorough: bool,
+    ) -> tuple[float, Mapping[Name, Decisions]] | None:
+        """As a `Surrogate`."""
+        expansion, ledger, before = self._expansion, self.ledger, self.ledger.value
+        if self._relaxations is None:
+            self._relaxations = Relaxations(
+                expansion, self._backend, evaluator.dispatcher, limits.deadline
+            )
+            self._relaxations.counters = evaluator.counters
+        units = splits.units_by_period(expansion, plan, merged=True)[0]
+        gap = before - bound if math.isfinite(before - bound) else 0.0
+        promised = self._probed(units)
+        if ledger.best is not None:
+            promised += _LUCK * max(before - self._probed(ledger.best), 0.0)
+        limits = replace(limits, gap=max(gap / abs(before or 1.0), self._gap) if gap else 1.0)
+        if promised < before - _WORTH_COSTING * gap * (not thorough):
+            self._enter(evaluator, units, replace(limits, gap=1.0), unpolished=True)
+        self._age = self._age + 1 if ledger.value == before else 0
+        if ledger.best is not None and (thorough or self._age == _PATIENCE):
+            self._enter(evaluator, ledger.best, limits, unpolished=False)
+        if gap > 0:
+            self._refit(_RELAXATION_SHARE * gap)
+        return self.incumbent() if ledger.value < before else None
+
+    def _probed(self, units: Array) -> float:
+        """A plan's cost on the finest relaxations."""
+        places, known = list(zip(self._expansion.period.tolist(), units)), self._relaxations
+        assert known is not None
+        known.probe(places)
+        costs = [known.periods[k].probed[own.tobytes()][0] for k, own in places]
+        return float(self._expansion.probability @ costs)
+
+    def _enter(
+        self, evaluator: Evaluator, units: Array, limits: Limits, *, unpolished: bool
+    ) -> None:
+        share = 0.4 * evaluator.dispatcher.width()
+        if jobs := self.ledger.jobs([units], limits, share, unpolished=unpolished):
+            for block, done in zip(jobs, evaluator.dispatcher.run(list(jobs.values()))):
+                evaluator.counters.add("costing", block[0], done.solves, done.seconds)
+                self.ledger.enter(block, done.answer, unpolished=unpolished)
+        self.ledger.recombine()
+
+    def _refit(self, loss: float) -> None:
+        expansion, known = self._expansion, self._relaxations
+        assert known is not None
+        tolerances = np.full(len(expansion.periods), loss / expansion.reach.sum())
+        if known.refit(np.zeros(expansion.price.shape), tolerances):
+            self._problem = splits.by_period(expansion, [period.stage for period in known.periods])
+
+    def incumbent(self) -> tuple[float, Mapping[Name, Decisions]]:
+        """The best plan's value, and its decisions as those of `splits.by_period`."""
+        plan = self.ledger.plan()
+        assert plan is not None
+        return self.ledger.value, splits.decisions_by_period(self._expansion, plan, self._blocks)
+
+    @functools.cached_property
+    def _blocks(self) -> list[list]:
+        return [splits.blocks_of(self._expansion, k) for k in range(len(self._expansion.periods))]
+
+
+def nested_run(expansion: Expansion, options: Options) -> Nested:
+    """The run of the method "nested". It may start from a result of any method."""
+    earlier, surrogate = options.start, PeriodSurrogate(expansion, options)
+    if isinstance(earlier, ExpansionResult):
+        if earlier._identity != expansion.digest:
+            raise InputError("start is the result of another expansion, or has no cuts")
+        options = replace(options, start=earlier._cuts)
+    # The surrogate costs plans in expectation, and a relaxation of the user's own takes its place.
+    fits = options.risk is None and options.strategy.relaxation is None
+    run = Nested(splits.by_period(expansion), options, surrogate if fits else None)
+    if isinstance(earlier, ExpansionResult) and options.risk is None:
+        run.bounds.raise_to(earlier.lower_bound * run.graph.factor)
+        if earlier.units is not None and earlier.operation is not None:
+            surrogate.ledger.adopt((earlier.units, earlier.operation))
+            value, decisions = surrogate.incumbent()
+            run.bounds.offer(value * run.graph.factor, decisions)
+    return run
+
+
+def nested_result(expansion: Expansion, run: Nested) -> ExpansionResult:
+    """The result so far of a `nested_run`."""
+    result, units, operation = result_of(run), None, None
+    if result.objective is not None and result.estimate is None:
+        units, operation = splits.plan_by_period(expansion, result.decisions, merged=True)
+    cuts = {name: run.graph.user_cuts(run.graph.nodes[name]) for name in run.problem.nodes}
+    plain = run.options.risk is None and run.options.future_bound is None
+    return ExpansionResult(
+        **{name: getattr(result, name) for name in Summary.__annotations__},
+        units=units,
+        operation=operation,
+        _cuts=cuts,
+        _identity=expansion.digest if plain else "",
+    )

@@ -1,0 +1,148 @@
+"""Binary expansion: states written in binary digits, so that the exact cut families apply."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from nda import tolerances
+from nda.core.nodes import Name, Node
+from nda.core.problem import Problem
+from nda.core.scaling import Scaling
+from nda.core.stage import Stage
+from nda.cuts.protocol import Domain
+from nda.errors import InputError
+from nda.solvers.protocol import Array
+
+_MOST_DIGITS = 20  # beyond this, a digit's integrality tolerance moves the state noticeably
+
+
+class BinaryExpansion:
+    """A problem whose states are followed by digits, with `state = origin + step * number`.
+
+    Columns, rows and states keep their positions, so cuts and decisions carry over. Bounded
+    integer states are expanded exactly. With a `precision`, continuous states are too, which
+    restricts them to its multiples.
+    """
+
+    def __init__(
+        self, scaling: Scaling, outgoing: dict[Name | None, Domain], precision: float | None
+    ) -> None:
+        problem = scaling.problem
+        self._grids = _shared_grids(scaling, outgoing, precision)
+        self.digits = sum(len(grid.owner) for grid in self._grids.values())
+        nodes, edges, reads = {}, [], {}
+        for edge in problem.edges:
+            grid = self._grids[edge.parent]
+            digits = np.array(
+                [k for s in edge.states for k in np.flatnonzero(grid.owner == s)], int
+            )
+            edges.append(replace(edge, states=np.append(edge.states, len(grid.origin) + digits)))
+            reads[edge.child] = grid.of(edge.states)
+        for name, node in problem.nodes.items():
+            stage = _with_digits(node.stage, "state_in", reads[name])
+            nodes[name] = Node(_with_digits(stage, "state_out", self._grids[name]), node.factors)
+        self._reads = reads
+        self.problem = Problem(
+            nodes,
+            edges,
+            initial_state=self.expand(None, problem.initial_state),
+            maximize=problem.maximize,
+        )
+
+    def expand(self, name: Name | None, state: Array, *, incoming: bool = False) -> Array:
+        """A node's outgoing or incoming states, along the last axis, followed by their digits."""
+        grid = self._reads[name] if incoming and name is not None else self._grids[name]
+        number = np.round((state - grid.origin) / grid.step)[..., grid.owner]
+        return np.concatenate([state, number // grid.place % 2], axis=-1)
+
+    def mark(self, incoming: dict[Name, Domain]) -> None:
+        """Note in the expanded problem's domains which states the digits determine."""
+        for name, grid in self._reads.items():
+            incoming[name].spelled[grid.owner] = True
+
+
+class _Grid:
+    """For each state its origin, step and number of digits; for each digit its state and place."""
+
+    def __init__(self, origin: Array, step: Array, digits: Array) -> None:
+        self.origin, self.step, self.digits = origin, step, digits
+        self.owner = np.repeat(np.arange(len(digits)), digits)
+        self.place = 2.0 ** (np.arange(digits.sum()) - (np.cumsum(digits) - digits)[self.owner])
+
+    def of(self, states: Array) -> "_Grid":
+        return _Grid(self.origin[states], self.step[states], self.digits[states])
+
+
+def _shared_grids(
+    scaling: Scaling, outgoing: dict[Name | None, Domain], precision: float | None
+) -> dict[Name | None, _Grid]:
+    """One grid per outgoing state, the same for all parents of a child."""
+    problem = scaling.problem
+    lb = {name: domain.lb.copy() for name, domain in outgoing.items()}
+    ub = {name: domain.ub.copy() for name, domain in outgoing.items()}
+    whole = {name: domain.integer.copy() for name, domain in outgoing.items()}
+    read = {name: np.zeros(len(values), bool) for name, values in lb.items()}
+    for edge in problem.edges:
+        read[edge.parent][edge.states] = True
+    for values, merge in ((lb, np.minimum), (ub, np.maximum), (whole, np.logical_and)):
+        changed = True
+        while changed:
+            merged: dict[Name, Array] = {}
+            for e in problem.edges:
+                given = values[e.parent][e.states]
+                merged[e.child] = merge(merged.get(e.child, given), given)
+            changed = False
+            for e in problem.edges:
+                given = values[e.parent][e.states]
+                changed |= bool((merge(given, merged[e.child]) != given).any())
+                values[e.parent][e.states] = merge(given, merged[e.child])
+    grids = {}
+    for name in outgoing:
+        step = np.where(whole[name], 1.0, (precision or 1.0) / scaling.states(name))
+        origin = np.ceil(lb[name] / step - tolerances.WHOLE) * step
+        count = np.floor((ub[name] - origin) / step + tolerances.WHOLE)
+        wanted = np.where(whole[name], count > 1, bool(precision) & (lb[name] < ub[name]))
+        wanted &= read[name]
+        fits = (count >= 0) & (count < 2**_MOST_DIGITS)
+        if (refused := np.flatnonzero(wanted & ~fits & ~whole[name])).size:
+            k, unit = refused[0], scaling.states(name)[refused[0]]
+            raise InputError(
+                f"stage {name!r}: state {k} ranges from {lb[name][k] * unit} to {ub[name][k] * unit}, which "
+                f"{_MOST_DIGITS} binary digits cannot cover at precision {precision}; give it "
+                "tighter bounds or change the precision"
+            )
+        wanted &= fits
+        digits = np.where(wanted, np.ceil(np.log2(np.where(wanted, count, 0).clip(1) + 1)), 0)
+        grids[name] = _Grid(np.where(wanted, origin, 0.0), step, digits.astype(int))
+    return grids
+
+
+def _with_digits(stage: Stage, side: str, grid: _Grid) -> Stage:
+    if not (count := len(grid.owner)):
+        return stage
+    states = getattr(stage, side)
+    expanded, row = np.unique(grid.owner, return_inverse=True)
+    digits = len(stage.c) + np.arange(count)
+    link = sp.coo_array(
+        (
+            np.append(np.ones(len(expanded)), -grid.step[grid.owner] * grid.place),
+            (np.append(np.arange(len(expanded)), row), np.append(states[expanded], digits)),
+        )
+    )
+    padded = sp.hstack([stage.A, sp.csr_array((len(stage.b), count))])
+    names = stage.row_names and [*stage.row_names, *(f"digits of {side}[{k}]" for k in expanded)]
+    return replace(
+        stage,
+        c=np.pad(stage.c, (0, count)),
+        A=sp.vstack([padded, link]),
+        b=np.append(stage.b, grid.origin[expanded]),
+        sense=np.append(stage.sense, ["=="] * len(expanded)),
+        lb=np.pad(stage.lb, (0, count)),
+        ub=np.append(stage.ub, np.ones(count)),
+        integrality=np.append(stage.integrality, np.ones(count)),
+        column_names=None,
+        row_names=names or None,
+        state_in=np.append(stage.state_in, digits) if side == "state_in" else stage.state_in,
+        state_out=np.append(stage.state_out, digits) if side == "state_out" else stage.state_out,
+    )

@@ -1,0 +1,126 @@
+"""What a run can say about a tree that it cannot visit."""
+
+import contextlib
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from nda.core.decisions import Decisions, Estimate
+from nda.core.extensive import extensive_size, solve_whole
+from nda.core.nested.evaluator import Evaluator, Request
+from nda.core.nested.graph import Graph, GraphNode
+from nda.core.nested.node.spec import Box
+from nda.core.nested.paths import RandomPaths, walk
+from nda.core.nested.tree import children_of, first_stage
+from nda.core.nodes import Name, Node
+from nda.core.options import Options
+from nda.core.outcomes import Kind
+from nda.core.passes import monte_carlo
+from nda.core.problem import Problem
+from nda.core.progress import Status
+from nda.errors import InputError, TimeUp
+from nda.solvers.protocol import Array
+
+_MOST_MEAN_ENTRIES = 1_000_000
+_FIRST_PATHS = 4  # of a simulation; batches then grow, so that a deadline wastes little
+
+
+def pinned_first(graph: Graph, decisions: Mapping[Name, Decisions]) -> dict[Name, Box]:
+    """Hold the first stage to the reported decision: others can tie with it under the cuts."""
+    name = graph.given.levels[0][0]
+    if name not in decisions or len(decisions[name].x) > 1 or graph.given.is_cyclic:
+        return {}
+    state = decisions[name].x[0, graph.given.nodes[name].stage.state_out] / graph.scaling.states(
+        name
+    )
+    return {name: (state, state)}
+
+
+def simulation_size(graph: Graph, options: Options) -> int:
+    """How many paths a simulation should have."""
+    if (wanted := options.sampling_settings().simulations) is not None:
+        return wanted
+    wanted = 2000 if graph.given.is_cyclic else max(2000, 20_000 // max(len(graph.levels) - 1, 1))
+    return wanted // (10 if graph.has_integer_recourse else 1)
+
+
+def simulate(
+    graph: Graph, evaluator: Evaluator, request: Request, wanted: int, rng: np.random.Generator
+) -> Estimate | None:
+    """The policy's value on fresh, independent paths: as many as the deadline allows."""
+    totals, growth = np.zeros(0), 10 if request.limits.deadline == math.inf else 1
+    with contextlib.suppress(TimeUp):
+        while len(totals) < wanted:
+            count = min(max(growth * len(totals), _FIRST_PATHS), wanted - len(totals))
+            paths = RandomPaths(count, monte_carlo, rng)
+            totals = np.append(totals, walk(graph, evaluator, paths, request)[0])
+    return Estimate.of(totals / graph.factor) if len(totals) else None
+
+
+def excess_costs(
+    graph: Graph, evaluator: Evaluator, request: Request, count: int, rng: np.random.Generator
+) -> Array:
+    """Independent samples whose mean is the policy's expected cost, with very little variance.
+
+    The cost is the first stage's value under the cuts, plus all that the cuts miss along a path: at
+    each state, the children's expected value less the cost-to-go that the node reckoned with. That
+    is small when the cuts are good, however much the paths' own costs vary.
+    """
+    first = first_stage(graph, evaluator, request)
+    totals = np.full(count, graph.start.expect(_values(first), None))
+    costs, stops = walk(graph, evaluator, RandomPaths(count, monte_carlo, rng), request)
+    for node, stop in stops.items() if np.isfinite(costs).all() else ():
+        if node.edges:
+            reckoned = stop.answers.value - stop.answers.cost
+            missed = _expected(evaluator, request, node, stop.answers.state) - reckoned
+            np.add.at(totals, stop.paths, stop.weights * missed)
+    return totals if np.isfinite(costs).all() else np.full(count, np.inf)
+
+
+def _expected(evaluator: Evaluator, request: Request, node: GraphNode, states: Array) -> Array:
+    solved = evaluator.complete(children_of({node: states}), request)
+    following = [
+        [solved[c][s[e.states].tobytes()] for e, c in zip(node.edges, node.children)]
+        for s in states
+    ]
+    return np.array([node.expect(_values(own), None) for own in following])
+
+
+def _values(answers: list) -> Array:
+    return np.concatenate([np.where(each.decided, each.value, np.inf) for each in answers])
+
+
+def solve_mean(problem: Problem, options: Options) -> tuple[float, dict[Name, Decisions]] | None:
+    """The bound and decisions of the LP with every outcome at its mean, unless even that is large."""
+    nodes = {}
+    for name, node in problem.nodes.items():
+        random = node.outcomes
+        means = [p[p > 0] @ table[p > 0] for p, table in zip(random.probabilities, random.tables)]
+        try:
+            stage = random.realised(node.stage, np.concatenate([[], *means]))
+        except InputError:  # mean bounds can cross
+            return None
+        nodes[name] = Node(replace(stage, integrality=0))
+    mean = problem.with_nodes(nodes)
+    if mean.is_cyclic or extensive_size(mean) > _MOST_MEAN_ENTRIES:
+        return None
+    progress, decisions = solve_whole(
+        mean, Options(solver=options.solver, time_limit=options.time_limit), warn=False
+    )
+    if progress.status is Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    return (
+        (progress.lower / progress.factor, decisions) if progress.status is Status.OPTIMAL else None
+    )
+
+
+def mean_is_a_bound(problem: Problem) -> bool:
+    """Whether Jensen's inequality applies: only right-hand sides, at a given state, are random."""
+    for node in problem.nodes.values():
+        random = node.outcomes
+        on_copy = (random.kind == Kind.A) & np.isin(random.column, node.stage.state_in)
+        if not (on_copy | np.isin(random.kind, (Kind.b, Kind.offset))).all():
+            return False
+    return True

@@ -1,0 +1,206 @@
+"""Turns the passes' questions into jobs for the workers, and remembers the answers."""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nda import tolerances
+from nda.core.nested.graph import GraphNode
+from nda.core.nested.node.separation import separate
+from nda.core.nested.node.solves import NodeSolver
+from nda.core.nested.node.spec import FIRST_RADIUS, Answers, Box, Ended, Mode, Refusal
+from nda.core.progress import Counters
+from nda.cuts.protocol import CutFamily
+from nda.executors.dispatch import BRIEF, Dispatcher
+from nda.executors.protocol import Job
+from nda.solvers.protocol import Array, Limits
+
+_MOST_CACHED = 1_000_000  # values of MIP answers per node
+Asked = Mapping[GraphNode, Mapping[bytes, Array]]  # incoming states by node, keyed by their bytes
+Planes = dict[GraphNode, dict[bytes, tuple[Array, Array]]]  # there, `nu` and `pi` of each outcome
+
+
+@dataclass(frozen=True)
+class Request:
+    """How a pass wants its nodes solved. `activity` is what the work is counted as.
+
+    `relax` is as in `Round`. `boxes` confines outgoing states, by node name. A first-stage MIP may
+    take `first_share` of the time left. The other fields are as in `Mode`.
+    """
+
+    activity: str
+    limits: Limits
+    relax: str = "none"
+    radius: float = FIRST_RADIUS
+    boxes: Mapping[Any, Box] = field(default_factory=dict)
+    first_share: float = 1.0
+    keep: bool = False
+    exhaustive: bool = False
+    solved: int | None = None
+
+    def mode(self, node: GraphNode, keep: bool = False) -> Mode:
+        """How to solve one node; an LP always counts as relaxed."""
+        relax = self.relax == "all" or (self.relax == "leaves" and not node.edges)
+        is_first, limits = node.parents[0][0].name is None, self.limits
+        keep = self.keep or (
+            keep and node.keeps_x and not (relax and node.is_integer and not is_first)
+        )
+        if self.first_share < 1 and is_first and node.edges and node.is_integer and not relax:
+            limits = replace(limits, deadline=time.time() + self.first_share * limits.seconds_left)
+        solved = self.solved if self.solved and self.solved < len(node.outcomes) else None
+        box = self.boxes.get(node.name)
+        return Mode(
+            relax or not node.is_integer, limits, keep, self.radius, box, self.exhaustive, solved
+        )
+
+
+class Batch(NamedTuple):
+    """Solve `outcomes[k]` of a node at `states[state_of[k]]`, for each `k`."""
+
+    node: GraphNode
+    states: Array
+    state_of: Array
+    outcomes: Array
+    mode: Mode
+
+
+class Evaluator:
+    """Solves nodes on the workers, and counts the work. It changes no cut and no bound."""
+
+    def __init__(self, dispatcher: Dispatcher, *, caching: bool = True) -> None:
+        self.dispatcher, self.counters, self._caching = dispatcher, Counters(), caching
+        self._caches: dict[tuple[int, bool], tuple[Any, dict[bytes, tuple[Answers, float]]]] = {}
+
+    def complete(self, asked: Asked, request: Request) -> dict[GraphNode, dict[bytes, Answers]]:
+        """Every outcome of each node at each state, from the cache where that still holds."""
+        found: dict[GraphNode, dict[bytes, Answers]] = {}
+        batches, missing, gap = [], [], request.limits.gap
+        for node, states in asked.items():
+            mode = request.mode(node, keep=request.solved is None)
+            cache = self._cache(node, mode.relax) if mode.box is None and not mode.solved else {}
+            found[node] = {k: cache[k][0] for k in states if k in cache and cache[k][1] <= gap}
+            if keys := [key for key in states if key not in found[node]]:
+                stacked = np.array([states[key] for key in keys])
+                state_of = np.arange(len(keys)).repeat(len(node.outcomes))
+                outcomes = (
+                    node.outcomes if len(keys) == 1 else np.tile(node.outcomes, (len(keys), 1))
+                )
+                batches.append(Batch(node, stacked, state_of, outcomes, mode))
+                missing.append((keys, cache))
+        solved = self.solve(batches, request.activity)
+        for (node, *_, mode), (keys, cache), answers in zip(batches, missing, solved):
+            count = len(node.outcomes)
+            if mode.relax or len(cache) * count * (2 + len(node.spec.node.stage.c)) > _MOST_CACHED:
+                for key in cache.keys() - asked[node].keys():  # LPs are cheap, and states many
+                    del cache[key]
+            lasting = (answers.ended == Ended.SOLVED.value).reshape(-1, count).all(axis=1)
+            for k, key in enumerate(keys):
+                part = found[node][key] = answers[k * count : (k + 1) * count]
+                if lasting[k] and (request.solved is None or not node.keeps_x):
+                    cache[key] = part, 0.0 if mode.relax else gap
+            if answers.refusals:
+                found[node][keys[0]] = replace(found[node][keys[0]], refusals=answers.refusals)
+        return found
+
+    def _cache(self, node: GraphNode, relax: bool) -> dict[bytes, tuple[Answers, float]]:
+        made_for, cache = self._caches.get((node.index, relax), (None, {}))
+        if made_for != (node, node.pool.version) or not self._caching:
+            self._caches[node.index, relax] = (node, node.pool.version), (cache := {})
+        return cache
+
+    def solve(self, batches: list[Batch], activity: str) -> list[Answers]:
+        """Answer some batches side by side."""
+        jobs, brief = [], True
+        for node, states, state_of, outcomes, mode in batches:
+            effort, shares = _effort(node, mode.relax), []
+            brief &= effort < BRIEF
+            for slot, rows in self._shares(
+                node, 1 if mode.solved and len(states) == 1 else len(outcomes), len(outcomes)
+            ):
+                first, last = state_of[rows.start], state_of[rows.stop - 1]
+                args = states[first : last + 1], state_of[rows] - first, outcomes[rows], mode
+                shares.append((slot, args, effort * (rows.stop - rows.start)))
+            jobs.append((node, shares))
+        answers = [
+            Answers.joined(p) for p in self._run(NodeSolver.solve_all, jobs, activity, brief)
+        ]
+        for batch, answer in zip(batches, answers):
+            _tidy(answer.state, batch.node.pool.domain.integer)
+        return answers
+
+    def separate(
+        self, family: CutFamily, asked: Asked, planes: Planes, request: Request
+    ) -> tuple[Planes, dict[GraphNode, list[Refusal]]]:
+        """The family's cuts in place of the finite Benders cuts, and the infeasibilities it met."""
+        jobs, places, limits = [], [], request.limits
+        for node, states in asked.items():
+            count, cache = len(node.outcomes), self._cache(node, not node.is_integer)
+            known = np.full((len(states), count, 2), np.inf)
+            for k, key in enumerate(states):
+                if key in cache and cache[key][1] <= limits.gap:
+                    known[k] = np.column_stack([cache[key][0].bound, cache[key][0].value])
+            nu, pi = (np.concatenate(parts) for parts in zip(*(planes[node][k] for k in states)))
+            usable = np.flatnonzero(np.isfinite(nu))
+            stacked, shares = np.array(list(states.values())), []
+            for slot, rows in self._shares(node, len(usable), len(usable)):
+                own = usable[rows]
+                at = stacked[own // count], node.outcomes[own % count]
+                args = family, limits, *at, nu[own], pi[own], known.reshape(-1, 2)[own]
+                shares.append((slot, args, _effort(node, not node.is_integer) * len(own)))
+            jobs.append((node, shares))
+            places.append((usable, nu, pi))
+        better, refusals = {}, {}
+        results = self._run(separate, jobs, request.activity, brief=False)
+        for (node, states), (usable, nu, pi), parts in zip(asked.items(), places, results):
+            if parts:
+                nu[usable], pi[usable] = (np.concatenate([p[k] for p in parts]) for k in (0, 1))
+            better[node] = dict(
+                zip(states, zip(np.split(nu, len(states)), np.split(pi, len(states))))
+            )
+            refusals[node] = [refusal for part in parts for refusal in part[2]]
+        return better, refusals
+
+    def _shares(self, node: GraphNode, most: int, count: int) -> list[tuple[int, slice]]:
+        """Up to `most` even runs of a node's solves, each with the slot of the worker that gets it."""
+        pieces = min(self.dispatcher.width(), most)
+        return [
+            (node.index + k, slice(k * count // pieces, (k + 1) * count // pieces))
+            for k in range(pieces)
+        ]
+
+    def _run(
+        self,
+        function: Callable[..., Any],
+        shares: list[tuple[GraphNode, list[Any]]],
+        activity: str,
+        brief: bool,
+    ) -> list[list[Any]]:
+        jobs = [
+            Job(f"stage {node.name!r}", function, args, node, slot, effort)
+            for node, parts in shares
+            for slot, args, effort in parts
+        ]
+        results = iter(self.dispatcher.run(jobs, brief=brief) if jobs else ())
+        answers: list[list[Any]] = [[] for _ in shares]
+        for (node, parts), own in zip(shares, answers):
+            for _, (answer, solves, seconds) in zip(parts, results):
+                self.counters.add(activity, node.name, solves, seconds)
+                own.append(answer)
+        return answers
+
+
+def _tidy(states: Array, integer: Array) -> None:
+    """Rid outgoing states of solver noise, in place, so that equal states merge."""
+    if integer.any():
+        whole = np.round(states)
+        np.copyto(states, whole, where=integer & (abs(states - whole) < tolerances.INTEGRALITY))
+    states += 0.0  # no negative zero, which has other bytes
+
+
+def _effort(node: GraphNode, relax: bool) -> float:
+    """A rough time for one solve. It steers where work is done, and never what comes of it."""
+    size = len(node.spec.node.stage.A.data)
+    return 1e-4 + 2e-7 * size if relax else 5e-3 + 1e-5 * size

@@ -1,0 +1,472 @@
+"""Nested decomposition: the main loop. `Nested.iterate` is the algorithm; the rest serves it."""
+
+import contextlib
+import functools
+import math
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from nda.core.decisions import Estimate
+from nda.core.nested import estimation, snapshot, stopping
+from nda.core.nested.backward import backward
+from nda.core.nested.bounds import Bounds, Surrogate, check_against_estimate, check_future_bound
+from nda.core.nested.evaluator import Evaluator, Request
+from nda.core.nested.findings import Findings
+from nda.core.nested.forward import Trials, forward
+from nda.core.nested.graph import Graph
+from nda.core.nested.layers import layers_of
+from nda.core.nested.node.spec import LAST_RADIUS
+from nda.core.nested.phases import Course, plan_phases
+from nda.core.nested.speedups import first_guess
+from nda.core.nested.speedups.dual_pool import outcomes_to_solve
+from nda.core.nested.speedups.trust_region import TrustRegion
+from nda.core.nested.tree import Tree, decisions_of, first_decisions, first_stage, visit_all
+from nda.core.options import Options
+from nda.core.passes import FullPass, SampledPass
+from nda.core.problem import Problem
+from nda.core.progress import Progress, Status
+from nda.core.scaling import Scaling
+from nda.core.stage import vector
+from nda.cuts.benders import Benders
+from nda.cuts.protocol import CutFamily, Round
+from nda.cuts.selection import Dominance
+from nda.errors import InputError, TimeUp, Unreliable
+from nda.executors.dispatch import Dispatcher
+from nda.solvers.protocol import Limits
+
+_HURRIED_GAP = 0.05  # for the solves of a first plan, when time is running out
+_SIMULATION_SHARE = 0.15  # of a time limit, kept for the closing simulation
+_FIRST_SHARE = 0.4  # of the time left, for a first-stage MIP while no plan has been costed
+
+
+class Nested:
+    """One run. `graph` owns the cuts, `bounds` the bounds, `course` the phases, `progress` the rest."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        options: Options,
+        surrogate: Surrogate | None = None,
+        *,
+        warn: bool = True,
+    ) -> None:
+        if not isinstance(problem, Problem):
+            raise InputError(f"problem must be an nda.Problem, not {type(problem).__name__}")
+        self.problem, self.options, self._surrogate = problem, options, surrogate
+        self.progress = progress = Progress(options)
+        self._scaling = Scaling(problem)
+        progress.factor, progress.unit = self._scaling.costs(warn=warn)
+        self.graph = graph = Graph(self._scaling, options, progress.factor)
+        self.course = Course(plan_phases(graph, options, has_surrogate=surrogate is not None))
+        self.bounds = Bounds(progress, proven=not graph.is_sample_average)
+        self._deadline = progress.deadline
+        if self.is_statistical:
+            progress.deadline -= _SIMULATION_SHARE * (options.time_limit or 0)
+        dispatcher = Dispatcher(options.workers, options.executor, self._deadline)
+        self.evaluator = Evaluator(dispatcher, caching=options.strategy.cache)
+        self.rng, self.region = np.random.default_rng(options.seed), TrustRegion()
+        self.findings = Findings()  # of the last iteration
+        self.estimate: Estimate | None = None
+        self._begin()
+
+    def iterate(self) -> None:
+        """One iteration, as in Algorithm 1 of Vergara, Gil and Hinojosa."""
+        if (chosen := self._next_round()) is None:
+            return
+        request = self._request(chosen.relax)
+        trials, tree = self._forward(request)  # forward pass
+        self._cost_plan(tree, request)  # upper bound
+        if self.progress.status is None and not self.bounds.is_within(self.options.gap):  # stop?
+            self._backward(request, trials, chosen.family, tree)  # backward pass
+            self._raise_bound(request)  # lower bound
+        self._seek_plans(request)
+        self._record(chosen, tree)
+
+    def _forward(self, request: Request) -> tuple[Trials, Tree | None]:
+        graph, chooser, first = self.graph, self.options.forward, self.graph.levels[0][0]
+        if chooser is None:
+            sampling = self.options.sampling_settings()
+            chooser = (
+                SampledPass(sampling.paths, sampling.sampler)
+                if self.course.phase.sampled
+                else FullPass()
+            )
+        if not self.course.bounds:
+            self._raise_bound(request)
+        stabilized = self._can_stabilize(request.relax)
+        if stabilized and (box := self.region.box()) is not None:
+            request = replace(request, boxes={first.name: box})
+        trials, tree = forward(chooser, graph, self.evaluator, request, self.findings, self.rng)
+        if stabilized and tree is not None:
+            [answers] = (visit.answers for visit in tree.visits[first].values())
+            promised = float(answers.value[0]) if answers.decided[0] else math.inf
+            self.region.learn(answers.state[0], promised, tree.value, self.bounds.bound)
+        return trials, tree
+
+    def _cost_plan(self, tree: Tree | None, request: Request) -> None:
+        """Take a full pass for an upper bound, unless it has relaxed anything."""
+        graph, bounds = self.graph, self.bounds
+        if tree is None or any(n.is_integer and request.mode(n).relax for n in tree.visits):
+            return
+        if graph.given is self.problem:
+            if self.options.future_bound is not None:
+                check_future_bound(graph, tree, self.options.future_bound)
+            if tree.value < bounds.value:
+                bounds.offer(
+                    tree.value, decisions_of(graph, tree) if tree.value > -math.inf else {}
+                )
+        elif self._surrogate and math.isfinite(tree.value):
+            plan, thorough = (
+                decisions_of(graph, tree),
+                bounds.is_within(stopping.PREPARED, tree.value),
+            )
+            found = self._surrogate.cost(
+                self.evaluator, plan, bounds.bound / graph.factor, request.limits, thorough=thorough
+            )
+            if found is not None:
+                bounds.offer(found[0] * graph.factor, found[1])
+
+    def _backward(
+        self, request: Request, trials: Trials, family: CutFamily, tree: Tree | None
+    ) -> None:
+        graph, strategy, bound = self.graph, self.options.strategy, self.bounds.bound
+        if tree is None and strategy.dual_pool and isinstance(family, Benders):
+            request = replace(request, solved=outcomes_to_solve(self._unsettledness()))
+        # Where cuts are exact, some cut gains far more than this share of the gap.
+        gap = min(math.inf if tree is None else tree.value, self.bounds.value) - bound
+        least = max(gap, 0.0) / (1000 * graph.total_weight)
+        if not math.isfinite(gap):
+            least = (
+                self.options.gap / 100 * abs(bound) / graph.total_weight
+                if math.isfinite(bound)
+                else 0.0
+            )
+        layers = layers_of(graph, shared=tree is None and strategy.share_cuts)
+        backward(
+            graph,
+            self.evaluator,
+            request,
+            self.findings,
+            trials=trials,
+            layers=layers,
+            family=family,
+            least_gain=least,
+        )
+        selection = strategy.selection
+        if selection is None and self.is_statistical:
+            selection = Dominance() if graph.is_sampled else Dominance(30)
+        for node in graph.nodes.values() if selection else ():
+            node.pool.select(selection)  # type: ignore[arg-type]
+
+    def _raise_bound(self, request: Request) -> None:
+        graph, solved = self.graph, first_stage(self.graph, self.evaluator, request)
+        for node, answers in zip(graph.start.children, solved):
+            self.findings.learn(node, answers)
+        bound = graph.start.expect(
+            np.concatenate([answers.bound for answers in solved]), graph.risk
+        )
+        self.bounds.raise_to(bound, self._explained(self.findings.infeasible))
+        self.course.bounds.append(self.bounds.bound)
+
+    def _explained(self, infeasible: str) -> str:
+        if infeasible and self.options.precision is not None and self.graph.binary is not None:
+            return (
+                f"{infeasible} with states restricted to multiples of {self.options.precision:g}; "
+                "that grid may be the cause, so try a finer precision, or none"
+            )
+        return infeasible
+
+    def _record(self, chosen: Round, tree: Tree | None) -> None:
+        bounds, factor = self.bounds, self.graph.factor
+        stalled = self._has_stalled(tree, chosen.relax)
+        if not bounds.proven and bounds.is_within(self.options.gap):
+            self.progress.end(Status.SAMPLED)
+        sample_bound = None if bounds.proven else bounds.bound / factor
+        details = {"relax": chosen.relax, "stalled": stalled, "sample_bound": sample_bound}
+        self.progress.record(chosen.family.name, self.findings.cuts, **details)
+
+    # What to do next.
+
+    def _next_round(self) -> Round | None:
+        """Ask the phase's schedule, and move on to the next phase when it is done."""
+        if not self.progress.history:
+            self._prepare()
+        while (chosen := self.course.next_round(self.progress.history)) is None:
+            if not self._leave_phase():
+                return None
+        self._use(coarse=self.course.phase.coarse, binary=self.course.phase.binary)
+        self.findings, self.estimate = Findings(), None
+        return chosen
+
+    def _request(self, relax: str = "none") -> Request:
+        """Inner gaps follow the outer gap, in powers of ten so that cached answers last."""
+        phase, outer = (
+            self.course.phase,
+            max(min(self.progress.gap, 1e-2) / 10, self.options.gap / 4),
+        )
+        wanted = 0.0 if phase.tight else outer / len(self.graph.levels)
+        gap = 10.0 ** math.floor(math.log10(wanted)) if wanted > 1e-9 else 0.0
+        needs_plan = self.bounds.value == math.inf and not (phase.tight or phase.sampled)
+        limits, share = (
+            Limits(min(gap, 0.1), 0.0, self.progress.deadline),
+            _FIRST_SHARE if needs_plan else 1.0,
+        )
+        return Request("forward", limits, relax, self.course.radius, first_share=share)
+
+    def _use(self, *, coarse: bool, binary: bool) -> None:
+        """Move the cuts to a relaxation or to the problem itself, with or without binary digits."""
+        graph, wanted = self.graph, self.problem
+        if coarse and graph.binary is None:
+            given = self.options.strategy.relaxation
+            wanted = self._surrogate.relaxation() if self._surrogate else given or wanted
+        if wanted is not graph.given:
+            graph = graph.moved_to(self._scaling if wanted is self.problem else Scaling(wanted))
+        self.graph = graph.expanded() if binary and not coarse else graph
+
+    def _unsettledness(self) -> float:
+        """The bound's recent rise, as a multiple of the rise at which it counts as settled."""
+        if self.course.phase.preparatory:
+            return math.inf
+        return stopping.recent_rise(self.course.bounds) / max(self.options.gap, 1e-9)
+
+    def _has_stalled(self, tree: Tree | None, relax: str) -> bool:
+        """Whether more iterations like the last one would gain nothing."""
+        course, phase, moved = self.course, self.course.phase, bool(self.findings.cuts)
+        if tree is None:
+            stalled = stopping.has_settled(phase, course.bounds, self.options.gap)
+        else:
+            early = phase.preparatory or phase.coarse
+            stalled = not moved or (early and self.bounds.is_within(stopping.PREPARED, tree.value))
+            if (
+                phase.coarse
+                and self._surrogate
+                and self._surrogate.relaxation() is not self.graph.given
+            ):
+                stalled = False
+            if self._can_stabilize(relax) and self.region.was_confined and not moved:
+                self.region.release()
+                stalled = False
+        if not (stalled and self.findings.boxed and course.radius < LAST_RADIUS):
+            return stalled
+        course.radius *= 10  # the cuts are complete within the box on unbounded states
+        limits = Limits(deadline=self.progress.deadline)
+        if course.radius == stopping.RAY_RADIUS and stopping.is_unbounded(
+            self.problem, self.options, limits
+        ):
+            self.progress.upper = -math.inf
+            self.progress.end(
+                Status.UNBOUNDED, "the objective improves without limit as the states grow"
+            )
+        return False
+
+    def _leave_phase(self) -> bool:
+        """Move on from a phase whose schedule is done, or end the run; return whether it goes on."""
+        course, progress, settings = self.course, self.progress, self.options.sampling_settings()
+        phase, is_last, again = course.phase, len(course.phases) == 1, False
+        if phase.sampled and not (phase.preparatory or phase.coarse) and self.graph.risk is None:
+            request = self._policy_request(progress.deadline)
+            sample = functools.partial(
+                estimation.excess_costs, self.graph, self.evaluator, request, rng=self.rng
+            )
+            most = estimation.simulation_size(self.graph, self.options)
+            close, course.looks = stopping.policy_is_close(
+                sample, self.bounds.bound, settings, most, course.looks
+            )
+            if close:
+                whose = "the bound" if self.bounds.proven else "the sample's bound, on that sample"
+                progress.end(
+                    Status.SAMPLED,
+                    f"with {100 * settings.confidence:g}% confidence, the policy is "
+                    f"within {100 * settings.tolerance:g}% of {whose}",
+                )
+                return False
+            # With integers, cuts can go on for ever without moving the bound.
+            learning = any(line.cuts_added for line in progress.history[-stopping.WINDOW :])
+            moving = stopping.recent_rise(course.bounds, len(course.bounds) - 1) > self.options.gap
+            again = is_last and (moving if self.graph.has_integer_recourse else learning)
+        if is_last and not again:
+            message = stopping.stall_message(
+                self.graph, self.options, self.findings, course.radius, self.bounds.bound
+            )
+            progress.end(Status.STALLED, message)
+            return False
+        course.restart(progress.history, advance=not again)
+        self.region = TrustRegion()
+        return True
+
+    # Optional help.
+
+    def _can_stabilize(self, relax: str) -> bool:
+        asked, [first, *others] = self.options.strategy.stabilize, self.graph.levels[0]
+        wanted = self.options.schedule() is None if asked is None else asked
+        single = not others and len(first.outcomes) == 1 and bool(first.edges)
+        if not (wanted and single) or self.course.phase.sampled or self.graph.binary is not None:
+            return False
+        # With integers anywhere, passes of different rounds have values that do not compare.
+        return relax == "all" or not any(node.is_integer for node in self.graph.nodes.values())
+
+    def _prepare(self) -> None:
+        """What smaller problems can say beforehand: a bound for a sample, and where to start."""
+        graph, problem, options = self.graph, self.problem, self.options
+        if not self.bounds.proven and estimation.mean_is_a_bound(problem):
+            mean = estimation.solve_mean(problem, options)
+            self.progress.lower = -math.inf if mean is None else mean[0] * graph.factor
+        wide = len(graph.levels) == 2 and graph.solves_per_pass >= first_guess.MEAN_FROM
+        if not (wide and options.strategy.first_guess and self._can_stabilize("all")):
+            return
+        first, integer = graph.levels[0][0], any(node.is_integer for node in graph.nodes.values())
+        if integer or graph.solves_per_pass < first_guess.SAMPLE_FROM:
+            if (mean := estimation.solve_mean(problem, options)) is not None:
+                state = mean[1][first.name].x[0, problem.nodes[first.name].stage.state_out]
+                self.region = TrustRegion(graph.from_user(first, state))
+            return
+        listed = {node.name: (node.outcomes, node.probabilities) for node in graph.levels[1]}
+        if smaller := first_guess.smaller_problem(
+            problem, listed, options, self.progress.deadline - time.time()
+        ):
+            with contextlib.closing(Nested(*smaller, warn=False)) as small:
+                small.evaluator.counters = self.evaluator.counters
+                for node in small.graph.levels[1]:
+                    node.keeps_x = False  # which lets outcomes share a basis
+                while small.progress.status is None:
+                    small.progress.step(small)
+            if small.progress.status is Status.INTERRUPTED:
+                raise KeyboardInterrupt
+            if (centre := small.region.centre) is not None:
+                centre = small.graph.to_user(small.graph.levels[0][0], centre)
+                self.region = TrustRegion(graph.from_user(first, centre), first_guess.FINER)
+
+    def _seek_plans(self, request: Request) -> None:
+        """Cost the heuristic's plan, and the policy's own if the run might end without one."""
+        options, progress, heuristic = self.options, self.progress, self.options.strategy.heuristic
+        if self.graph.is_sampled or progress.status is not None:
+            return
+        last = progress.iterations + 1 == options.max_iterations
+        late = options.time_limit and progress.deadline - time.time() < 0.7 * options.time_limit
+        proposal = heuristic(progress.history[-1]) if heuristic and progress.history else None
+        if proposal is None and not (self.bounds.value == math.inf and (last or late)):
+            return
+        if self._surrogate is None or proposal is not None:
+            self._use(
+                coarse=False, binary=self.course.phase.binary or options.precision is not None
+            )
+        boxes, limits = {}, request.limits
+        for name, state in (proposal or {}).items():
+            units = self.graph.scaling.states(self.graph.named(name).name)
+            state = vector(f"the heuristic's state for stage {name!r}", state, len(units)) / units
+            boxes[name] = state, state
+        if late and self.bounds.value == math.inf:
+            limits = replace(limits, gap=max(limits.gap, _HURRIED_GAP))
+        request = replace(request, relax="none", boxes=boxes, limits=limits)
+        self._cost_plan(visit_all(self.graph, self.evaluator, request, self.findings), request)
+
+    # Beginning and end.
+
+    @property
+    def is_statistical(self) -> bool:
+        """Whether the policy's value can only be estimated."""
+        return self.graph.is_sampled or self.graph.is_sample_average
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        """A digest of everything that saved cuts and bounds depend on."""
+        return snapshot.fingerprint(self.problem, self.graph, self.options)
+
+    def _begin(self) -> None:
+        """Take in the checkpoint or earlier result, the given cuts, and the given bound."""
+        options, start = self.options, self.options.start
+        if saved := options.checkpoint and options.checkpoint.load(self.fingerprint):
+            self._restore(saved)
+        elif isinstance(start, snapshot.Saved):
+            if start.fingerprint != self.fingerprint:
+                raise InputError(
+                    "start is the result of another problem, risk measure, precision, future_bound "
+                    "or sample; to carry cuts over that you know to be valid, pass {node: (nu, pi)}"
+                )
+            self._restore(start.state)
+        elif start is not None:
+            self.graph = snapshot.with_given_cuts(self.graph, start)
+        if options.future_bound is not None:
+            snapshot.add_future_bound(self.graph, options.future_bound)
+
+    def state(self) -> dict[str, Any]:
+        """The state of the run, as arrays and plain values."""
+        # A run that had nothing left to try starts its phases anew, since the options may differ.
+        spent = self.progress.status in (Status.STALLED, Status.SAMPLED)
+        return snapshot.graph_state(self.graph) | {
+            "progress": self.progress.snapshot(),
+            "bound": self.bounds.bound,
+            "value": self.bounds.value,
+            "decisions": snapshot.decisions_state(self.problem, self.bounds.decisions),
+            "phase": None if spent else self.course.phase.name,
+            "phase_start": self.course.start,
+            "radius": self.course.radius,
+            "region": dict(vars(self.region)),
+            "rng": self.rng.bit_generator.state,
+        }
+
+    def _restore(self, saved: dict[str, Any]) -> None:
+        course, bounds = self.course, self.bounds
+        self.progress.restore(saved["progress"])
+        self.graph = snapshot.graph_from(saved, self._scaling, self.options)
+        self.progress.factor, self.rng.bit_generator.state = saved["factor"], saved["rng"]
+        bounds.bound, bounds.value = saved["bound"], saved["value"]
+        bounds.decisions = snapshot.decisions_from(self.problem, saved["decisions"])
+        course.start, course.radius = len(self.progress.history), saved["radius"]
+        if saved["phase"] in (names := [phase.name for phase in course.phases]):
+            vars(self.region).update(saved["region"])
+            course.phases, course.start = (
+                course.phases[names.index(saved["phase"]) :],
+                saved["phase_start"],
+            )
+        self.progress.check_gap()
+
+    def _policy_request(self, deadline: float) -> Request:
+        """Turn to the problem itself, and say how to follow the policy on it."""
+        self._use(coarse=False, binary=self.options.precision is not None)
+        limits = replace(self._request().limits, deadline=deadline)
+        request = Request("simulation", limits, radius=self.course.radius, exhaustive=True)
+        if self.bounds.value == math.inf:
+            self.bounds.decisions = first_decisions(self.graph, self.evaluator, request)
+        return replace(request, boxes=estimation.pinned_first(self.graph, self.bounds.decisions))
+
+    @property
+    def policy_gap(self) -> float:
+        """The relative gap to which the policy solves its MIPs."""
+        return self._request().limits.gap
+
+    def finish(self) -> None:
+        """Close a run that has ended: estimate what it could not prove, and save."""
+        options, proven = self.options, self.bounds.proven and self.bounds.value < math.inf
+        hopeless = self.progress.status in (Status.INFEASIBLE, Status.UNBOUNDED, Status.INTERRUPTED)
+        try:
+            if self.is_statistical and not (proven or hopeless):
+                request = self._policy_request(self._deadline)
+                if self.graph.risk is None:
+                    wanted = estimation.simulation_size(self.graph, options)
+                    self.estimate = estimation.simulate(
+                        self.graph, self.evaluator, request, wanted, self.rng
+                    )
+        except TimeUp:
+            pass
+        except Unreliable as error:
+            self.progress.message = f"the policy could not be simulated, since {error}"
+        except KeyboardInterrupt:
+            self.progress.status = Status.INTERRUPTED
+        if options.future_bound is not None and self.estimate and self.bounds.proven:
+            check_against_estimate(
+                self.graph, self.estimate, options.future_bound, self.bounds.bound
+            )
+        self.save()
+
+    def save(self) -> None:
+        """Write the checkpoint."""
+        if self.options.checkpoint is not None:
+            self.options.checkpoint.save(self.fingerprint, self.state())
+
+    def close(self) -> None:
+        """Free the workers."""
+        self.evaluator.dispatcher.close()

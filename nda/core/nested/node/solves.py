@@ -1,0 +1,254 @@
+"""The solves that workers do: one node, at many states and outcomes."""
+
+import time
+from collections import Counter
+
+import numpy as np
+
+from nda import tolerances
+from nda.core.nested.node.feasibility import Elastic, solve_in_box
+from nda.core.nested.node.model import NodeModel
+from nda.core.nested.node.spec import LAST_RADIUS, Answers, Ended, Mode, Spec
+from nda.core.nested.speedups.basis_sweep import BasisSweep, OwnBases
+from nda.core.nested.speedups.dual_pool import DualPool
+from nda.core.nested.speedups.enumeration import Enumeration
+from nda.core.nested.speedups.mip_start import lifted_start
+from nda.core.nested.speedups.rhs_outcomes import RhsOutcomes
+from nda.core.outcomes import Kind
+from nda.cuts.pool import CutChanges
+from nda.errors import TimeUp
+from nda.solvers.checked import Claim
+from nda.solvers.protocol import Array, Limits, Solution, SolveStatus
+
+_MANY = 16  # outcomes, from which sharing or keeping bases can pay
+_CHECKED_AT_ONCE = 20_000  # numbers in the solutions of one audit; more would leave the cache
+_MOST_REFUSALS = 5  # feasibility cuts at one state, or in one job; more would mostly repeat them
+
+
+class NodeSolver(NodeModel):
+    """A node's model, with the batch solve that passes use."""
+
+    def __init__(self, spec: Spec) -> None:
+        super().__init__(spec)
+        self.elastic, wanted, backend = Elastic(self), spec.speedups, self.solver.solver
+        self._rhs = RhsOutcomes(spec.node)
+        self._rhs_loaded = (
+            False  # whether the solver has a right-hand side that `load` does not know
+        )
+        self._last_x: Array | None = None
+        last_stage = not len(spec.weights)
+        self._sweeps = wanted.basis_sweep and last_stage and BasisSweep.suits(self._rhs, backend)
+        keeps = wanted.warm_starts and last_stage and OwnBases.suits(spec.node, backend)
+        self._bases = OwnBases(backend) if keeps else None
+        self._duals = None
+        if wanted.dual_pool and DualPool.suits(self._rhs):
+            self._duals = DualPool(len(self._rhs.rows), len(self.stage.state_in))
+        self._enumeration = None
+        if wanted.enumeration and Enumeration.suits(spec.node, spec.incoming, spec.weights):
+            given = spec.node, spec.incoming, spec.factor, spec.weights, spec.floors
+            self._enumeration = Enumeration(*given)
+        out = self.stage.state_out
+        reach = np.maximum(abs(self.stage.lb[out]), abs(self.stage.ub[out]))
+        self._can_go_far = not last_stage and bool(
+            ((reach >= tolerances.FAR) & (reach < np.inf)).any()
+        )
+
+    def update(self, changes: CutChanges) -> None:
+        """Drop and add cuts."""
+        super().update(changes)
+        if self._enumeration is not None:
+            self._enumeration.update(changes)
+
+    def load_outcome(self, values: Array) -> None:
+        """Switch to an outcome in full, as a solve with a free state needs."""
+        if self._rhs_loaded and len(self._rhs.rows):
+            self.solver.set_rhs(self._rhs.rows, self.stage.b[self._rhs.rows])
+        self._rhs_loaded = False
+        self.load(values)
+
+    def solve_all(
+        self, states: Array, state_of: Array, outcomes: Array, mode: Mode
+    ) -> tuple[Answers, int, float]:
+        """Solve `outcomes[k]` at `states[state_of[k]]`, for each `k`; also return the work done."""
+        values, pool = self.random.values(outcomes), self._duals
+        if pool is None or mode.solved is None or not self.is_bounding:
+            return self._solve(states, state_of, outcomes, values, mode), *self.take_work()
+        rhs = self._rhs.right_hand_sides(values, states, state_of)
+        some = pool.worth_solving(rhs, states, state_of, mode.solved)
+        solved = self._solve(states, state_of[some], outcomes[some], values[some], mode)
+        answers = self._blank(len(values), mode)
+        answers[some], answers.refusals = solved, solved.refusals
+        bound, slope, duals = pool.best(rhs, states, state_of)
+        self._rhs.correct(slope, duals, values)
+        rest = answers.ended == Ended.NOT_TRIED.value
+        answers.bound[rest], answers.slope[rest] = (bound + self.offsets(values))[rest], slope[rest]
+        return answers, *self.take_work()
+
+    def _blank(self, count: int, mode: Mode) -> Answers:
+        stage = self.stage
+        slopes, columns = len(stage.state_in) * mode.relax, len(stage.c) * mode.keep
+        return Answers.untried(count, len(stage.state_out), slopes, columns)
+
+    def _solve(
+        self, states: Array, state_of: Array, outcomes: Array, values: Array, mode: Mode
+    ) -> Answers:
+        answers, left = self._blank(len(values), mode), range(len(values))
+        if mode.relax and mode.box is None and not self._can_go_far:
+            self._solve_lps(states, state_of, outcomes, values, mode, answers)
+            left = (answers.ended == Ended.NOT_TRIED.value).nonzero()[0].tolist()
+        refused: Counter[int] = Counter()
+        for k in left:
+            if mode.exhaustive or refused[state_of[k]] < _MOST_REFUSALS:
+                self.set_state(states[state_of[k]], states[state_of[k]])
+                self.load_outcome(values[k])
+                ended, found = self._solve_one(outcomes[k], mode, answers)
+                self._enter(answers, k, ended, found)
+                refused[state_of[k]] += ended is Ended.INFEASIBLE
+        if self.stage.offset or Kind.offset in self.entries:
+            for array in (answers.bound, answers.value, answers.cost):
+                array += self.offsets(values)
+        return answers
+
+    def _solve_lps(
+        self,
+        states: Array,
+        state_of: Array,
+        outcomes: Array,
+        values: Array,
+        mode: Mode,
+        answers: Answers,
+    ) -> None:
+        """The quick way through LPs, which are checked many at a time. It answers those that pass."""
+        solver, random_rows, many = self.solver, self._rhs, len(values) >= _MANY
+        rhs = random_rows.right_hand_sides(values, states, state_of)
+        duals, waiting, current = np.zeros(rhs.shape), dict[int, Claim](), -1
+        shares = self._sweeps and many and not mode.keep and not solver.is_wide
+        sweep = BasisSweep(solver.solver, random_rows.rows, rhs, state_of) if shares else None
+        bases, failed = self._bases if many else None, Counter[int]()
+        at_once = 1 if random_rows.changes_matrix else 1 + _CHECKED_AT_ONCE // len(solver.c)
+        for k, which in enumerate(state_of.tolist()):
+            if (sweep and sweep.source[k] != k) or (failed and failed[which] >= _MOST_REFUSALS):
+                continue
+            started = time.perf_counter()
+            if which != current:
+                self.set_state(states[which], states[current := which])
+            if random_rows.has_rest or not self._rhs_loaded:
+                self.load(random_rows.rest(values[k]))
+                self._rhs_loaded = True
+            if len(random_rows.rows):
+                solver.set_rhs(random_rows.rows, rhs[k])
+            if bases:
+                bases.recall(outcomes[k])
+            self.seconds += time.perf_counter() - started
+            claim = self.counted(solver.claim, mode.limits)
+            if claim[0].row_duals is None:
+                failed[which] += 1
+                continue
+            waiting[k] = claim
+            if bases:
+                bases.remember(outcomes[k])
+            if sweep:
+                started = time.perf_counter()
+                sweep.spread(k)
+                self.seconds += time.perf_counter() - started
+            if len(waiting) >= at_once:
+                self._check(waiting, answers, duals)
+        self._check(waiting, answers, duals)
+        if self._duals is not None and self.is_bounding:
+            self._duals.add(answers.bound, answers.slope, duals, rhs, states[state_of])
+        if sweep:
+            answers[:], duals = answers[sweep.source], duals[sweep.source]
+            moved = ((rhs - rhs[sweep.source]) * duals).sum(axis=1)
+            for array in (answers.bound, answers.value, answers.cost):
+                array += moved
+        random_rows.correct(answers.slope, duals, values)
+
+    def _check(self, waiting: dict[int, Claim], answers: Answers, duals: Array) -> None:
+        """Enter the waiting claims that pass their audit."""
+        if not waiting:
+            return
+        stage, rows, seen = (
+            self.stage,
+            np.array(list(waiting)),
+            self.solver.audit([*waiting.values()]),
+        )
+        waiting.clear()
+        if not seen.accurate.all():
+            rows, seen = rows[seen.accurate], seen[seen.accurate]
+        size, value = len(stage.c), np.maximum(seen.value, seen.bound)
+        answers.ended[rows], answers.value[rows] = Ended.SOLVED.value, value
+        answers.bound[rows] = seen.bound if self.is_bounding else -np.inf
+        answers.cost[rows] = value - seen.x[:, size:] @ self.spec.weights
+        answers.state[rows], answers.x[rows] = (
+            seen.x[:, stage.state_out],
+            seen.x[:, : answers.x.shape[1]],
+        )
+        answers.slope[rows] = seen.column_duals[:, stage.state_in]
+        duals[rows] = seen.row_duals[:, self._rhs.rows]
+
+    def _enter(self, answers: Answers, k: int, ended: Ended, found: Solution) -> None:
+        answers.ended[k], stage = ended, self.stage
+        if self.is_bounding and (found.column_duals is not None or not answers.slope.size):
+            answers.bound[k] = found.bound
+        if found.x is not None:
+            future = found.x[len(stage.c) :][: len(self.parts)] @ self.spec.weights
+            answers.value[k], answers.cost[k] = found.objective, found.objective - future
+            answers.state[k], answers.x[k] = found.x[stage.state_out], found.x[: answers.x.shape[1]]
+        if found.column_duals is not None and answers.slope.size:
+            answers.slope[k] = found.column_duals[stage.state_in]
+
+    def _solve_one(self, outcome: Array, mode: Mode, answers: Answers) -> tuple[Ended, Solution]:
+        """Solve the model as it stands, and deal with an answer that is no optimum."""
+        if mode.box is not None:
+            found = self._solve_within(*mode.box, mode)
+        elif mode.relax or len(answers.ended) > 1:
+            found = self.solve(mode.limits, mode.relax)
+        else:
+            found = self._solve_lone_mip(mode.limits)
+        if found.status is SolveStatus.LIMIT:
+            if mode.relax:
+                raise TimeUp
+            return Ended.OUT_OF_TIME if found.x is None else Ended.STOPPED, found
+        if found.x is not None and not self._has_gone_far(found.x, mode):
+            return Ended.SOLVED, found
+        if mode.box is not None:
+            return Ended.INFEASIBLE, Solution(SolveStatus.INFEASIBLE)
+        explained = not mode.exhaustive or len(answers.refusals) < _MOST_REFUSALS
+        if found.status is SolveStatus.INFEASIBLE and mode.relax and not explained:
+            return Ended.INFEASIBLE, found
+        # Presolve can mistake an unbounded program for an infeasible one, so a claim needs proof.
+        refusal = self.elastic.refuse(outcome, mode.limits, mode.relax)
+        if refusal is None and (boxed := solve_in_box(self, mode)).x is not None:
+            return Ended.RAY if boxed.status is SolveStatus.UNBOUNDED else Ended.BOXED, boxed
+        answers.refusals.append(refusal or self.elastic.refuse_barely(outcome, mode.limits))
+        return Ended.INFEASIBLE, Solution(SolveStatus.INFEASIBLE)
+
+    def _has_gone_far(self, x: Array, mode: Mode) -> bool:
+        """Whether a state has run to a bound that stands for "none", only for want of cuts."""
+        watched = self._can_go_far and mode.radius < LAST_RADIUS and mode.box is None
+        return watched and abs(x[self.stage.state_out]).max() >= tolerances.FAR
+
+    def _solve_within(self, low: Array, high: Array, mode: Mode) -> Solution:
+        """Solve with the outgoing state confined, which proves nothing."""
+        out = self.stage.state_out[: len(low)]
+        lb, ub = self.solver.lb[out], self.solver.ub[out]
+        low, high = np.maximum(lb, low), np.minimum(ub, high)
+        if (low > high).any():
+            return Solution(SolveStatus.INFEASIBLE)
+        self.solver.set_bounds(out, low, high)
+        try:
+            found = self.solve(mode.limits, mode.relax)
+        finally:
+            self.solver.set_bounds(out, lb, ub)
+        return Solution(found.status, found.objective, x=found.x)
+
+    def _solve_lone_mip(self, limits: Limits) -> Solution:
+        if self._enumeration is not None and (found := self._enumeration.solve()) is not None:
+            self.solves += 1
+            return found
+        start, last = None, self._last_x
+        if last is not None and len(self.parts) and self.spec.speedups.warm_starts:
+            start = lifted_start(self.solver, last, self.parts, self.cut_targets)
+        found = self.solve(limits, False, start)
+        self._last_x = found.x
+        return found

@@ -1,0 +1,212 @@
+"""Following the policy along single paths, for sampled forward passes and for simulation."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from nda.core.nested.evaluator import Batch, Evaluator, Request
+from nda.core.nested.graph import Graph, GraphNode
+from nda.core.nested.node.spec import Answers, Ended
+from nda.core.passes import Sampler
+from nda.errors import InputError, TimeUp
+from nda.solvers.protocol import Array
+
+# The weight down to which a path around a cycle is followed for certain.
+TRAINING_TAIL, SIMULATION_TAIL = 0.3, 0.01
+
+
+class Paths(Protocol):
+    """Says where each of `count` paths goes."""
+
+    count: int
+
+    def edges(self, node: GraphNode, paths: Array) -> Array:
+        """Which of the node's alternatives each path takes."""
+
+    def outcomes(self, node: GraphNode, paths: Array) -> Array:
+        """The outcome that each path sees at the node."""
+
+    def reweighed(self, paths: Array, weights: Array) -> Array:
+        """On a cycle, the weight with which each path goes on; 0 ends it."""
+
+
+@dataclass
+class RandomPaths:
+    """Paths drawn from the problem's own distribution."""
+
+    count: int
+    sampler: Sampler
+    rng: np.random.Generator
+    tail: float = SIMULATION_TAIL
+
+    def edges(self, node: GraphNode, paths: Array) -> Array:
+        return self.sampler(node.alternatives, len(paths), self.rng)
+
+    def outcomes(self, node: GraphNode, paths: Array) -> Array:
+        factors = node.spec.node.outcomes.probabilities
+        outcomes = np.empty((len(paths), len(factors)), np.int32)
+        for k, probabilities in enumerate(factors):
+            outcomes[:, k] = self.sampler(probabilities, len(paths), self.rng)
+        return outcomes
+
+    def reweighed(self, paths: Array, weights: Array) -> Array:
+        # A light path ends at random, and those that go on stand in for it: the mean stays exact.
+        survives = self.rng.random(len(paths)) * self.tail < weights
+        return np.maximum(weights, self.tail) * survives
+
+
+class GivenPaths:
+    """Paths that each map node names to outcomes, or list one outcome per step of a chain or cycle."""
+
+    def __init__(self, graph: Graph, scenarios: Sequence[Any]) -> None:
+        self.count, self._scenarios = len(scenarios), scenarios
+        self._steps, names = np.zeros(len(scenarios), int), graph.problem.nodes.keys()
+        is_cyclic, is_chain = graph.problem.is_cyclic, len(names) == len(graph.levels)
+        for k, scenario in enumerate(scenarios):
+            if isinstance(scenario, Mapping) and not is_cyclic:
+                if unknown := scenario.keys() - names:
+                    raise InputError(f"scenarios[{k}] names no node: {unknown.pop()!r}")
+            elif is_cyclic and (isinstance(scenario, Mapping) or not is_chain):
+                raise InputError(
+                    f"scenarios[{k}] must list an outcome for each step, and the cycle must have "
+                    "one node in each stage"
+                )
+            elif not is_cyclic and not (is_chain and len(scenario) == len(names)):
+                raise InputError(
+                    f"scenarios[{k}] must map node names to outcomes or, for a chain, list an "
+                    f"outcome for each of the {len(graph.levels)} stages"
+                )
+
+    def edges(self, node: GraphNode, paths: Array) -> Array:
+        names = [edge.child for edge in node.edges if not edge.block]
+        choices = np.zeros(len(paths), int)
+        for row, k in enumerate(paths.tolist()):
+            named = [j for j, name in enumerate(names) if name in self._scenarios[k]]
+            if len(named) != 1 or not isinstance(self._scenarios[k], Mapping):
+                raise InputError(f"scenarios[{k}] must name exactly one of the nodes {names}")
+            choices[row] = named[0]
+        return choices
+
+    def outcomes(self, node: GraphNode, paths: Array) -> Array:
+        outcomes = np.zeros((len(paths), len(node.spec.node.outcomes.probabilities)), np.int32)
+        for row, k in enumerate(paths.tolist() if outcomes.size else ()):
+            own = self._scenarios[k]
+            given = own.get(node.name, -1) if isinstance(own, Mapping) else own[self._steps[k]]
+            outcomes[row] = checked_outcome(node, given, f"scenarios[{k}]")
+        self._steps[paths] += 1
+        return outcomes
+
+    def reweighed(self, paths: Array, weights: Array) -> Array:
+        return weights * [self._steps[k] < len(self._scenarios[k]) for k in paths.tolist()]
+
+
+def checked_outcome(node: GraphNode, given: Any, where: str) -> Array:
+    """A user's choice of one index for each of a node's factors."""
+    sizes, outcome = [len(p) for p in node.spec.node.outcomes.probabilities], np.atleast_1d(given)
+    if not sizes:
+        return np.zeros(0, np.int32)
+    fits = outcome.dtype.kind in "iu" and outcome.shape == (len(sizes),)
+    if not (fits and (outcome >= 0).all() and (outcome < sizes).all()):
+        raise InputError(
+            f"{where} needs an outcome for stage {node.name!r}: one index for each factor, "
+            f"below {sizes}"
+        )
+    return outcome.astype(np.int32)
+
+
+@dataclass(slots=True, eq=False)
+class Stop:
+    """The paths that came to a node: their weights, incoming states, outcomes and decisions."""
+
+    paths: Array
+    weights: Array
+    states: Array
+    outcomes: Array
+    answers: Answers
+
+
+def walk(
+    graph: Graph, evaluator: Evaluator, paths: Paths, request: Request
+) -> tuple[Array, dict[GraphNode, Stop]]:
+    """Each path's discounted cost, and what happened at each node.
+
+    The cost is inf at an infeasible state. An `exhaustive` request that the clock stops raises
+    `TimeUp`; any other gives NaN to the paths that it left without a decision.
+    """
+    totals, visits = np.zeros(paths.count), dict[GraphNode, list[Stop]]()
+    arrivals: dict[GraphNode, list[tuple[Array, Array, Array]]] = {}
+
+    def leave(node: GraphNode, ids: Array, states: Array, weights: Array) -> None:
+        if graph.problem.is_cyclic:
+            weights = paths.reweighed(ids, weights)
+            ids, states, weights = (array[weights > 0] for array in (ids, states, weights))
+        count = len(node.alternatives)
+        taken = paths.edges(node, ids) if count > 1 else np.zeros(len(ids), int)
+        for k in (*sorted(set(taken.tolist()) if count else ()), *range(count, len(node.edges))):
+            edge, go = node.edges[k], taken == k if 1 < count > k else slice(None)
+            if len(chosen := ids[go]):
+                arrival = chosen, states[go][:, edge.states], weights[go] * edge.discount
+                arrivals.setdefault(node.children[k], []).append(arrival)
+
+    start = np.tile(graph.problem.initial_state, (paths.count, 1))
+    leave(graph.start, np.arange(paths.count), start, np.ones(paths.count))
+    while arrivals:
+        for level in graph.levels:
+            came = {node: arrivals.pop(node) for node in level if node in arrivals}
+            for node, stop in _decide(evaluator, paths, request, came).items():
+                visits.setdefault(node, []).append(stop)
+                answers, alive = stop.answers, stop.answers.decided
+                lost = answers.ended == Ended.INFEASIBLE.value
+                with np.errstate(invalid="ignore"):  # a ray, and then a dead end
+                    np.add.at(totals, stop.paths, stop.weights * answers.cost)
+                totals[stop.paths[lost]] = np.inf
+                if node.edges:
+                    leave(node, stop.paths[alive], answers.state[alive], stop.weights[alive])
+    stops = {node: _joined(own) for node, own in visits.items()}
+    for stop in stops.values() if np.isnan(totals).any() else ():
+        totals[stop.paths[stop.answers.ended == Ended.INFEASIBLE.value]] = np.inf
+    return totals, stops
+
+
+def _decide(
+    evaluator: Evaluator, paths: Paths, request: Request, came: Mapping[GraphNode, list[Any]]
+) -> dict[GraphNode, Stop]:
+    """Solve the nodes of one stage for the paths that came to them."""
+    batches, groups, stops = [], [], {}
+    for node, parts in came.items():
+        ids, states, weights = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts))
+        outcomes = paths.outcomes(node, ids)
+        distinct, state_of, seen, spread = _distinct(states, outcomes)
+        batches.append(Batch(node, distinct, state_of, seen, request.mode(node)))
+        groups.append((ids, weights, states, outcomes, spread))
+    for node, (ids, weights, states, outcomes, spread), solved in zip(
+        came, groups, evaluator.solve(batches, request.activity)
+    ):
+        if request.exhaustive and np.isin(solved.ended, (Ended.OUT_OF_TIME, Ended.STOPPED)).any():
+            raise TimeUp  # a MIP that the clock stopped says nothing about the policy
+        answers = solved if spread is None else solved[spread]
+        answers.refusals = solved.refusals
+        stops[node] = Stop(ids, weights, states, outcomes, answers)
+    return stops
+
+
+def _distinct(states: Array, outcomes: Array) -> tuple[Array, Array, Array, Array | None]:
+    """The distinct pairs of state and outcome, as a batch takes them, and how to spread them."""
+    if len(outcomes) == 1:
+        return states, np.zeros(1, int), outcomes, None
+    _, first, spread = np.unique(
+        np.hstack([states, outcomes]), axis=0, return_index=True, return_inverse=True
+    )
+    new = np.append(True, (np.diff(states[first], axis=0) != 0).any(axis=1))
+    return states[first][new], np.cumsum(new) - 1, outcomes[first], spread.ravel()
+
+
+def _joined(stops: list[Stop]) -> Stop:
+    if len(stops) == 1:
+        return stops[0]
+    paths, weights, states, outcomes = map(
+        np.concatenate, zip(*((s.paths, s.weights, s.states, s.outcomes) for s in stops))
+    )
+    return Stop(paths, weights, states, outcomes, Answers.joined([stop.answers for stop in stops]))

@@ -1,0 +1,127 @@
+"""A nested run's state as plain values, and the cuts that a user starts it with."""
+
+import hashlib
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nda.core.decisions import Decisions
+from nda.core.nested.graph import Graph, Listed
+from nda.core.nodes import Name
+from nda.core.options import Options
+from nda.core.problem import Problem
+from nda.core.scaling import Scaling
+from nda.core.stage import numbers
+from nda.cuts.pool import TOTAL
+from nda.errors import InputError
+
+_ARRAYS = "x", "state", "outcome", "probability", "cost"
+
+
+class Saved(NamedTuple):
+    """The state of a run, and the digest of the problem that it belongs to."""
+
+    fingerprint: str
+    state: dict[str, Any]
+
+
+def fingerprint(problem: Problem, graph: Graph, options: Options) -> str:
+    """A digest of everything that saved cuts and bounds depend on."""
+    parts: list[Any] = [problem.fingerprint(), options.precision, options.future_bound]
+    parts = [float(part) if isinstance(part, int | float) else part for part in parts]
+    if (risk := options.risk) is not None:
+        settings = {k: float(v) if isinstance(v, int) else v for k, v in _settings(risk).items()}
+        parts += [type(risk).__name__, sorted(settings.items())]
+    if graph.is_sample_average:
+        drawn = np.concatenate([node.outcomes.ravel() for level in graph.levels for node in level])
+        parts += [options.sampling_settings().outcomes, drawn.tolist()]
+    return "nested:" + hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def _settings(plug_in: Any) -> dict[str, Any]:
+    """An object's attributes, however its class stores them."""
+    if hasattr(plug_in, "_asdict"):
+        return plug_in._asdict()
+    slots = [
+        n
+        for kind in type(plug_in).__mro__
+        for n in np.atleast_1d(vars(kind).get("__slots__", ())).tolist()
+    ]
+    named = {n: getattr(plug_in, n) for n in slots if n[:2] != "__" and hasattr(plug_in, n)}
+    return named | getattr(plug_in, "__dict__", {})
+
+
+def graph_state(graph: Graph) -> dict[str, Any]:
+    """The cuts, and the form of the problem that they belong to."""
+    return {
+        "factor": graph.factor,
+        "spelled": graph.binary is not None,
+        "scaled": graph.scaling.problem is not graph.given,
+        "parts": graph.parts,
+        "pools": graph.snapshot(),
+    }
+
+
+def graph_from(
+    state: dict[str, Any], scaling: Scaling, options: Options, listed: Listed | None = None
+) -> Graph:
+    """The graph that `graph_state` describes."""
+    if state["spelled"] and not state.get("scaled"):  # other units could need other digits
+        scaling = Scaling(scaling.given, wanted=False)
+    graph = Graph(scaling, options, state["factor"], parts=state["parts"], listed=listed)
+    graph = graph.expanded() if state["spelled"] else graph
+    graph.restore(state["pools"])
+    return graph
+
+
+def decisions_state(problem: Problem, decisions: Mapping[Name, Decisions]) -> list[dict[str, Any]]:
+    """A plan as arrays."""
+    place = {name: k for k, name in enumerate(problem.nodes)}
+    return [
+        {"node": place[name]} | {key: getattr(own, key) for key in _ARRAYS}
+        for name, own in decisions.items()
+    ]
+
+
+def decisions_from(problem: Problem, state: list[dict[str, Any]]) -> dict[Name, Decisions]:
+    """The plan that `decisions_state` describes."""
+    nodes, decisions = list(problem.nodes.items()), {}
+    for entry in state:
+        name, node = nodes[entry["node"]]
+        arrays = {key: entry[key] for key in _ARRAYS}
+        decisions[name] = Decisions(**arrays, column_names=node.stage.column_names)
+    return decisions
+
+
+def with_given_cuts(graph: Graph, cuts: Any) -> Graph:
+    """The graph with the user's cuts, and with binary digits if those cuts have slopes for them."""
+    if not isinstance(cuts, Mapping):
+        raise InputError("start must be a Result, or map node names to (nu, pi) arrays")
+    for name, pair in cuts.items():
+        if len(pair) != 2:
+            raise InputError(f"start[{name!r}] must be a pair (nu, pi)")
+        nu = np.atleast_1d(numbers(f"start[{name!r}]: nu", pair[0]))
+        pi = np.atleast_2d(numbers(f"start[{name!r}]: pi", pair[1]))
+        size = len(graph.scaling.states(graph.named(name).name))
+        graph = graph.expanded() if pi.shape[-1] > size else graph
+        node = graph.nodes[name]
+        units = graph.units(node)
+        if len(nu) and (
+            not node.edges or pi.shape not in ((*nu.shape, size), (*nu.shape, len(units)))
+        ):
+            raise InputError(
+                f"start[{name!r}] needs a stage that has a future, and pi of shape "
+                f"{(len(nu), size)}, not {pi.shape}"
+            )
+        for intercept, slope in zip(nu, pi):
+            slope = np.pad(slope, (0, len(units) - len(slope))) * units
+            node.pool.add(intercept * graph.factor, slope * graph.factor, TOTAL)
+    return graph
+
+
+def add_future_bound(graph: Graph, bound: float) -> None:
+    """Bound every node's cost-to-go by a constant."""
+    for node in graph.nodes.values():
+        if node.edges and node.name is not None:
+            node.pool.add(bound * graph.factor, np.zeros(len(node.pool.domain.lb)), TOTAL)

@@ -1,0 +1,1 @@
+"""Techniques that change only the speed. `Strategy` has a switch for each."""

@@ -1,0 +1,115 @@
+"""When more iterations would gain nothing, and what can then be said."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from nda import tolerances
+from nda.core.extensive import extensive_size, solve_whole
+from nda.core.nested.findings import Findings
+from nda.core.nested.graph import Graph
+from nda.core.nested.phases import Phase, has_exact_family
+from nda.core.options import Options, Sampling
+from nda.core.problem import Problem
+from nda.core.progress import Status
+from nda.solvers.protocol import Array, Limits
+
+PREPARED = 1e-3  # gap at which a preparatory phase has done its part
+WINDOW = 20  # sampled iterations, at least, over which a bound must stay put
+RAY_RADIUS = 1e5  # of the box on unbounded states, at which the extensive form is asked
+_MOST_CHECKED = 5_000_000  # entries of an extensive form that is built to decide unboundedness
+_FIRST_PATHS, _LEAST_PATHS = 50, 200  # after which a policy can fail, and pass, its test
+
+
+def recent_rise(bounds: Sequence[float], window: int | None = None) -> float:
+    """The relative rise of a sampled phase's bound over its last quarter; inf if it is too young."""
+    window = window or max(WINDOW, len(bounds) // 4)
+    if len(bounds) <= window:
+        return math.inf
+    first, last = bounds[-1 - window], bounds[-1]
+    return 0.0 if first == last else (last - first) / abs(last) if last else math.inf
+
+
+def has_settled(phase: Phase, bounds: Sequence[float], gap: float) -> bool:
+    """Whether a sampled phase's bound has stopped moving."""
+    if phase.preparatory:
+        return recent_rise(bounds, WINDOW // 2) <= PREPARED
+    return recent_rise(bounds) <= max(gap, tolerances.NOISE)
+
+
+def policy_is_close(
+    sample: Callable[[int], Array], bound: float, settings: Sampling, most: int, looks: int
+) -> tuple[bool, int]:
+    """Test whether a policy's cost is within the tolerance of the bound; also count the looks taken.
+
+    `sample` gives independent values whose mean is that cost. Look number `k` of a run may err with
+    a share `1 / (k (k + 1))` of the chance allowed, so all looks together keep to the confidence.
+    """
+    from scipy.special import stdtrit  # slow to import
+
+    allowed, excess = settings.tolerance * abs(bound) + tolerances.AGREEMENT, np.zeros(0)
+    while math.isfinite(bound) and len(excess) < most:
+        count = min(max(len(excess), _FIRST_PATHS), most - len(excess))
+        excess = np.append(excess, sample(count) - bound)
+        if not excess.mean() <= allowed:
+            break
+        if len(excess) >= min(_LEAST_PATHS, most):
+            looks += 1
+            level = 1 - (1 - settings.confidence) / (looks * (looks + 1))
+            error = stdtrit(len(excess) - 1, level) * excess.std(ddof=1) / math.sqrt(len(excess))
+            if excess.mean() + error <= allowed:
+                return True, looks
+    return False, looks
+
+
+def is_unbounded(problem: Problem, options: Options, limits: Limits) -> bool:
+    """Whether the extensive form, if it is small enough to ask, has a ray."""
+    if options.risk is not None or problem.is_cyclic or extensive_size(problem) > _MOST_CHECKED:
+        return False
+    left = None if limits.deadline == math.inf else limits.seconds_left
+    status = solve_whole(
+        problem, Options(solver=options.solver, gap=1.0, time_limit=left), warn=False
+    )[0].status
+    if status is Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    return status is Status.UNBOUNDED
+
+
+def stall_message(
+    graph: Graph, options: Options, last: Findings, radius: float, bound: float
+) -> str:
+    """Why cuts do not close the gap, and what would help."""
+    if last.boxed:
+        return (
+            f"the objective still improves with states of size {radius:g}, so the problem is "
+            "probably unbounded; bound its states"
+        )
+    if graph.given.is_cyclic and bound == -math.inf:
+        return (
+            "no finite bound on a stage's own cost follows from its rows, and a cycle needs one to "
+            "start from; bound its states, or pass future_bound"
+        )
+    if graph.is_sampled and graph.risk is not None:
+        return "the bound has stopped moving; under risk a simulation cannot estimate the gap"
+    dead_end = last.dead_end and f"no linear cut removes the infeasibility of {last.dead_end}; "
+    loose = [n.name for level in graph.levels for n in level if not n.spec.incoming.is_binary]
+    if graph.has_integer_recourse and not has_exact_family(options):
+        advice = "use cuts='auto' or a pattern with I or L"
+        advice += ", and precision=... for continuous states" * bool(loose)
+        return f"{dead_end}these cuts cannot close the gap of integer recourse; {advice}"
+    if graph.has_integer_recourse and loose:
+        return (
+            f"{dead_end}linear cuts cannot close the gap at the continuous or unbounded states of "
+            f"stage {loose[0]!r}; bound them and pass precision=... to write them in binary digits, "
+            "or solve the extensive form"
+        )
+    if graph.is_sampled:
+        return (
+            "the bound has stopped moving, but the policy could not be shown to be close to it; "
+            "allow more simulations or a wider tolerance in nda.Sampling"
+        )
+    return (
+        "no new cut raises the bound by more than rounding, so the solver cannot resolve a gap this "
+        "small; ask for a wider one, or narrow the range of the problem's numbers"
+    )

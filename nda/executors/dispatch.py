@@ -1,0 +1,228 @@
+"""Hand jobs to workers, keep their residents up to date, and redo what a lost worker had."""
+
+import logging
+import math
+import pickle
+import threading
+import time
+from collections import Counter, deque
+from collections.abc import Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+from nda.cancellation import CANCELLED
+from nda.errors import InputError, SolverError, TimeUp
+from nda.executors.processes import ProcessExecutor
+from nda.executors.protocol import (
+    Executor,
+    Job,
+    Order,
+    Resident,
+    Unshippable,
+    Worker,
+    WorkerLost,
+    carry_out,
+    pack,
+)
+
+logger = logging.getLogger("nda")
+BRIEF = 0.002  # effort of one solve, below which Ctrl-C can wait for it
+_WORTH_STARTING = 0.4  # effort to be spent before processes are started; about what that takes
+_MOST_DEATHS = 4  # of workers under one job
+_GRACE = 0.5  # seconds that a solver gets to hand in its bound, past a deadline or Ctrl-C
+
+
+class _Lane:
+    """A worker (None for this process), the thread that waits on it, and what it has been sent."""
+
+    def __init__(self, worker: Worker | None, cancelled: threading.Event) -> None:
+        self.worker = worker
+        self.thread = ThreadPoolExecutor(1, "nda", CANCELLED.set, (cancelled,))
+        self.versions: dict[Hashable, tuple[Resident, Any]] = {}
+        self.memory: dict[Hashable, Any] = {}
+        self.bytes = 0
+
+    def run(self, jobs: Sequence[Job]) -> list[tuple[Any, float]]:
+        orders = [self._order(job) for job in jobs]
+        try:
+            if self.worker is None:
+                return carry_out(self.memory, orders)
+            message = pack(orders)
+            reply = self.worker.call(message)
+            self.bytes += len(message) + len(reply)
+            if isinstance(answer := pickle.loads(reply), BaseException):
+                raise answer
+            return answer
+        except BaseException:
+            self.versions.clear()  # some orders were not carried out
+            raise
+
+    def _order(self, job: Job) -> Order:
+        if (resident := job.resident) is None:
+            return None, None, None, job.function, job.args
+        sender, known = self.versions.get(resident.key, (None, None))
+        known = known if sender is resident else None  # a new object replaces its key's old one
+        version, changes = resident.changes(known)
+        self.versions[resident.key] = resident, version
+        make = resident.build() if known is None else None
+        return resident.key, make, changes, job.function, job.args
+
+
+class Dispatcher:
+    """Runs batches of jobs. The methods never learn which executor is behind it.
+
+    With `workers=N` the processes start only once the work done so far would have paid for them.
+    """
+
+    def __init__(self, workers: int = 1, executor: Any = None, deadline: float = math.inf) -> None:
+        self._executor: Executor | None = _as_executor(executor, workers)
+        self._unpaid = _WORTH_STARTING if executor is None else 0.0
+        self._width = workers
+        left = deadline - time.time()
+        self._give_up = deadline + min(max(_GRACE, 0.03 * left), 0.08 * left + 0.05)
+        self._cancelled = threading.Event()
+        self._lanes: dict[Worker | None, _Lane] = {}
+        self.finished: dict[int, Any] = {}  # results of the last batch, even if it was cut short
+        self.seconds: dict[int, float] = {}  # what each of them took on its worker
+
+    @property
+    def bytes_moved(self) -> int:
+        """The size of all messages to and from the present workers."""
+        return sum(lane.bytes for lane in self._lanes.values())
+
+    def width(self) -> int:
+        """Into how many jobs to split work."""
+        if self._executor is None:
+            return 1
+        return self._width if self._unpaid > 0 else len(self._executor.workers())
+
+    def run(self, jobs: Sequence[Job], *, brief: bool = False) -> list[Any]:
+        """The jobs' results, in order. `brief` promises that no single solve is long."""
+        done: dict[int, tuple[Any, float]] = {}
+        if len(jobs) > 1 or (jobs and jobs[0].resident is None):
+            self._unpaid -= sum(job.effort for job in jobs)
+            remote = self._executor is not None and self._unpaid <= 0
+        else:
+            remote = False  # nothing to gain from a trip
+        try:
+            if brief and not remote:
+                done.update(enumerate(self._lane(None).run(jobs)))
+            else:
+                self._run_all(jobs, done, remote)
+        except Unshippable as error:
+            logger.warning(
+                "Solving in this process alone: the workers cannot load a plug-in (%s). Define it "
+                "in an importable module, or install cloudpickle.",
+                error,
+            )
+            self.close()
+            self._executor = None
+            return self.run(jobs, brief=brief)
+        finally:
+            self.finished = {index: result for index, (result, _) in list(done.items())}
+        self.seconds = {index: seconds for index, (_, seconds) in done.items()}
+        return [self.finished[index] for index in range(len(jobs))]
+
+    def run_once(self, jobs: Sequence[Job]) -> tuple[dict[int, Any], bool]:
+        """Run a method's only batch. Returns what finished, by position, and if Ctrl-C came."""
+        interrupted = False
+        try:
+            self.run(jobs)
+        except TimeUp:
+            pass
+        except KeyboardInterrupt:
+            interrupted = True
+        finally:
+            self.close()
+        return self.finished, interrupted
+
+    def _run_all(self, jobs: Sequence[Job], done: dict[int, Any], remote: bool) -> None:
+        deaths: Counter[int] = Counter()
+        while len(done) < len(jobs):
+            workers: Sequence[Worker | None] = [None]
+            if remote and self._executor is not None:
+                workers = self._executor.workers()
+                for gone in self._lanes.keys() - {None, *workers}:
+                    self._lanes.pop(gone).thread.shutdown(wait=False)
+            waiting = [index for index in range(len(jobs)) if index not in done]
+            shared = deque(index for index in waiting if jobs[index].resident is None)
+            own: list[list[int]] = [[] for _ in workers]
+            for index in waiting:
+                if jobs[index].resident is not None:
+                    own[jobs[index].slot % len(workers)].append(index)
+            lanes = [(self._lane(w), mine) for w, mine in zip(workers, own) if mine or shared]
+            self._wait(
+                [
+                    lane.thread.submit(_work, lane, jobs, mine, shared, done, deaths)
+                    for lane, mine in lanes
+                ]
+            )
+
+    def _wait(self, futures: list[Any]) -> None:
+        """Wait in short naps, so that Ctrl-C and the deadline get through a long solve."""
+        try:
+            while wait(futures, timeout=0.1).not_done:
+                if time.time() > self._give_up:
+                    raise TimeUp
+        except BaseException as error:
+            self.close()
+            if isinstance(error, KeyboardInterrupt):
+                wait(futures, timeout=_GRACE)  # a solve in this process may hand in what it has
+            raise
+        for future in futures:
+            future.result()
+
+    def _lane(self, worker: Worker | None) -> _Lane:
+        if worker not in self._lanes:
+            self._lanes[worker] = _Lane(worker, self._cancelled)
+        return self._lanes[worker]
+
+    def close(self) -> None:
+        """Stop all work and free the workers. The dispatcher can be used again."""
+        self._cancelled.set()
+        if self._executor is not None:
+            self._executor.close()
+        for lane in self._lanes.values():
+            lane.thread.shutdown(wait=False, cancel_futures=True)
+        self._lanes, self._cancelled = {}, threading.Event()
+
+
+def _work(
+    lane: _Lane,
+    jobs: Sequence[Job],
+    own: list[int],
+    shared: deque[int],
+    done: dict[int, Any],
+    deaths: Counter[int],
+) -> None:
+    """Run a lane's own jobs in one message, then shared ones as they come."""
+    # After a death the suspects travel alone, which finds the one to blame.
+    batches = deque([[index] for index in own] if deaths else [own] if own else [])
+    cancelled = CANCELLED.get() or threading.Event()
+    while not cancelled.is_set():
+        try:
+            batch = batches.popleft() if batches else [shared.popleft()]
+        except IndexError:
+            return
+        try:
+            done.update(zip(batch, lane.run([jobs[index] for index in batch])))
+        except WorkerLost as error:
+            if cancelled.is_set():
+                return
+            deaths.update(batch)
+            if len(batch) == 1 and deaths[batch[0]] >= _MOST_DEATHS:
+                raise SolverError(f"{jobs[batch[0]].label} kills its worker ({error})") from None
+            logger.warning("A worker was lost (%s); its work is done again.", error)
+            return
+
+
+def _as_executor(executor: Any, workers: int) -> Executor | None:
+    if executor is None:
+        return ProcessExecutor(workers) if workers > 1 else None
+    if hasattr(executor, "scheduler_info"):
+        from nda.executors.cluster import DaskExecutor
+
+        return DaskExecutor(executor)
+    if not callable(getattr(executor, "workers", None)):
+        raise InputError(f"executor must be a Dask client or an nda.Executor, not {executor!r}")
+    return executor
