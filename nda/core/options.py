@@ -62,7 +62,8 @@ class Strategy:
     """Techniques that change a run's speed and never its answer. None leaves the choice to nda.
 
     multicut: one future cost per outcome (True), their average (False), or at most so many groups.
-    lp_phase: converge on the LP relaxation first. On by default for `cuts="auto"`.
+    lp_phase: converge on the LP relaxation first. On by default for `cuts="auto"`; an expansion
+        takes the cuts of one such LP with any `cuts`.
     stabilize: take trial states between the first stage's solution and the best so far, while
         that stage is an LP. On by default for `cuts="auto"`.
     selection: chooses the cuts that stay in the solver models; False keeps all.
@@ -71,7 +72,8 @@ class Strategy:
     heuristic: sees each iteration and may propose outgoing states by node name. They are costed.
 
     The others are on, and take effect where they fit:
-    first_guess: start a wide two-stage problem from the solution for its mean, or for a sample.
+    first_guess: start a wide two-stage problem from the solution for its mean, or for a sample;
+        and improve an expansion's plans by local search before they are costed.
     warm_up: make the first cuts of a deep tree on sampled paths.
     cache: keep a node's answers until its cuts change.
     enumeration: list the decisions of a small, purely integer first stage instead of branching.

@@ -98,7 +98,7 @@ class Priced:
         if found.x is None or found.row_duals is None:
             self.level = "whole"  # which tells infeasible from unbounded
             return
-        states, self.multipliers, self.proofs = joint.read(found.x, found.row_duals)
+        states, self.multipliers, self.proofs = joint.read(found)
         self._update_bounds()
         choices = np.array([self.expansion.units(np.ceil(state - 0.1)) for state in states])
         self.plan = repairs(self.expansion, choices[self.expansion.period])[0]

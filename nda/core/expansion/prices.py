@@ -71,14 +71,18 @@ class JointLP:
             ub,
         )
 
-    def read(self, x: Array, row_duals: Array) -> tuple[Array, Array, list[Proof]]:
+    def read(self, found: Solution) -> tuple[Array, Array, list[Proof]]:
         """The states, the multipliers, and what LP duality proves about each period."""
+        x, row_duals = np.asarray(found.x), np.asarray(found.row_duals)
+        slack = (found.objective - found.bound) / self._expansion.reach  # that the check left open
         expansion, states = self._expansion, x[self._states]
         duals = row_duals[len(row_duals) - states.size :].reshape(states.shape)
         multipliers = np.maximum(duals, 0) * expansion.follows[:, None]
         prices = prices_of(expansion, multipliers)
         proofs = [
-            Proof(k, prices[k], float(stage.c @ own + stage.offset + prices[k] @ states[k]))
+            Proof(
+                k, prices[k], float(stage.c @ own + stage.offset + prices[k] @ states[k] - slack[k])
+            )
             for k, (stage, own) in enumerate(zip(self._stages, np.split(x, self._first[1:-1])))
         ]
         return states, multipliers, proofs

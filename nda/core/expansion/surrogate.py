@@ -1,5 +1,6 @@
 """The nested loop on an expansion: cuts from the periods' relaxations, plans costed on the blocks."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Mapping
@@ -8,22 +9,24 @@ from dataclasses import replace
 import numpy as np
 
 from nda.core.decisions import Decisions
-from nda.core.expansion import splits
+from nda.core.expansion import prices, splits, tasks
 from nda.core.expansion.costing import Ledger
 from nda.core.expansion.protocol import Expansion, ExpansionResult
 from nda.core.expansion.relaxations import Relaxations
+from nda.core.expansion.search import improved_plan
 from nda.core.nested.evaluator import Evaluator
 from nda.core.nested.loop import Nested
 from nda.core.nodes import Name
 from nda.core.options import Options
 from nda.core.problem import Problem
 from nda.core.result import Summary, result_of
-from nda.errors import InputError
+from nda.cuts.protocol import Cut
+from nda.errors import InputError, Unreliable
 from nda.solvers import get_backend
 from nda.solvers.protocol import Array, Limits
 
 _WORTH_COSTING = 0.1  # share of the gap that a plan must promise to close
-_RELAXATION_SHARE = 0.3  # of the gap, that the relaxations may lose
+_RELAXATION_SHARE = 0.15  # of the gap, that the relaxations may lose
 _LUCK = (
     0.7  # share of the incumbent's loss to integer operation that another plan is expected to have
 )
@@ -37,13 +40,25 @@ class PeriodSurrogate:
         backend, self._expansion, self._gap = get_backend(options.solver), expansion, options.gap
         self.ledger, self._backend = Ledger(expansion, backend), backend
         self._relaxations: Relaxations | None = None
-        first = [period.relaxation([], np.zeros(0)) for period in expansion.periods]
-        self._problem = splits.by_period(expansion, first)
+        self._stages = [period.relaxation([], np.zeros(0)) for period in expansion.periods]
+        self._problem = splits.by_period(expansion, self._stages)
+        self._prices, self._searches = np.zeros(expansion.price.shape), options.strategy.first_guess
         self._age = 0  # of the incumbent, in iterations
 
     def relaxation(self) -> Problem:
         """As a `Surrogate`."""
         return self._problem
+
+    def lp_cuts(self, deadline: float) -> dict[int, Cut]:
+        """As a `Surrogate`: the Lagrangian cuts from one LP over all periods."""
+        joint = prices.JointLP(self._expansion, self._stages)
+        with contextlib.suppress(Unreliable):
+            found = tasks.solve_lp(self._backend, joint.program, deadline).answer
+            if found.row_duals is not None:
+                _, multipliers, proofs = joint.read(found)
+                self._prices = prices.prices_of(self._expansion, multipliers)
+                return prices.lagrangian_cuts(self._expansion, proofs, multipliers)
+        return {}
 
     def cost(
         self,
@@ -63,6 +78,10 @@ class PeriodSurrogate:
             self._relaxations.counters = evaluator.counters
         units = splits.units_by_period(expansion, plan, merged=True)[0]
         gap = before - bound if math.isfinite(before - bound) else 0.0
+        if self._searches:
+            known = self._relaxations
+            known.allow(0.1)
+            units = known.explore([improved_plan(known, units, known.cost)])[0][0]
         promised = self._probed(units)
         if ledger.best is not None:
             promised += _LUCK * max(before - self._probed(ledger.best), 0.0)
@@ -98,8 +117,9 @@ class PeriodSurrogate:
         expansion, known = self._expansion, self._relaxations
         assert known is not None
         tolerances = np.full(len(expansion.periods), loss / expansion.reach.sum())
-        if known.refit(np.zeros(expansion.price.shape), tolerances):
-            self._problem = splits.by_period(expansion, [period.stage for period in known.periods])
+        if known.refit(self._prices, tolerances):
+            self._stages = [period.stage for period in known.periods]
+            self._problem = splits.by_period(expansion, self._stages)
 
     def incumbent(self) -> tuple[float, Mapping[Name, Decisions]]:
         """The best plan's value, and its decisions as those of `splits.by_period`."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Protocol
+from typing import Any, Protocol
 
 from nda import tolerances
 from nda.core.decisions import Decisions, Estimate
@@ -12,6 +12,7 @@ from nda.core.nested.tree import Tree
 from nda.core.nodes import Name
 from nda.core.problem import Problem
 from nda.core.progress import Progress, Status
+from nda.cuts.protocol import Cut
 from nda.errors import InputError
 from nda.solvers.protocol import Limits
 
@@ -62,6 +63,9 @@ class Surrogate(Protocol):
 
     def relaxation(self) -> Problem:
         """The present relaxation, as `Strategy.relaxation` describes one. It may be refined."""
+
+    def lp_cuts(self, deadline: float) -> Mapping[Any, Cut]:
+        """Cuts by node that the relaxation's LP gives at once. Those at integer states start weak."""
 
     def cost(
         self,

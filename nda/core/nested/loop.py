@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from nda import tolerances
 from nda.core.decisions import Estimate
 from nda.core.nested import estimation, snapshot, stopping
 from nda.core.nested.backward import backward
@@ -203,12 +204,11 @@ class Nested:
 
     def _request(self, relax: str = "none") -> Request:
         """Inner gaps follow the outer gap, in powers of ten so that cached answers last."""
-        phase, outer = (
-            self.course.phase,
-            max(min(self.progress.gap, 1e-2) / 10, self.options.gap / 4),
-        )
-        wanted = 0.0 if phase.tight else outer / len(self.graph.levels)
-        gap = 10.0 ** math.floor(math.log10(wanted)) if wanted > 1e-9 else 0.0
+        phase = self.course.phase
+        gap = min(self.progress.gap, 0.3) / 3 if phase.coarse else min(self.progress.gap, 1e-2) / 10
+        gap = 0.0 if phase.tight else max(gap, self.options.gap / 4) / len(self.graph.levels)
+        steps = 2 if phase.coarse else 1
+        gap = 10 ** (math.floor(steps * math.log10(gap)) / steps) if gap > tolerances.NOISE else 0.0
         needs_plan = self.bounds.value == math.inf and not (phase.tight or phase.sampled)
         limits, share = (
             Limits(min(gap, 0.1), 0.0, self.progress.deadline),
@@ -224,6 +224,10 @@ class Nested:
             wanted = self._surrogate.relaxation() if self._surrogate else given or wanted
         if wanted is not graph.given:
             graph = graph.moved_to(self._scaling if wanted is self.problem else Scaling(wanted))
+            if coarse and self._surrogate and self.options.strategy.lp_phase is not False:
+                graph = snapshot.with_given_cuts(
+                    graph, self._surrogate.lp_cuts(self.progress.deadline)
+                )
         self.graph = graph.expanded() if binary and not coarse else graph
 
     def _unsettledness(self) -> float:
