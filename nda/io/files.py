@@ -6,11 +6,14 @@ from pathlib import Path
 from nda.core.problem import Problem
 from nda.errors import InputError
 from nda.io.limits import MOST_BYTES
+from nda.io.msp import read_msp
 from nda.io.smps.graph import read_smps
 from nda.io.sof.reader import read_sof
 from nda.io.text import read_text
 
 _SUFFIXES = {
+    "problem": (".problem.json",),
+    "lattice": (".lattice.json",),
     "core": (".cor", ".core", ".mps"),
     "time": (".tim", ".time"),
     "stoch": (".sto", ".stoch", ".stoc"),
@@ -18,11 +21,11 @@ _SUFFIXES = {
     "sof": (".json", ".sof"),
 }
 _FIRST_WORDS = {"TIME": "time", "STOCH": "stoch", "NAME": "core", "ROWS": "core"}
-_PARTS = "core", "time", "stoch"
+_PARTS, _MSP_PARTS = ("core", "time", "stoch"), ("problem", "lattice")
 
 
 def read(path: str | os.PathLike[str]) -> Problem:
-    """Read a StochOptFormat file, or SMPS files given by their folder or any one of them."""
+    """Read SMPS, StochOptFormat or MSPFormat files, given by their folder or any one of them."""
     path = Path(path)
     if path.is_dir():
         return _read_folder(path)
@@ -31,6 +34,8 @@ def read(path: str | os.PathLike[str]) -> Problem:
     kind = _kind(path) or _kind_by_content(path)
     if kind == "sof":
         return read_sof(path)
+    if kind in _MSP_PARTS:
+        return read_msp(*(path if part == kind else _namesake(path, part) for part in _MSP_PARTS))
     if kind == "list":
         return read_smps(*_listed(path))
     return read_smps(*(path if part == kind else _partner(path, part) for part in _PARTS))
@@ -41,7 +46,7 @@ def _plain(path: Path) -> Path:
 
 
 def _kind(path: Path) -> str | None:
-    return next((k for k, suffixes in _SUFFIXES.items() if _plain(path).suffix in suffixes), None)
+    return next((k for k, ends in _SUFFIXES.items() if _plain(path).name.endswith(ends)), None)
 
 
 def _kind_by_content(path: Path) -> str:
@@ -51,7 +56,9 @@ def _kind_by_content(path: Path) -> str:
     if first.startswith("{"):
         return "sof"
     if first not in _FIRST_WORDS:
-        raise InputError(f"{path}, line 1: this is neither SMPS nor StochOptFormat")
+        raise InputError(
+            f"{path}, line 1: this is neither SMPS nor StochOptFormat, and its name is not NAME.problem.json"
+        )
     return _FIRST_WORDS[first]
 
 
@@ -68,15 +75,15 @@ def _files(folder: Path, kind: str) -> list[Path]:
 
 
 def _read_folder(folder: Path) -> Problem:
-    for kind in ("list", "stoch", "sof"):
+    for kind in ("list", "stoch", "problem", "sof"):
         found = _files(folder, kind)
         if len(found) > 1:
             raise _several(folder, found, "name one of these files")
         if found:
             return read(found[0])
     raise InputError(
-        f"{folder}: it holds no case (case.toml), no SMPS stoch file (.sto) and no StochOptFormat "
-        "file (.sof.json)"
+        f"{folder}: it holds no case (case.toml), no SMPS stoch file (.sto), no StochOptFormat "
+        "file (.sof.json) and no MSPFormat file (.problem.json)"
     )
 
 
@@ -94,6 +101,16 @@ def _partner(path: Path, kind: str) -> Path:
     if len(best) > 1:
         raise _several(path.parent, best, "name the stoch file, or list all three in a .smps file")
     return best[0]
+
+
+def _namesake(path: Path, kind: str) -> Path:
+    """The other file of an MSPFormat pair."""
+    ending = _SUFFIXES[kind][0]
+    stem = path.name[: len(_plain(path).name) - len(ending)]
+    found = [p for p in _files(path.parent, kind) if _plain(p).name == stem.lower() + ending]
+    if not found:
+        raise InputError(f"{path}: there is no file {stem + ending} beside it")
+    return found[0]
 
 
 def _several(folder: Path, found: list[Path], advice: str) -> InputError:

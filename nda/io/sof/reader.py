@@ -8,8 +8,8 @@ import numpy as np
 from nda.core.nodes import Edge, Name, Node
 from nda.core.problem import Problem
 from nda.errors import InputError
+from nda.io.document import Value
 from nda.io.limits import MOST_NODES, rescaled
-from nda.io.sof.document import Value
 from nda.io.sof.subproblem import Subproblem
 
 _VERSIONS = (0, 1), (0, 2), (0, 3), (1, 0)

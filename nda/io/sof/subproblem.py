@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from nda.core.outcomes import Factor
 from nda.core.stage import Stage
 from nda.errors import InputError
-from nda.io.sof.document import Value
+from nda.io.document import Value
 from nda.solvers.protocol import Array
 
 Affine = tuple[dict[int, float], float]
