@@ -17,18 +17,23 @@ from nda.solvers import get_backend
 from nda.solvers.protocol import Backend
 
 
+class _Default(int):
+    """A number that the user has not chosen."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Sampling:
     """How to treat a tree that is too large to visit.
 
-    Each iteration follows `paths` paths, drawn by `sampler`. A node with more than 100,000
-    outcomes is trained on `outcomes` of them. The closing simulation has `simulations` paths:
-    by default 2,000, or up to 20,000 for few stages, and a tenth of that with integer recourse.
+    Each iteration follows `paths` paths, drawn by `sampler`. If you give neither, it follows up to
+    16 on each worker, where that is faster. A node with more than 100,000 outcomes is trained on
+    `outcomes` of them. The closing simulation has `simulations` paths: by default 2,000, or up to
+    20,000 for few stages, and a tenth of that with integer recourse.
     The run ends `sampled` once its bound has settled and the policy is shown, with the given
     `confidence`, to be within the relative `tolerance` of it.
     """
 
-    paths: int = 1
+    paths: int = _Default(1)
     outcomes: int = 1000
     simulations: int | None = None
     sampler: Sampler = monte_carlo
@@ -46,6 +51,11 @@ class Sampling:
             check_number("simulations", self.simulations, 2, whole=True)
 
 
+def leaves_paths_open(sampling: Sampling) -> bool:
+    """Whether nda may choose the number of paths."""
+    return isinstance(sampling.paths, _Default) and sampling.sampler is monte_carlo
+
+
 @dataclass(frozen=True)
 class Speedups:
     """The switches of `Strategy` that workers need."""
@@ -55,6 +65,7 @@ class Speedups:
     warm_starts: bool
     branching: bool
     dual_pool: bool
+    share_models: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,6 +84,7 @@ class Strategy:
 
     The others are on, and take effect where they fit:
     first_guess: start a wide two-stage problem from the solution for its mean, or for a sample;
+        start sampled passes from paths that are solved with foresight;
         and improve an expansion's plans by local search before they are costed.
     warm_up: make the first cuts of a deep tree on sampled paths.
     cache: keep a node's answers until its cuts change.
@@ -82,6 +94,8 @@ class Strategy:
     branching: solve MIPs that have only a few integers by branching on warm LPs.
     dual_pool: on sampled paths, solve a few outcomes and bound the others by earlier duals.
     share_cuts: on sampled paths of a lattice, give each cut to all nodes of its stage.
+    share_models: in a graph of very many nodes, let small LPs take turns in one solver model.
+    replicas: on sampled paths, let each worker do whole passes, and exchange cuts between them.
     """
 
     multicut: bool | int | None = None
@@ -99,6 +113,8 @@ class Strategy:
     branching: bool = True
     dual_pool: bool = True
     share_cuts: bool = True
+    share_models: bool = True
+    replicas: bool = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.multicut, bool | None):

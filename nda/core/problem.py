@@ -230,17 +230,14 @@ class Problem:
 
     def fingerprint(self) -> str:
         """A digest of everything that decides the optimum."""
-        parts: list[Any] = [self.maximize, self.initial_state]
+        digest = hashlib.sha256(_joined([self.maximize, self.initial_state]))
         place = {name: k for k, name in enumerate((None, *self.nodes))}
         for node in self.nodes.values():
             stage, random = node.stage, node.outcomes
-            parts += [stage.A.data, stage.A.indices, stage.A.indptr, stage.program().sense]
+            parts = [stage.A.data, stage.A.indices, stage.A.indptr, stage.program().sense]
             parts += [stage.c, stage.b, stage.lb, stage.ub, stage.integrality, stage.offset]
             parts += [stage.state_in, stage.state_out, random.kind, random.row, random.column]
-            parts += [*random.tables, *random.probabilities]
-        digest = hashlib.sha256()
-        for part in parts:
-            digest.update(_rounded(np.append(part, np.size(part))))
+            digest.update(_joined([*parts, *random.tables, *random.probabilities]))
         for first in range(0, len(self.edges), _EDGES_AT_ONCE):
             flat: list[float] = []
             for e in self.edges[first : first + _EDGES_AT_ONCE]:
@@ -307,6 +304,10 @@ def _possible(parent: Name | None, edges: list[Edge]) -> list[Edge]:
             if p > 0
         ]
     return alternatives + [edge for edge in edges if edge.block]
+
+
+def _joined(parts: list[Any]) -> bytes:
+    return _rounded(np.concatenate([x for part in parts for x in (part, np.size(part))], axis=None))
 
 
 def _rounded(values: Array) -> bytes:

@@ -79,6 +79,13 @@ class Counters:
         return sum(work.seconds for work in self.by_family.values())
 
 
+def add_work(counters: Counters, other: Counters) -> None:
+    """Count all the work of other counters."""
+    for mine, theirs in zip(vars(counters).values(), vars(other).values()):
+        for key, work in theirs.items():
+            mine[key] = Work(mine[key].solves + work.solves, mine[key].seconds + work.seconds)
+
+
 class StoppingRule(Protocol):
     """Ends a run early, with the status `stopped`."""
 

@@ -38,8 +38,9 @@ class CutPool:
         self.domain, self.weights, self.floors = domain, weights, floors
         self.version = self.size = 0
         self.causes: dict[int, str] = {}
-        self.states: list[Array] = []
+        self.states = np.zeros((0, len(domain.lb)))  # the trial states so far
         self._selected_at = 0
+        self._probe = np.sqrt(np.arange(2.0, 2 + len(domain.lb)) + np.pi)  # any uneven weights
         self._table: Array = np.zeros((16, 1 + len(domain.lb)))  # nu, then pi
         self._target: Array = np.zeros(16, np.int32)
         self._active: Array = np.zeros(16, bool)
@@ -76,18 +77,55 @@ class CutPool:
                 self.version += revived
                 return revived
             self._active[parallel] = False
-        if (row := self.size) == len(self._target):
+        if cause:
+            self.causes[self.size] = cause
+        self._append(np.append(nu, pi)[None], target)
+        return True
+
+    def add_many(self, cuts: Array, targets: Array) -> int:
+        """As `add`, for rows of `nu` then `pi`; return how many went in."""
+        slopes, probe = np.concatenate([self.pi, cuts[:, 1:]]), self._probe
+        marks, sizes = slopes @ probe, abs(cuts[:, 1:])
+        # Parallel cuts have equal marks, so the others can skip the comparison of all slopes.
+        reach = 2 * (tolerances.PARALLEL * sizes + tolerances.PARALLEL_SLOPE) @ probe
+        ordered, own = np.sort(marks), marks[self.size :]
+        near = ordered.searchsorted(own + reach, "right") - ordered.searchsorted(own - reach)
+        plain = (near == 1) & ~((sizes <= tolerances.NEGLIGIBLE) & (sizes > 0)).any(axis=1)
+        self._append(cuts[plain], targets[plain])
+        others = (~plain).nonzero()[0].tolist()
+        return (
+            len(cuts)
+            - len(others)
+            + sum(self.add(cuts[k, 0], cuts[k, 1:], targets[k]) for k in others)
+        )
+
+    def _append(self, cuts: Array, targets: Array | int) -> None:
+        rows = slice(self.size, self.size + len(cuts))
+        while rows.stop > len(self._target):
             self._table, self._target, self._active = (
                 np.concatenate([array, array])
                 for array in (self._table, self._target, self._active)
             )
-        self._table[row, 0], self._table[row, 1:] = nu, pi
-        self._target[row], self._active[row] = target, True
-        if cause:
-            self.causes[row] = cause
-        self.version += 1
-        self.size += 1
-        return True
+        self._table[rows], self._target[rows], self._active[rows] = cuts, targets, True
+        self.size, self.version = rows.stop, self.version + len(cuts)
+
+    def visit(self, states: Array) -> None:
+        """Take note of trial states, by which cuts are selected."""
+        self.states = np.concatenate([self.states, states])
+
+    def since(self, size: int, visits: int) -> tuple[Array, Array, list[str], Array]:
+        """What has come in since the pool had so many cuts and trial states, for `merge`."""
+        causes = [cause for row, cause in self.causes.items() if row >= size]
+        return self._table[size : self.size], self.target[size:], causes, self.states[visits:]
+
+    def merge(self, cuts: Array, targets: Array, causes: list[str], states: Array) -> int:
+        """Take in the news of another pool of this node; return how many cuts were new."""
+        self.visit(states)
+        feasibility = targets == FEASIBILITY
+        added = sum(
+            self.add(c[0], c[1:], FEASIBILITY, why) for c, why in zip(cuts[feasibility], causes)
+        )
+        return added + self.add_many(cuts[~feasibility], targets[~feasibility])
 
     def _cleaned(self, nu: float, pi: Array) -> tuple[float, Array]:
         """Drop slopes too small for a solver, and lower the intercept to make up for them."""
@@ -112,11 +150,16 @@ class CutPool:
         changes = CutChanges(dropped, new, self.nu[new], self.pi[new], self.target[new])
         return (self.version, active), changes
 
-    def heights(self, state: Array) -> Array:
-        """The approximation of each part of the cost-to-go at a state."""
-        cuts = self.active & (self.target >= 0)
-        heights = self.floors.copy()
-        np.maximum.at(heights, self.target[cuts], (self.nu + self.pi @ state)[cuts])
+    def heights(self, states: Array) -> Array:
+        """The approximation of each part of the cost-to-go at some states, part by state."""
+        cuts = (self.active & (self.target >= 0)).nonzero()[0]
+        table = self._table[cuts]
+        values = table[:, :1] + table[:, 1:] @ states.T
+        if len(self.floors) == 1:
+            return values.max(axis=0, initial=self.floors[0], keepdims=True)
+        heights = self.floors[:, None].repeat(len(states), axis=1)
+        for part, own in zip(heights.T, values.T):
+            np.maximum.at(part, self._target[cuts], own)
         return heights
 
     def value(self, state: Array) -> float:
@@ -134,8 +177,8 @@ class CutPool:
         whole = [table[self.target == TOTAL]]
         if len(self.weights) == 1:
             whole.append(self.weights[0] * table[self.active & (self.target == 0)])
-        elif self.states:
-            points = np.column_stack([np.ones(len(self.states)), np.array(self.states)])
+        elif len(self.states):
+            points = np.column_stack([np.ones(len(self.states)), self.states])
             total = np.zeros_like(points)
             for part, weight in enumerate(self.weights):
                 floor = np.append(self.floors[part], np.zeros(len(self.domain.lb)))
@@ -149,11 +192,10 @@ class CutPool:
         """Let a selection choose the active cuts, if enough has happened since it last did."""
         if len(self.states) < self._selected_at + _SELECT_AFTER:
             return
-        self._selected_at, states = len(self.states), np.array(self.states)
-        active = self.target < 0
+        self._selected_at, active = len(self.states), self.target < 0
         for part in np.unique(self.target[~active]):
             cuts = np.flatnonzero(self.target == part)
-            active[cuts[selection.select(self.nu[cuts], self.pi[cuts], states)]] = True
+            active[cuts[selection.select(self.nu[cuts], self.pi[cuts], self.states)]] = True
         self.version += not np.array_equal(active, self.active)
         self._active[: self.size] = active
 
@@ -163,7 +205,7 @@ class CutPool:
             "cuts": np.column_stack([self.nu, self.pi / units]),
             "target": self.target.copy(),
             "active": self.active.copy(),
-            "states": np.array(self.states).reshape(len(self.states), len(self.domain.lb)) * units,
+            "states": self.states * units,
             "causes": [[row, cause] for row, cause in self.causes.items()],
         }
 
@@ -175,8 +217,6 @@ class CutPool:
         self._table[:, 1:] *= units
         self._target = np.pad(saved["target"], (0, 16))
         self._active = np.pad(saved["active"], (0, 16))
-        self.states = list(
-            np.pad(saved["states"], ((0, 0), (0, self._table.shape[1] - width))) / units
-        )
+        self.states = np.pad(saved["states"], ((0, 0), (0, self._table.shape[1] - width))) / units
         self.causes = dict(saved["causes"])
         self.size, self.version = size, self.version + 1

@@ -72,9 +72,18 @@ class Dispatcher:
     """Runs batches of jobs. The methods never learn which executor is behind it.
 
     With `workers=N` the processes start only once the work done so far would have paid for them.
+    An `inline` dispatcher, as one on a worker is, runs everything in the caller's thread.
     """
 
-    def __init__(self, workers: int = 1, executor: Any = None, deadline: float = math.inf) -> None:
+    def __init__(
+        self,
+        workers: int = 1,
+        executor: Any = None,
+        deadline: float = math.inf,
+        *,
+        inline: bool = False,
+    ) -> None:
+        self._inline = inline
         self._executor: Executor | None = _as_executor(executor, workers)
         self._unpaid = _WORTH_STARTING if executor is None else 0.0
         self._width = workers
@@ -105,7 +114,7 @@ class Dispatcher:
         else:
             remote = False  # nothing to gain from a trip
         try:
-            if brief and not remote:
+            if (brief or self._inline) and not remote:
                 done.update(enumerate(self._lane(None).run(jobs)))
             else:
                 self._run_all(jobs, done, remote)

@@ -8,6 +8,8 @@ from typing import Any, Protocol
 
 from nda.errors import NdaError
 
+Memory = dict[Hashable, Any]  # a worker's
+
 
 class WorkerLost(NdaError):
     """A worker died or left; what it remembered is gone."""
@@ -41,8 +43,8 @@ class Resident(Protocol):
     def key(self) -> Hashable:
         """Names the object in a worker's memory."""
 
-    def build(self) -> Callable[[], Any]:
-        """What makes the object on a worker. It has a method `update(changes)`."""
+    def build(self) -> Callable[[Memory], Any]:
+        """What makes the object, given the worker's memory. It has a method `update(changes)`."""
 
     def changes(self, since: Any) -> tuple[Any, Any]:
         """The present version, and what brings a copy there from `since` (None if new)."""
@@ -65,16 +67,16 @@ class Job:
 
 
 # For each job: the resident's key, its maker if it is new, its changes, the function, the arguments.
-Order = tuple[Hashable, Callable[[], Any] | None, Any, Callable[..., Any], tuple[Any, ...]]
+Order = tuple[Hashable, Callable[[Memory], Any] | None, Any, Callable[..., Any], tuple[Any, ...]]
 
 
-def carry_out(memory: dict[Hashable, Any], orders: Sequence[Order]) -> list[tuple[Any, float]]:
+def carry_out(memory: Memory, orders: Sequence[Order]) -> list[tuple[Any, float]]:
     """Run jobs against a worker's memory; return each one's result and seconds."""
     results = []
     for key, make, changes, function, args in orders:
         started = time.perf_counter()
         if make is not None:
-            memory[key] = make()
+            memory[key] = make(memory)
         if changes is not None:
             memory[key].update(changes)
         result = function(*args) if key is None else function(memory[key], *args)
@@ -82,7 +84,7 @@ def carry_out(memory: dict[Hashable, Any], orders: Sequence[Order]) -> list[tupl
     return results
 
 
-def serve(memory: dict[Hashable, Any], message: bytes) -> bytes:
+def serve(memory: Memory, message: bytes) -> bytes:
     """Answer one message from the coordinator. Errors go back as the answer."""
     try:
         try:

@@ -56,9 +56,7 @@ def _kind_by_content(path: Path) -> str:
     if first.startswith("{"):
         return "sof"
     if first not in _FIRST_WORDS:
-        raise InputError(
-            f"{path}, line 1: this is neither SMPS nor StochOptFormat, and its name is not NAME.problem.json"
-        )
+        raise InputError(f"{path}, line 1: this is neither SMPS nor StochOptFormat")
     return _FIRST_WORDS[first]
 
 

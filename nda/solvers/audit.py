@@ -22,16 +22,19 @@ class Rows:
     def __init__(self, A: Any, sense: Array) -> None:
         self.is_dense = A.shape[0] * A.shape[1] <= _MOST_DENSE
         if self.is_dense:
-            self.A = A.toarray() if sp.issparse(A) else A
+            self.A = A if isinstance(A, np.ndarray) else A.toarray()
         else:
             self.A = sp.csr_array(A)
-        self.sense, self.sizes = sense, abs(self.A)
-        self._transposes = self.A.T, self.sizes.T
+        self.sense, self._transposed = sense, self.A.T
+        self._sizes = None if self.is_dense else abs(self._transposed)
         self._above, self._below = (sense <= 0) * 1.0, (sense >= 0) * -1.0
 
-    def extended(self, A: sp.csr_array) -> "Rows":
+    def extended(self, A: Any) -> "Rows":
         """With further rows of the sense >=."""
-        stacked = np.concatenate([self.A, A.toarray()]) if self.is_dense else sp.vstack([self.A, A])
+        if self.is_dense:
+            stacked = np.concatenate([self.A, A if isinstance(A, np.ndarray) else A.toarray()])
+        else:
+            stacked = sp.vstack([self.A, A])
         return Rows(stacked, np.concatenate([self.sense, np.ones(A.shape[0], np.int8)]))
 
     def violations(self, x: Array, b: Array) -> Array:
@@ -39,12 +42,13 @@ class Rows:
         excess = (self.A @ x.T).T - b
         excess = np.maximum(excess * self._above, excess * self._below) - tolerances.ROW_VIOLATION
         if excess.max(initial=0.0) > 0:
-            excess -= tolerances.ROW_VIOLATION_SHARE * (self.sizes @ abs(x).T).T
+            excess -= tolerances.ROW_VIOLATION_SHARE * (abs(self.A) @ abs(x).T).T
         return excess
 
     def combined(self, y: Array) -> tuple[Array, Array]:
         """The rows weighted by each set of multipliers, and the sizes of the terms."""
-        return (self._transposes[0] @ y.T).T, (self._transposes[1] @ abs(y).T).T
+        sizes = abs(self._transposed) if self._sizes is None else self._sizes
+        return (self._transposed @ y.T).T, (sizes @ abs(y).T).T
 
 
 @dataclass(slots=True, eq=False)

@@ -28,10 +28,17 @@ class CheckedModel:
 
     An LP's bound and duals are proven, and every `x` is a plan that holds with its integers
     rounded. `solve` raises `Unreliable` if no answer passes. `branching` allows the speed-up of
-    solving tiny MIPs on warm LPs.
+    solving tiny MIPs on warm LPs. `home` makes the lasting model in place of the back end.
     """
 
-    def __init__(self, backend: Backend, program: Program, *, branching: bool = False) -> None:
+    def __init__(
+        self,
+        backend: Backend,
+        program: Program,
+        *,
+        branching: bool = False,
+        home: Backend | None = None,
+    ) -> None:
         self._backend, self._branching, self._overruns = backend, branching, 0
         self.rows, self.integer = Rows(program.A, program.sense), program.integer
         self._integers = np.flatnonzero(program.integer).astype(np.int32)
@@ -40,7 +47,7 @@ class CheckedModel:
         lb, ub = near_bounds(program.lb, program.ub)
         self._has_far = bool((lb != program.lb).any() or (ub != program.ub).any())
         self._largest = abs(program.A.data).max(initial=0.0)
-        self.solver: Any = backend(replace(program, lb=lb, ub=ub))
+        self.solver: Any = (home or backend)(replace(program, lb=lb, ub=ub))
 
     def _hold(self, data: Array) -> None:
         size, self._data = len(self.integer), data
@@ -82,16 +89,23 @@ class CheckedModel:
         self.solver.set_coefficients(rows, columns, values)
 
     def add_rows(self, A: sp.csr_array, b: Array) -> None:
-        self.rows, self._largest = self.rows.extended(A), abs(A.data).max(initial=self._largest)
-        self._hold(np.concatenate([self._data, b]))
+        self._note_rows(A, A.data, b)
         self.solver.add_rows(A, b)
 
     def add_dense_rows(self, columns: Array, entries: Array, b: Array) -> None:
         """Append the rows `entries @ x[columns] >= b`."""
         row, place = entries.nonzero()
         starts = row.searchsorted(np.arange(len(b) + 1)).astype(np.int32)
-        shape = len(b), len(self.c)
-        self.add_rows(sp.csr_array((entries[row, place], columns[place], starts), shape=shape), b)
+        compressed, shape = (entries[row, place], columns[place], starts), (len(b), len(self.c))
+        if not (self.rows.is_dense and hasattr(self.solver, "add_compressed_rows")):
+            return self.add_rows(sp.csr_array(compressed, shape=shape), b)
+        (dense := np.zeros(shape))[:, columns] = entries
+        self._note_rows(dense, entries, b)
+        self.solver.add_compressed_rows(*compressed, b)
+
+    def _note_rows(self, A: Any, entries: Array, b: Array) -> None:
+        self.rows, self._largest = self.rows.extended(A), abs(entries).max(initial=self._largest)
+        self._hold(np.concatenate([self._data, b]))
 
     def delete_rows(self, rows: Array) -> None:
         kept = np.delete(np.arange(len(self.b)), rows)
@@ -227,7 +241,7 @@ class CheckedModel:
     def _blame(self, found: Solution) -> str:
         """The numbers that a solver could not cope with."""
         text = f"the solver calls it {found.status.value}, which a check does not confirm"
-        sizes = sp.csr_array(self.rows.sizes)
+        sizes = sp.csr_array(abs(self.rows.A))
         if found.x is not None and len(self.b):
             x = np.clip(np.where(self.integer, found.x.round(), found.x), self.lb, self.ub)
             row = int((excess := self.rows.violations(x[None], self.b)[0]).argmax())

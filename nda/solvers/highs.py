@@ -27,6 +27,7 @@ _STATUS = {
     _Model.kTimeLimit: SolveStatus.LIMIT,
     _Model.kInterrupt: SolveStatus.LIMIT,
 }
+_SLACK = np.array([[0, 0, -np.inf], [0, np.inf, 0]])  # below and above a row, by its sense
 _ERROR = highspy.HighsStatus.kError
 _RETRIES: dict[int, dict[str, Any]] = {
     1: {},
@@ -91,7 +92,7 @@ class HighsModel:
         _check(self._highs.changeColsBounds(len(columns), columns, lb, ub), "change bounds")
 
     def set_rhs(self, rows: Array, values: Array) -> None:
-        lower, upper = row_ranges(self._sense[rows], values)
+        lower, upper = _SLACK.take(self._sense[rows], axis=1) + values
         _check(self._highs.changeRowsBounds(len(rows), rows, lower, upper), "change rows")
 
     def set_coefficients(self, rows: Array, columns: Array, values: Array) -> None:
@@ -99,10 +100,12 @@ class HighsModel:
             _check(self._highs.changeCoeff(row, column, value), "change a coefficient")
 
     def add_rows(self, A: csr_array, b: Array) -> None:
+        self.add_compressed_rows(A.data, A.indices, A.indptr, b)
+
+    def add_compressed_rows(self, data: Array, indices: Array, indptr: Array, b: Array) -> None:
+        """As `add_rows`, without the cost of making a matrix. Optional in a back end."""
         self._restore_basis()
-        status = self._highs.addRows(
-            len(b), b, np.full(len(b), np.inf), A.nnz, A.indptr[:-1], A.indices, A.data
-        )
+        status = self._highs.addRows(len(b), b, b + np.inf, len(data), indptr[:-1], indices, data)
         _check(status, "add rows")
         self._sense = np.concatenate([self._sense, np.ones(len(b), np.int8)])
 
@@ -146,14 +149,10 @@ class HighsModel:
         if status is not SolveStatus.OPTIMAL:
             return Solution(status)
         found, value = highs.getSolution(), highs.getObjectiveValue()
-        return Solution(
-            status,
-            value,
-            value,
-            np.array(found.col_value),
-            np.array(found.row_dual),
-            np.array(found.col_dual),
+        x, y, d = (
+            np.fromiter(v, float, len(v)) for v in (found.col_value, found.row_dual, found.col_dual)
         )
+        return Solution(status, value, value, x, y, d)
 
     def _solve_mip(self, limits: Limits, start: Array | None) -> Solution:
         highs = self._highs
@@ -209,6 +208,17 @@ class HighsModel:
     def set_basis(self, basis: Any) -> None:
         """Start the next LP from an earlier basis of this model."""
         self._highs.setBasis(basis)
+
+    def put_aside(self) -> Any:
+        """An LP's program and basis, for `take_up` in any LP model. Both are optional in a back end."""
+        return self._highs.getLp(), self._highs.getBasis(), self._sense
+
+    def take_up(self, aside: Any) -> None:
+        """Replace the program by one that was put aside."""
+        program, basis, self._sense = aside
+        _check(self._highs.passModel(program), "load the program")
+        if basis.valid:
+            self._highs.setBasis(basis)  # if HiGHS declines, the next LP starts cold
 
     def _restore_basis(self) -> None:
         if self._basis is not None:

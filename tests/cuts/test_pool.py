@@ -37,7 +37,7 @@ def test_selection_keeps_the_highest_cuts_and_others_can_return():
     cuts = pool()
     for point in np.linspace(0, 1, 101):  # tangents of x squared
         cuts.add(-(point**2), np.array([2 * point, 0]))
-        cuts.states.append(np.array([point, 0]))
+        cuts.visit(np.array([[point, 0]]))
     cuts.select(nda.Dominance(memory=3))
     assert np.flatnonzero(cuts.active).tolist() == [98, 99, 100]
     assert cuts.add(0, np.zeros(2)) and cuts.size == 101 and cuts.active[0]

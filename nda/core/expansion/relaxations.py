@@ -12,7 +12,7 @@ from nda.core.expansion.protocol import Expansion
 from nda.core.progress import Counters
 from nda.errors import TimeUp
 from nda.executors.dispatch import Dispatcher
-from nda.executors.protocol import Job
+from nda.executors.protocol import Job, Memory
 from nda.solvers.protocol import Array, Backend, Limits
 
 Place = tuple[int, Array]  # a period, and its number of new units by asset
@@ -38,7 +38,7 @@ class PeriodRelaxation:
         self.solved: dict[bytes, tuple[float, Array]] = {}
         self.probed: dict[bytes, tuple[float, Array]] = {}
 
-    def build(self) -> Callable[[], tasks.WarmRelaxation]:
+    def build(self) -> Callable[[Memory], tasks.WarmRelaxation]:
         """As a `Resident`."""
         return functools.partial(tasks.WarmRelaxation, self._backend)
 

@@ -29,7 +29,7 @@ class Done:
 class WarmRelaxation:
     """A period's relaxation, kept on a worker to cost states one after another."""
 
-    def __init__(self, backend: Backend) -> None:
+    def __init__(self, backend: Backend, _: object) -> None:
         self._backend = backend
 
     def update(self, stage: Stage) -> None:

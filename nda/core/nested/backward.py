@@ -1,7 +1,7 @@
 """The backward pass: a cut at every trial state, from the last stage to the first."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,10 +10,27 @@ from nda.core.nested.evaluator import Asked, Evaluator, Planes, Request
 from nda.core.nested.findings import Findings
 from nda.core.nested.forward import Trials
 from nda.core.nested.graph import Graph, GraphNode
-from nda.core.nested.layers import Layer
+from nda.core.nested.layers import Layer, layers_of
 from nda.cuts.benders import Benders
-from nda.cuts.protocol import CutFamily
+from nda.cuts.protocol import CutFamily, CutSelection
 from nda.solvers.protocol import Array
+
+_STATES_AT_ONCE = 32  # whose cuts are weighed together
+
+
+@dataclass(frozen=True)
+class Cutting:
+    """How a backward pass makes its cuts.
+
+    A cut must raise the cost-to-go at its trial state by over `least_gain`. If cuts are `shared`,
+    all nodes of a stage get them. `solved` is as in `Mode`.
+    """
+
+    family: CutFamily
+    least_gain: float
+    shared: bool
+    solved: int | None
+    selection: CutSelection | None
 
 
 def backward(
@@ -21,27 +38,28 @@ def backward(
     evaluator: Evaluator,
     request: Request,
     findings: Findings,
-    *,
     trials: Trials,
-    layers: list[list[Layer]],
-    family: CutFamily,
-    least_gain: float,
+    cutting: Cutting,
 ) -> None:
-    """Add the family's cuts that raise the cost-to-go at their trial state by over `least_gain`."""
-    request = replace(request, activity=family.name, relax="all", boxes={})
+    """Add cuts at the trial states, and then select those that stay in the solver models."""
+    family = cutting.family
+    request = replace(request, activity=family.name, relax="all", boxes={}, solved=cutting.solved)
     for turn in _turns(trials) if graph.problem.is_cyclic else [trials]:
-        for level in reversed(layers):
-            work = [(layer, states) for layer in level if (states := _states(layer, turn))]
+        for level in reversed(layers_of(graph, cutting.shared)):
+            work = [(layer, states) for layer in level if len(states := _states(layer, turn))]
             asked: dict[GraphNode, dict[bytes, Array]] = {}
             for layer, states in work:
                 for child, read in zip(layer.children, layer.reads):
-                    asked.setdefault(child, {}).update((s[read].tobytes(), s[read]) for s in states)
+                    asked.setdefault(child, {}).update((s.tobytes(), s) for s in states[:, read])
             planes = _planes(evaluator, request, findings, asked, family)
             for layer, states in work:
-                for state in states:
-                    table = _table(layer, state, planes)
+                for first in range(0, len(states), _STATES_AT_ONCE):
+                    some = states[first : first + _STATES_AT_ONCE]
+                    table = _table(layer, some, planes)
                     for node, rows in zip(layer.parents, layer.rows):
-                        findings.cuts += _add_cuts(graph, node, state, table[rows], least_gain)
+                        own = table[:, rows]
+                        findings.cuts += _add_cuts(graph, node, some, own, cutting.least_gain)
+    graph.select(cutting.selection)
 
 
 def _turns(trials: Trials) -> Iterator[Trials]:
@@ -50,8 +68,9 @@ def _turns(trials: Trials) -> Iterator[Trials]:
         yield {node: states[k : k + 1] for node, states in trials.items()}
 
 
-def _states(layer: Layer, trials: Trials) -> list[Array]:
-    return [*{s.tobytes(): s for node in layer.parents for s in trials.get(node, ())}.values()]
+def _states(layer: Layer, trials: Trials) -> Array:
+    distinct = {s.tobytes(): s for node in layer.parents for s in trials.get(node, ())}
+    return np.array([*distinct.values()])
 
 
 def _planes(
@@ -72,26 +91,32 @@ def _planes(
     return planes
 
 
-def _table(layer: Layer, state: Array, planes: Planes) -> Array:
-    """For each outcome that can follow a layer, its cut as a row: `nu`, then `pi`."""
-    pieces = [planes[c][state[read].tobytes()] for c, read in zip(layer.children, layer.reads)]
-    table, first = np.zeros((sum(len(nu) for nu, _ in pieces), 1 + len(state))), 0
-    for (nu, pi), read in zip(pieces, layer.reads):
-        rows = table[first : (first := first + len(nu))]
-        rows[:, 0], rows[:, 1 + read] = nu, pi
+def _table(layer: Layer, states: Array, planes: Planes) -> Array:
+    """By state and by outcome that can follow a layer, the cut: `nu`, then `pi`."""
+    count = sum(len(child.outcomes) for child in layer.children)
+    table, first = np.zeros((len(states), count, 1 + states.shape[1])), 0
+    for child, read in zip(layer.children, layer.reads):
+        rows = table[:, first : (first := first + len(child.outcomes))]
+        rows[:, :, 0], rows[:, :, 1 + read] = zip(
+            *[planes[child][s.tobytes()] for s in states[:, read]]
+        )
     return table
 
 
-def _add_cuts(graph: Graph, node: GraphNode, state: Array, table: Array, least_gain: float) -> int:
+def _add_cuts(graph: Graph, node: GraphNode, states: Array, table: Array, least_gain: float) -> int:
     """Weigh the outcomes' cuts into one per part of the cost-to-go; add those that separate."""
-    pool, known = node.pool, np.isfinite(table[:, 0])
-    whole = None if known.all() else np.logical_and.reduceat(known, node.part_starts)
-    table = table if whole is None else np.where(known[:, None], table, 0.0)
-    weights = node.weigh(table[:, 0] + table[:, 1:] @ state, graph.risk)
-    cuts = np.add.reduceat(table * weights[:, None], node.part_starts) / pool.weights[:, None]
-    heights = cuts[:, 0] + cuts[:, 1:] @ state
-    noise = tolerances.NOISE_SHARE * (abs(heights) + 1)
-    separating = heights - pool.heights(state) > np.maximum(least_gain, noise)
-    pool.states.append(state.copy())
-    parts = (separating if whole is None else separating & whole).nonzero()[0].tolist()
-    return sum(pool.add(cuts[k, 0], cuts[k, 1:], k) for k in parts)
+    pool, known = node.pool, np.isfinite(table[:, :, :1])
+    table, points = np.where(known, table, 0.0), np.column_stack([np.ones(len(states)), states])
+    weights = node.chance * node.discount
+    if graph.risk is not None:
+        weights = np.array([node.weigh(own @ at, graph.risk) for own, at in zip(table, points)])
+    cuts = np.add.reduceat(table * weights[..., None], node.part_starts, 1) / pool.weights[:, None]
+    heights, reached = cuts @ points.T, pool.heights(states)
+    own = np.diagonal(heights, axis1=0, axis2=2)
+    needed = own - np.maximum(least_gain, tolerances.NOISE_SHARE * (abs(own) + 1))
+    taken = np.logical_and.reduceat(known[:, :, 0], node.part_starts, 1) & (needed > reached).T
+    for k in taken.any(axis=1).nonzero()[0].tolist() if len(states) > 1 else ():
+        taken[k] &= needed[:, k] > reached[:, k]  # an earlier state's cut may have done the job
+        np.maximum(reached, heights[k], out=reached, where=taken[k, :, None])
+    pool.visit(states)
+    return pool.add_many(cuts[taken], taken.nonzero()[1]) if taken.any() else 0

@@ -40,16 +40,16 @@ def find_domains(
     outgoing: dict[Name | None, Domain] = {
         None: Domain(start, start, start == np.round(start), np.zeros(len(start), bool))
     }
+    handed_on: dict[Any, Array] = {}
     for name, node in problem.nodes.items():
         # A parent that has no domain yet closes a cycle, and is known by its own bounds alone.
-        reads = [
-            (outgoing.get(edge.parent) or _own_domain(problem.nodes[edge.parent]), edge.states)
-            for edge in entering[name]
-        ]
-        lb, ub, integer = (
-            np.array([getattr(out, part)[states] for out, states in reads])
-            for part in ("lb", "ub", "integer")
-        )
+        ends = []
+        for edge in entering[name]:
+            if (key := (edge.parent, edge.states.tobytes())) not in handed_on:
+                out = outgoing.get(edge.parent) or _own_domain(problem.nodes[edge.parent])
+                handed_on[key] = np.array([out.lb, out.ub, out.integer])[:, edge.states]
+            ends.append(handed_on[key])
+        lb, ub, integer = np.array(ends).transpose(1, 0, 2)
         whole, no_digits = np.asarray(integer.all(axis=0)), np.zeros(lb.shape[1], bool)
         incoming[name] = Domain(lb.min(axis=0), ub.max(axis=0), whole, no_digits)
         outgoing[name] = _outgoing(node, incoming[name], backend)

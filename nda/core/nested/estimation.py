@@ -54,9 +54,15 @@ def simulate(
     with contextlib.suppress(TimeUp):
         while len(totals) < wanted:
             count = min(max(growth * len(totals), _FIRST_PATHS), wanted - len(totals))
-            paths = RandomPaths(count, monte_carlo, rng)
-            totals = np.append(totals, walk(graph, evaluator, paths, request)[0])
+            totals = np.append(totals, path_costs(graph, evaluator, request, count, rng))
     return Estimate.of(totals / graph.factor) if len(totals) else None
+
+
+def path_costs(
+    graph: Graph, evaluator: Evaluator, request: Request, count: int, rng: np.random.Generator
+) -> Array:
+    """The policy's cost on independent paths."""
+    return walk(graph, evaluator, RandomPaths(count, monte_carlo, rng), request)[0]
 
 
 def excess_costs(

@@ -72,6 +72,7 @@ class Evaluator:
 
     def __init__(self, dispatcher: Dispatcher, *, caching: bool = True) -> None:
         self.dispatcher, self.counters, self._caching = dispatcher, Counters(), caching
+        self.work = 0.0  # nominal seconds, which unlike real ones are the same in every run
         self._caches: dict[tuple[int, bool], tuple[Any, dict[bytes, tuple[Answers, float]]]] = {}
 
     def complete(self, asked: Asked, request: Request) -> dict[GraphNode, dict[bytes, Answers]]:
@@ -188,6 +189,7 @@ class Evaluator:
         for (node, parts), own in zip(shares, answers):
             for _, (answer, solves, seconds) in zip(parts, results):
                 self.counters.add(activity, node.name, solves, seconds)
+                self.work += solves * _effort(node, brief or not node.is_integer)
                 own.append(answer)
         return answers
 
@@ -201,6 +203,6 @@ def _tidy(states: Array, integer: Array) -> None:
 
 
 def _effort(node: GraphNode, relax: bool) -> float:
-    """A rough time for one solve. It steers where work is done, and never what comes of it."""
+    """A rough time for one solve. It depends on the problem alone, so a seed still fixes a run."""
     size = len(node.spec.node.stage.A.data)
     return 1e-4 + 2e-7 * size if relax else 5e-3 + 1e-5 * size

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +12,7 @@ from nda.core.nested.binary import BinaryExpansion
 from nda.core.nested.domains import find_domains, find_floors, has_integer_recourse
 from nda.core.nested.node.solves import NodeSolver
 from nda.core.nested.node.spec import Spec
+from nda.core.nested.speedups.dual_pool import DualPool
 from nda.core.nodes import Edge, Name, Node
 from nda.core.options import Options, speedups_of
 from nda.core.passes import latin_hypercube
@@ -19,8 +20,9 @@ from nda.core.risk import RiskMeasure
 from nda.core.scaling import Scaling
 from nda.core.topology import totals
 from nda.cuts.pool import CutChanges, CutPool
-from nda.cuts.protocol import Domain
+from nda.cuts.protocol import CutSelection, Domain
 from nda.errors import InputError
+from nda.executors.protocol import Memory
 from nda.solvers import get_backend
 from nda.solvers.protocol import Array
 
@@ -28,6 +30,7 @@ MOST_SOLVES = 100_000  # in a pass that visits everything, and so the most outco
 _MOST_LISTED = 5_000_000  # outcomes of a node, when sampling is turned off
 _MOST_PARTS = 128  # of a cost-to-go, unless the user asks for more
 _MOST_KEPT = 250_000  # decision values that a pass keeps for a node of many LPs
+_SHARE_FROM = 500  # nodes, from which a solver model for each would take much memory
 _WARM_UP_FROM = 1000  # solves per pass, from which sampled passes find the first cuts sooner
 
 Listed = Mapping[int, tuple[Array, Array]]  # outcomes and their probabilities, by a node's index
@@ -91,7 +94,7 @@ class GraphNode:
         self.part_starts = part.searchsorted(np.arange(len(weights)))
         self.pool = CutPool(domain, weights, lowest)
 
-    def build(self) -> Callable[[], NodeSolver]:
+    def build(self) -> Callable[[Memory], NodeSolver]:
         """As a `Resident`."""
         return functools.partial(NodeSolver, self.spec)
 
@@ -143,7 +146,9 @@ class Graph:
         floors = find_floors(problem, incoming, factor, backend)
         speedups = speedups_of(options.strategy)
         speedups = replace(
-            speedups, dual_pool=speedups.dual_pool and (self.is_sampled or self.is_deep)
+            speedups,
+            dual_pool=speedups.dual_pool and (self.is_sampled or self.is_deep),
+            share_models=speedups.share_models and len(self.nodes) > _SHARE_FROM,
         )
         for (name, node), count in zip(self.nodes.items(), self.parts):
             below = np.array([floors[edge.child] for edge in node.edges])
@@ -157,6 +162,7 @@ class Graph:
                 node.keeps_x = self._keeps_x(node, solves[name])
         for node in self.levels[0]:
             node.keeps_x = True
+        self.is_integer = any(node.is_integer for node in self.nodes.values())
 
     def _list_outcomes(self, rng: np.random.Generator) -> bool:
         """Give each node its outcomes, or a sample of them; return whether any has a sample."""
@@ -204,7 +210,9 @@ class Graph:
         """Many parts pay at a node that is solved once a pass; elsewhere they swell the model."""
         asked = self._options.strategy.multicut
         if asked is None:
-            return _MOST_PARTS if solves <= 1 else 1
+            return (
+                _MOST_PARTS if solves <= 1 and not (self.is_sampled and len(self.levels) > 2) else 1
+            )
         return _MOST_LISTED if asked is True else max(int(asked), 1)
 
     def _keeps_x(self, node: GraphNode, solves: float) -> bool:
@@ -216,6 +224,16 @@ class Graph:
     def total_weight(self) -> float:
         """The nodes' weights in the objective, summed; for a chain, its length."""
         return float(totals(list(self.nodes), self.problem.edges, np.ones(len(self.nodes)))[0])
+
+    @functools.cached_property
+    def breadth(self) -> float:
+        """How many outcomes can follow a node that has a future, on average."""
+        return float(np.mean([len(node.chance) for node in self.nodes.values() if node.edges]))
+
+    @functools.cached_property
+    def has_dual_pools(self) -> bool:
+        """Whether some node can bound its outcomes by earlier duals."""
+        return any(DualPool.suits(node.spec) for level in self.levels[1:] for node in level)
 
     def named(self, name: Name) -> GraphNode:
         """The node that the user names."""
@@ -275,6 +293,12 @@ class Graph:
         chances = [(node.name, node.chance.round(12).tolist()) for node in self.nodes.values()]
         edges = [(e.parent, e.child, e.discount, e.states.tolist()) for e in self.given.edges]
         return [self.given.maximize, self.given.initial_state.tolist(), states, chances, edges]
+
+    def select(self, selection: CutSelection | None, nodes: Sequence[GraphNode] = ()) -> None:
+        """Let a selection choose the cuts that stay in the models of some nodes, or of all."""
+        if selection is not None:
+            for node in nodes or self.nodes.values():
+                node.pool.select(selection)
 
     def snapshot(self) -> list[dict[str, Any]]:
         """All cuts, by node, with states in the user's units."""

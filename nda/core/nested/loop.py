@@ -9,38 +9,33 @@ from typing import Any
 
 import numpy as np
 
-from nda import tolerances
 from nda.core.decisions import Estimate
-from nda.core.nested import estimation, snapshot, stopping
-from nda.core.nested.backward import backward
+from nda.core.nested import estimation, pacing, snapshot, stopping
+from nda.core.nested.backward import Cutting, backward
 from nda.core.nested.bounds import Bounds, Surrogate, check_against_estimate, check_future_bound
 from nda.core.nested.evaluator import Evaluator, Request
 from nda.core.nested.findings import Findings
 from nda.core.nested.forward import Trials, forward
 from nda.core.nested.graph import Graph
-from nda.core.nested.layers import layers_of
 from nda.core.nested.node.spec import LAST_RADIUS
 from nda.core.nested.phases import Course, plan_phases
-from nda.core.nested.speedups import first_guess
-from nda.core.nested.speedups.dual_pool import outcomes_to_solve
+from nda.core.nested.speedups import first_guess, replicas
+from nda.core.nested.speedups.foresight import ForesightPass
 from nda.core.nested.speedups.trust_region import TrustRegion
 from nda.core.nested.tree import Tree, decisions_of, first_decisions, first_stage, visit_all
-from nda.core.options import Options
-from nda.core.passes import FullPass, SampledPass
+from nda.core.options import Options, leaves_paths_open
+from nda.core.passes import ForwardPass, FullPass, SampledPass
 from nda.core.problem import Problem
 from nda.core.progress import Progress, Status
 from nda.core.scaling import Scaling
 from nda.core.stage import vector
-from nda.cuts.benders import Benders
 from nda.cuts.protocol import CutFamily, Round
-from nda.cuts.selection import Dominance
 from nda.errors import InputError, TimeUp, Unreliable
 from nda.executors.dispatch import Dispatcher
 from nda.solvers.protocol import Limits
 
 _HURRIED_GAP = 0.05  # for the solves of a first plan, when time is running out
 _SIMULATION_SHARE = 0.15  # of a time limit, kept for the closing simulation
-_FIRST_SHARE = 0.4  # of the time left, for a first-stage MIP while no plan has been costed
 
 
 class Nested:
@@ -71,30 +66,30 @@ class Nested:
         self.rng, self.region = np.random.default_rng(options.seed), TrustRegion()
         self.findings = Findings()  # of the last iteration
         self.estimate: Estimate | None = None
+        self._replicas: replicas.Replicas | None = None
         self._begin()
 
     def iterate(self) -> None:
         """One iteration, as in Algorithm 1 of Vergara, Gil and Hinojosa."""
         if (chosen := self._next_round()) is None:
             return
-        request = self._request(chosen.relax)
-        trials, tree = self._forward(request)  # forward pass
-        self._cost_plan(tree, request)  # upper bound
-        if self.progress.status is None and not self.bounds.is_within(self.options.gap):  # stop?
-            self._backward(request, trials, chosen.family, tree)  # backward pass
+        request, tree = self._request(chosen.relax), None
+        if not self._pass_on_replicas(request, chosen.family):
+            trials, tree = self._forward(request, chosen.family)  # forward pass
+            self._cost_plan(tree, request)  # upper bound
+            if self._goes_on():  # stop?
+                cutting = self._cutting(chosen.family, tree)
+                backward(self.graph, self.evaluator, request, self.findings, trials, cutting)
+        if self._goes_on():
             self._raise_bound(request)  # lower bound
         self._seek_plans(request)
         self._record(chosen, tree)
 
-    def _forward(self, request: Request) -> tuple[Trials, Tree | None]:
-        graph, chooser, first = self.graph, self.options.forward, self.graph.levels[0][0]
-        if chooser is None:
-            sampling = self.options.sampling_settings()
-            chooser = (
-                SampledPass(sampling.paths, sampling.sampler)
-                if self.course.phase.sampled
-                else FullPass()
-            )
+    def _goes_on(self) -> bool:
+        return self.progress.status is None and not self.bounds.is_within(self.options.gap)
+
+    def _forward(self, request: Request, family: CutFamily) -> tuple[Trials, Tree | None]:
+        graph, chooser, first = self.graph, self._chooser(request, family), self.graph.levels[0][0]
         if not self.course.bounds:
             self._raise_bound(request)
         stabilized = self._can_stabilize(request.relax)
@@ -129,38 +124,6 @@ class Nested:
             )
             if found is not None:
                 bounds.offer(found[0] * graph.factor, found[1])
-
-    def _backward(
-        self, request: Request, trials: Trials, family: CutFamily, tree: Tree | None
-    ) -> None:
-        graph, strategy, bound = self.graph, self.options.strategy, self.bounds.bound
-        if tree is None and strategy.dual_pool and isinstance(family, Benders):
-            request = replace(request, solved=outcomes_to_solve(self._unsettledness()))
-        # Where cuts are exact, some cut gains far more than this share of the gap.
-        gap = min(math.inf if tree is None else tree.value, self.bounds.value) - bound
-        least = max(gap, 0.0) / (1000 * graph.total_weight)
-        if not math.isfinite(gap):
-            least = (
-                self.options.gap / 100 * abs(bound) / graph.total_weight
-                if math.isfinite(bound)
-                else 0.0
-            )
-        layers = layers_of(graph, shared=tree is None and strategy.share_cuts)
-        backward(
-            graph,
-            self.evaluator,
-            request,
-            self.findings,
-            trials=trials,
-            layers=layers,
-            family=family,
-            least_gain=least,
-        )
-        selection = strategy.selection
-        if selection is None and self.is_statistical:
-            selection = Dominance() if graph.is_sampled else Dominance(30)
-        for node in graph.nodes.values() if selection else ():
-            node.pool.select(selection)  # type: ignore[arg-type]
 
     def _raise_bound(self, request: Request) -> None:
         graph, solved = self.graph, first_stage(self.graph, self.evaluator, request)
@@ -203,18 +166,40 @@ class Nested:
         return chosen
 
     def _request(self, relax: str = "none") -> Request:
-        """Inner gaps follow the outer gap, in powers of ten so that cached answers last."""
-        phase = self.course.phase
-        gap = min(self.progress.gap, 0.3) / 3 if phase.coarse else min(self.progress.gap, 1e-2) / 10
-        gap = 0.0 if phase.tight else max(gap, self.options.gap / 4) / len(self.graph.levels)
-        steps = 2 if phase.coarse else 1
-        gap = 10 ** (math.floor(steps * math.log10(gap)) / steps) if gap > tolerances.NOISE else 0.0
-        needs_plan = self.bounds.value == math.inf and not (phase.tight or phase.sampled)
-        limits, share = (
-            Limits(min(gap, 0.1), 0.0, self.progress.deadline),
-            _FIRST_SHARE if needs_plan else 1.0,
+        has_plan = self.bounds.value < math.inf
+        return pacing.request(self.graph, self.course, self.progress, has_plan, relax)
+
+    def _chooser(self, request: Request, family: CutFamily) -> ForwardPass:
+        options, graph = self.options, self.graph
+        if options.forward is not None or not self.course.phase.sampled:
+            return options.forward or FullPass()
+        fresh = options.strategy.first_guess and not self.progress.history and options.start is None
+        linear = graph.binary is None and (request.relax == "all" or not graph.is_integer)
+        if (
+            fresh
+            and linear
+            and leaves_paths_open(options.sampling_settings())
+            and ForesightPass.suits(graph.given)
+        ):
+            return ForesightPass(options.solver, request.limits)
+        return self._sampled_passes(request, family, 1)[0]
+
+    def _sampled_passes(self, request: Request, family: CutFamily, count: int) -> list[SampledPass]:
+        return pacing.sampled_passes(
+            self.graph, self.options, request.relax, self._pace(family), count
         )
-        return Request("forward", limits, relax, self.course.radius, first_share=share)
+
+    def _cutting(self, family: CutFamily, tree: Tree | None) -> Cutting:
+        pace = self._pace(family)
+        self.course.thorough = 0 if pace.solved else self.course.thorough + 1
+        return pacing.cutting(self.graph, self.options, self.bounds, family, tree, pace)
+
+    def _pace(self, family: CutFamily) -> pacing.Pace:
+        return pacing.pace(self.graph, self.course, family, self._settling_rise)
+
+    @property
+    def _settling_rise(self) -> float:
+        return stopping.settling_rise(self.options.gap, self.evaluator.work)
 
     def _use(self, *, coarse: bool, binary: bool) -> None:
         """Move the cuts to a relaxation or to the problem itself, with or without binary digits."""
@@ -230,17 +215,11 @@ class Nested:
                 )
         self.graph = graph.expanded() if binary and not coarse else graph
 
-    def _unsettledness(self) -> float:
-        """The bound's recent rise, as a multiple of the rise at which it counts as settled."""
-        if self.course.phase.preparatory:
-            return math.inf
-        return stopping.recent_rise(self.course.bounds) / max(self.options.gap, 1e-9)
-
     def _has_stalled(self, tree: Tree | None, relax: str) -> bool:
         """Whether more iterations like the last one would gain nothing."""
         course, phase, moved = self.course, self.course.phase, bool(self.findings.cuts)
         if tree is None:
-            stalled = stopping.has_settled(phase, course.bounds, self.options.gap)
+            stalled = stopping.has_settled(course, self._settling_rise)
         else:
             early = phase.preparatory or phase.coarse
             stalled = not moved or (early and self.bounds.is_within(stopping.PREPARED, tree.value))
@@ -272,14 +251,8 @@ class Nested:
         phase, is_last, again = course.phase, len(course.phases) == 1, False
         if phase.sampled and not (phase.preparatory or phase.coarse) and self.graph.risk is None:
             request = self._policy_request(progress.deadline)
-            sample = functools.partial(
-                estimation.excess_costs, self.graph, self.evaluator, request, rng=self.rng
-            )
-            most = estimation.simulation_size(self.graph, self.options)
-            close, course.looks = stopping.policy_is_close(
-                sample, self.bounds.bound, settings, most, course.looks
-            )
-            if close:
+            given = self.graph, self.evaluator, request, self.rng, self.options, course
+            if stopping.policy_is_close(*given, self.bounds.bound):
                 whose = "the bound" if self.bounds.proven else "the sample's bound, on that sample"
                 progress.end(
                     Status.SAMPLED,
@@ -287,10 +260,9 @@ class Nested:
                     f"within {100 * settings.tolerance:g}% of {whose}",
                 )
                 return False
-            # With integers, cuts can go on for ever without moving the bound.
-            learning = any(line.cuts_added for line in progress.history[-stopping.WINDOW :])
-            moving = stopping.recent_rise(course.bounds, len(course.bounds) - 1) > self.options.gap
-            again = is_last and (moving if self.graph.has_integer_recourse else learning)
+            again = is_last and stopping.is_learning(
+                self.graph, course, progress.history, self.options.gap
+            )
         if is_last and not again:
             message = stopping.stall_message(
                 self.graph, self.options, self.findings, course.radius, self.bounds.bound
@@ -298,10 +270,27 @@ class Nested:
             progress.end(Status.STALLED, message)
             return False
         course.restart(progress.history, advance=not again)
-        self.region = TrustRegion()
+        self.region, self._replicas = TrustRegion(), self._replicas if again else None
         return True
 
     # Optional help.
+
+    def _pass_on_replicas(self, request: Request, family: CutFamily) -> bool:
+        """Let each worker do a forward and a backward pass of its own, if that fits."""
+        options, evaluator = self.options, self.evaluator
+        wanted = options.strategy.replicas and self.course.phase.sampled and options.forward is None
+        if not (wanted and self.course.bounds and evaluator.work > replicas.WORTH_STARTING):
+            return False
+        if (count := evaluator.dispatcher.width()) < 2:
+            return False
+        if self._replicas is None or self._replicas.graph is not self.graph:
+            self._replicas = replicas.Replicas(self.graph, options)
+        choosers, cutting = (
+            self._sampled_passes(request, family, count),
+            self._cutting(family, None),
+        )
+        self._replicas.passes(evaluator, request, self.findings, self.rng, choosers, cutting)
+        return True
 
     def _can_stabilize(self, relax: str) -> bool:
         asked, [first, *others] = self.options.strategy.stabilize, self.graph.levels[0]
@@ -310,7 +299,7 @@ class Nested:
         if not (wanted and single) or self.course.phase.sampled or self.graph.binary is not None:
             return False
         # With integers anywhere, passes of different rounds have values that do not compare.
-        return relax == "all" or not any(node.is_integer for node in self.graph.nodes.values())
+        return relax == "all" or not self.graph.is_integer
 
     def _prepare(self) -> None:
         """What smaller problems can say beforehand: a bound for a sample, and where to start."""
@@ -321,8 +310,8 @@ class Nested:
         wide = len(graph.levels) == 2 and graph.solves_per_pass >= first_guess.MEAN_FROM
         if not (wide and options.strategy.first_guess and self._can_stabilize("all")):
             return
-        first, integer = graph.levels[0][0], any(node.is_integer for node in graph.nodes.values())
-        if integer or graph.solves_per_pass < first_guess.SAMPLE_FROM:
+        first = graph.levels[0][0]
+        if graph.is_integer or graph.solves_per_pass < first_guess.SAMPLE_FROM:
             if (mean := estimation.solve_mean(problem, options)) is not None:
                 state = mean[1][first.name].x[0, problem.nodes[first.name].stage.state_out]
                 self.region = TrustRegion(graph.from_user(first, state))
@@ -431,6 +420,7 @@ class Nested:
     def _policy_request(self, deadline: float) -> Request:
         """Turn to the problem itself, and say how to follow the policy on it."""
         self._use(coarse=False, binary=self.options.precision is not None)
+        self.graph.select(pacing.selection(self.graph, self.options, pacing.LONG_MEMORY))
         limits = replace(self._request().limits, deadline=deadline)
         request = Request("simulation", limits, radius=self.course.radius, exhaustive=True)
         if self.bounds.value == math.inf:

@@ -35,6 +35,7 @@ class Course:
         self.phases, self.start = phases, 0  # where the phase begins in the history
         self.bounds: list[float] = []  # after each of its iterations
         self.radius = FIRST_RADIUS  # of the box on unbounded states
+        self.thorough = 0  # backward passes in a row that solved every outcome
         self.looks = 0  # statistical tests of the policy so far
 
     @property
@@ -61,7 +62,7 @@ def has_exact_family(options: Options) -> bool:
 def plan_phases(graph: Graph, options: Options, *, has_surrogate: bool) -> list[Phase]:
     """The phases for a problem and its options."""
     given, strategy, sampled = options.schedule(), options.strategy, graph.is_sampled
-    integer = any(node.is_integer for node in graph.nodes.values())
+    integer = graph.is_integer
     lp = Pattern(Pattern.parse("B").families, relaxed=True)
     schedule = given or (Escalation() if graph.has_integer_recourse else Pattern.parse("B"))
     binary = options.precision is not None or (given is not None and has_exact_family(options))

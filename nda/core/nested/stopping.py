@@ -1,24 +1,28 @@
 """When more iterations would gain nothing, and what can then be said."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from nda import tolerances
 from nda.core.extensive import extensive_size, solve_whole
+from nda.core.nested import estimation
+from nda.core.nested.evaluator import Evaluator, Request
 from nda.core.nested.findings import Findings
 from nda.core.nested.graph import Graph
-from nda.core.nested.phases import Phase, has_exact_family
-from nda.core.options import Options, Sampling
+from nda.core.nested.phases import Course, has_exact_family
+from nda.core.options import Options
 from nda.core.problem import Problem
-from nda.core.progress import Status
-from nda.solvers.protocol import Array, Limits
+from nda.core.progress import Iteration, Status
+from nda.solvers.protocol import Limits
 
 PREPARED = 1e-3  # gap at which a preparatory phase has done its part
 WINDOW = 20  # sampled iterations, at least, over which a bound must stay put
 RAY_RADIUS = 1e5  # of the box on unbounded states, at which the extensive form is asked
 _MOST_CHECKED = 5_000_000  # entries of an extensive form that is built to decide unboundedness
+_LONG_RUN = 100.0  # nominal seconds of work
+_ERRORS, _LEAST_PLAIN_PATHS = 4, 1000  # standard errors that should fit in the tolerance
 _FIRST_PATHS, _LEAST_PATHS = 50, 200  # after which a policy can fail, and pass, its test
 
 
@@ -31,36 +35,65 @@ def recent_rise(bounds: Sequence[float], window: int | None = None) -> float:
     return 0.0 if first == last else (last - first) / abs(last) if last else math.inf
 
 
-def has_settled(phase: Phase, bounds: Sequence[float], gap: float) -> bool:
-    """Whether a sampled phase's bound has stopped moving."""
-    if phase.preparatory:
-        return recent_rise(bounds, WINDOW // 2) <= PREPARED
-    return recent_rise(bounds) <= max(gap, tolerances.NOISE)
+def settling_rise(gap: float, work: float) -> float:
+    """The recent rise at which a bound counts as settled. While a run is short, more is asked."""
+    return max(gap * min(work / _LONG_RUN, 1.0), tolerances.NOISE)
+
+
+def has_settled(course: Course, rise: float) -> bool:
+    """Whether a sampled phase's bound has stopped moving, even with all outcomes solved."""
+    if course.phase.preparatory:
+        return recent_rise(course.bounds, WINDOW // 2) <= PREPARED
+    return course.thorough >= WINDOW // 2 and recent_rise(course.bounds) <= rise
 
 
 def policy_is_close(
-    sample: Callable[[int], Array], bound: float, settings: Sampling, most: int, looks: int
-) -> tuple[bool, int]:
-    """Test whether a policy's cost is within the tolerance of the bound; also count the looks taken.
+    graph: Graph,
+    evaluator: Evaluator,
+    request: Request,
+    rng: np.random.Generator,
+    options: Options,
+    course: Course,
+    bound: float,
+) -> bool:
+    """Test whether the policy's cost is within the tolerance of the bound.
 
-    `sample` gives independent values whose mean is that cost. Look number `k` of a run may err with
-    a share `1 / (k (k + 1))` of the chance allowed, so all looks together keep to the confidence.
+    Look number `k` of a run may err with a share `1 / (k (k + 1))` of the chance allowed, so all
+    looks together keep to the confidence.
     """
     from scipy.special import stdtrit  # slow to import
 
+    if not math.isfinite(bound):
+        return False
+    settings, most = options.sampling_settings(), estimation.simulation_size(graph, options)
     allowed, excess = settings.tolerance * abs(bound) + tolerances.AGREEMENT, np.zeros(0)
-    while math.isfinite(bound) and len(excess) < most:
-        count = min(max(len(excess), _FIRST_PATHS), most - len(excess))
-        excess = np.append(excess, sample(count) - bound)
+    # Plain costs vary more, but take one solve in each stage and not one for each outcome.
+    sample, first = estimation.excess_costs, _FIRST_PATHS
+    pilot = estimation.path_costs(graph, evaluator, request, _FIRST_PATHS, rng)
+    if not np.isfinite(pilot).all():
+        return False
+    needed = max(math.ceil((_ERRORS * pilot.std() / allowed) ** 2), _LEAST_PLAIN_PATHS)
+    if needed <= min(_LEAST_PATHS * graph.breadth, settings.simulations or math.inf):
+        sample, first, most = estimation.path_costs, needed, settings.simulations or 4 * needed
+    while len(excess) < most:
+        count = min(max(len(excess), first), most - len(excess))
+        excess = np.append(excess, sample(graph, evaluator, request, count, rng) - bound)
         if not excess.mean() <= allowed:
             break
         if len(excess) >= min(_LEAST_PATHS, most):
-            looks += 1
-            level = 1 - (1 - settings.confidence) / (looks * (looks + 1))
+            course.looks += 1
+            level = 1 - (1 - settings.confidence) / (course.looks * (course.looks + 1))
             error = stdtrit(len(excess) - 1, level) * excess.std(ddof=1) / math.sqrt(len(excess))
             if excess.mean() + error <= allowed:
-                return True, looks
-    return False, looks
+                return True
+    return False
+
+
+def is_learning(graph: Graph, course: Course, history: Sequence[Iteration], gap: float) -> bool:
+    """Whether more training can help a policy that has failed its test."""
+    if graph.has_integer_recourse:  # cuts can then go on for ever without moving the bound
+        return recent_rise(course.bounds, len(course.bounds) - 1) > gap
+    return any(line.cuts_added for line in history[-WINDOW:])
 
 
 def is_unbounded(problem: Problem, options: Options, limits: Limits) -> bool:

@@ -16,13 +16,13 @@ from nda.core.stage import LARGEST, Stage, sense_symbols
 from nda.cuts.pool import FEASIBILITY, TOTAL, CutChanges
 from nda.errors import SolverError, TimeUp, Unreliable
 from nda.solvers.checked import CheckedModel
-from nda.solvers.protocol import Array, Limits, Program, Solution, SolveStatus
+from nda.solvers.protocol import Array, Backend, Limits, Program, Solution, SolveStatus
 
 
 class NodeModel:
     """Keeps a checked solver model in step with an outcome, a state and a set of cuts."""
 
-    def __init__(self, spec: Spec) -> None:
+    def __init__(self, spec: Spec, home: Backend | None) -> None:
         self.spec, self.stage, self.random = spec, spec.node.stage, spec.node.outcomes
         self.solves, self.seconds = 0, 0.0
         self.entries = {k: found for k in Kind if len(found := self.random.of(k))}
@@ -34,7 +34,9 @@ class NodeModel:
         self.is_bounding = not self._held.any()
         self.parts = (len(self.stage.c) + np.arange(len(spec.weights))).astype(np.int32)
         self._cut_columns = np.concatenate([self.stage.state_out, self.parts])
-        self.solver = CheckedModel(spec.backend, self._program(), branching=spec.speedups.branching)
+        self.solver = CheckedModel(
+            spec.backend, self._program(), branching=spec.speedups.branching, home=home
+        )
 
     def _program(self) -> Program:
         stage, spec, base = self.stage, self.spec, self.stage.program()

@@ -14,9 +14,11 @@ from nda.core.nested.speedups.dual_pool import DualPool
 from nda.core.nested.speedups.enumeration import Enumeration
 from nda.core.nested.speedups.mip_start import lifted_start
 from nda.core.nested.speedups.rhs_outcomes import RhsOutcomes
+from nda.core.nested.speedups.shared_models import SharedModel
 from nda.core.outcomes import Kind
 from nda.cuts.pool import CutChanges
 from nda.errors import TimeUp
+from nda.executors.protocol import Memory
 from nda.solvers.checked import Claim
 from nda.solvers.protocol import Array, Limits, Solution, SolveStatus
 
@@ -28,20 +30,21 @@ _MOST_REFUSALS = 5  # feasibility cuts at one state, or in one job; more would m
 class NodeSolver(NodeModel):
     """A node's model, with the batch solve that passes use."""
 
-    def __init__(self, spec: Spec) -> None:
-        super().__init__(spec)
+    def __init__(self, spec: Spec, memory: Memory) -> None:
+        shares = spec.speedups.share_models and SharedModel.suits(spec.node.stage, spec.backend)
+        super().__init__(
+            spec, memory.setdefault("model", SharedModel(spec.backend)) if shares else None
+        )
         self.elastic, wanted, backend = Elastic(self), spec.speedups, self.solver.solver
         self._rhs = RhsOutcomes(spec.node)
-        self._rhs_loaded = (
-            False  # whether the solver has a right-hand side that `load` does not know
-        )
+        self._rhs_loaded = False  # whether the solver has one that `load` does not know
         self._last_x: Array | None = None
         last_stage = not len(spec.weights)
         self._sweeps = wanted.basis_sweep and last_stage and BasisSweep.suits(self._rhs, backend)
         keeps = wanted.warm_starts and last_stage and OwnBases.suits(spec.node, backend)
         self._bases = OwnBases(backend) if keeps else None
         self._duals = None
-        if wanted.dual_pool and DualPool.suits(self._rhs):
+        if DualPool.suits(spec):
             self._duals = DualPool(len(self._rhs.rows), len(self.stage.state_in))
         self._enumeration = None
         if wanted.enumeration and Enumeration.suits(spec.node, spec.incoming, spec.weights):

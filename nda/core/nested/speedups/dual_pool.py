@@ -6,6 +6,7 @@ state, and stays so as cuts are added. So it bounds them all, and the cut stays 
 
 import numpy as np
 
+from nda.core.nested.node.spec import Spec
 from nda.core.nested.speedups.rhs_outcomes import RhsOutcomes
 from nda.solvers.protocol import Array
 
@@ -17,14 +18,17 @@ class DualPool:
     """A node's past duals. Each is a plane over the right-hand side and the incoming state."""
 
     @staticmethod
-    def suits(random: RhsOutcomes) -> bool:
-        """Whether only right-hand sides are random."""
+    def suits(spec: Spec) -> bool:
+        """Whether a node has several outcomes, which differ in right-hand sides alone."""
+        if not (spec.speedups.dual_pool and spec.node.outcomes.count > 1):
+            return False
+        random = RhsOutcomes(spec.node)
         return not random.has_rest and len(random.rows) > 0
 
     def __init__(self, rows: int, states: int) -> None:
         self._rows, self._size, self._clock, self._turn = rows, 0, 0, 0.0
-        self._slopes = np.zeros((_MOST_DUALS, rows + states))
-        self._constants = np.full(_MOST_DUALS, -np.inf)
+        self._planes = np.zeros((_MOST_DUALS, rows + states + 1))  # slopes, then the constant
+        self._planes[0, -1] = -np.inf
         self._used = np.zeros(_MOST_DUALS)  # when each was last the best
 
     def add(self, bound: Array, slope: Array, duals: Array, rhs: Array, states: Array) -> None:
@@ -37,8 +41,8 @@ class DualPool:
         else:
             places, self._size = self._used.argpartition(count)[:count], _MOST_DUALS
         self._clock += 1
-        self._slopes[places], self._used[places] = slopes, self._clock
-        self._constants[places] = bound[last] - np.einsum("ij,ij->i", slopes, at)
+        self._planes[places, :-1], self._used[places] = slopes, self._clock
+        self._planes[places, -1] = bound[last] - np.einsum("ij,ij->i", slopes, at)
 
     def worth_solving(self, rhs: Array, states: Array, state_of: Array, count: int) -> Array:
         """The positions of up to `count` outcomes at each state."""
@@ -51,11 +55,14 @@ class DualPool:
     def best(self, rhs: Array, states: Array, state_of: Array) -> tuple[Array, Array, Array]:
         """For each outcome the highest bound, and that dual's slope and its values on the rows."""
         size = max(self._size, 1)
-        heights = np.concatenate([rhs, states[state_of]], axis=1) @ self._slopes[:size].T
-        heights += self._constants[:size]
-        best = heights.argmax(axis=1)
-        self._used[best], slopes = self._clock, self._slopes[best]
-        return heights[np.arange(len(best)), best], slopes[:, self._rows :], slopes[:, : self._rows]
+        points = np.column_stack([rhs, states[state_of], np.ones(len(rhs))])
+        # Single precision only picks the dual. Its bound is then computed in full.
+        with np.errstate(all="ignore"):
+            rough = points.astype(np.float32) @ self._planes[:size].T.astype(np.float32)
+        best = rough.argmax(axis=1)
+        self._used[best], planes = self._clock, self._planes[best]
+        bounds = np.einsum("ij,ij->i", planes, points)
+        return bounds, planes[:, self._rows : -1], planes[:, : self._rows]
 
 
 def outcomes_to_solve(unsettledness: float) -> int | None:
@@ -64,4 +71,4 @@ def outcomes_to_solve(unsettledness: float) -> int | None:
     The number grows as the bound's recent rise falls toward that at which it counts as settled,
     which is 1 here. So a run stops only where full backward passes would.
     """
-    return None if unsettledness <= 2 else 12 if unsettledness <= 10 else 3
+    return None if unsettledness <= 2 else 4 if unsettledness <= 10 else 1

@@ -1,0 +1,133 @@
+"""Whole sampled passes on each worker, with the cuts exchanged between iterations.
+
+One stage of a sampled pass is too little work to be worth a message. So each worker keeps a replica
+of the graph, and follows paths of its own.
+"""
+
+import functools
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from nda.core.nested import snapshot
+from nda.core.nested.backward import Cutting, backward
+from nda.core.nested.evaluator import Evaluator, Request
+from nda.core.nested.findings import Findings
+from nda.core.nested.forward import forward
+from nda.core.nested.graph import Graph, Listed
+from nda.core.options import Options
+from nda.core.passes import SampledPass
+from nda.core.progress import Counters, add_work
+from nda.core.scaling import Scaling
+from nda.executors.dispatch import Dispatcher
+from nda.executors.protocol import Job, Memory
+
+WORTH_STARTING = 0.3  # nominal seconds of work, before which a run stays in one process
+News = list[tuple[Any, ...]]  # for each node, what `CutPool.since` gives
+
+
+class Replicas:
+    """The coordinator's side. Its own graph gets every replica's cuts."""
+
+    def __init__(self, graph: Graph, options: Options) -> None:
+        self.graph, self.rounds = graph, 0
+        self.news: list[News] = []  # of the last round, by replica
+        self.options = Options(
+            solver=options.solver,
+            risk=options.risk,
+            precision=options.precision,
+            sampling=options.sampling,
+            strategy=replace(options.strategy, relaxation=None, heuristic=None, selection=None),
+        )
+        self._residents: list[_Resident] = []
+
+    def passes(
+        self,
+        evaluator: Evaluator,
+        request: Request,
+        findings: Findings,
+        rng: np.random.Generator,
+        choosers: list[SampledPass],
+        cutting: Cutting,
+    ) -> None:
+        """Run a forward and a backward pass for each chooser, side by side."""
+        self._residents += [_Resident(self, k) for k in range(len(self._residents), len(choosers))]
+        seeds = rng.integers(2**62, size=len(choosers)).tolist()
+        jobs = [
+            Job(
+                "a sampled pass", _Replica.passes, (request, chooser, cutting, seed), own, own.place
+            )
+            for own, chooser, seed in zip(self._residents, choosers, seeds)
+        ]
+        reports = evaluator.dispatcher.run(jobs)
+        self.rounds, self.news = self.rounds + 1, [news for news, *_ in reports]
+        for _, found, counters, work in reports:
+            findings.boxed |= found.boxed
+            findings.dead_end = found.dead_end or findings.dead_end
+            findings.infeasible = found.infeasible or findings.infeasible
+            findings.cuts += found.cuts
+            add_work(evaluator.counters, counters)
+            evaluator.work += work
+        _merge(self.graph, self.news)
+        self.graph.select(cutting.selection, self.graph.levels[0])  # the only ones solved here
+
+
+@dataclass(frozen=True, eq=False)
+class _Resident:
+    """One replica, as a `Resident`."""
+
+    team: Replicas
+    place: int
+
+    @property
+    def key(self) -> Hashable:
+        return "replica", self.place
+
+    def build(self) -> Callable[[Memory], "_Replica"]:
+        graph = self.team.graph
+        return functools.partial(_Replica, graph.scaling, self.team.options, graph.listed)
+
+    def changes(self, since: int | None) -> tuple[int, Any]:
+        team = self.team
+        if since != team.rounds - 1:
+            return team.rounds, snapshot.graph_state(team.graph)
+        return team.rounds, [news for k, news in enumerate(team.news) if k != self.place]
+
+
+class _Replica:
+    """A graph and its solver models, on a worker."""
+
+    def __init__(self, scaling: Scaling, options: Options, listed: Listed, _: Memory) -> None:
+        self._scaling, self._options, self._listed = scaling, options, listed
+        self._evaluator = Evaluator(Dispatcher(inline=True), caching=options.strategy.cache)
+
+    def update(self, changes: dict[str, Any] | list[News]) -> None:
+        """Take over all of the coordinator's cuts, or the other replicas' latest."""
+        if isinstance(changes, dict):
+            self._graph = snapshot.graph_from(changes, self._scaling, self._options, self._listed)
+        else:
+            _merge(self._graph, changes)
+
+    def passes(
+        self, request: Request, chooser: SampledPass, cutting: Cutting, seed: int
+    ) -> tuple[News, Findings, Counters, float]:
+        """One forward and one backward pass."""
+        graph, evaluator, findings = self._graph, self._evaluator, Findings()
+        evaluator.counters, evaluator.work = Counters(), 0.0
+        marks = [(node.pool.size, len(node.pool.states)) for node in graph.nodes.values()]
+        trials, _ = forward(
+            chooser, graph, evaluator, request, findings, np.random.default_rng(seed)
+        )
+        backward(graph, evaluator, request, findings, trials, cutting)
+        news = [node.pool.since(*mark) for node, mark in zip(graph.nodes.values(), marks)]
+        return news, findings, evaluator.counters, evaluator.work
+
+
+def _merge(graph: Graph, reports: list[News]) -> None:
+    for node, *own in zip(graph.nodes.values(), *reports):
+        if own := [news for news in own if len(news[0]) or len(news[3])]:
+            cuts, targets, causes, states = zip(*own)
+            joined = [cause for part in causes for cause in part]
+            node.pool.merge(np.vstack(cuts), np.concatenate(targets), joined, np.vstack(states))
