@@ -32,6 +32,7 @@ from nda.core.result import Result, Summary
 from nda.core.risk import CVaR, RiskMeasure
 from nda.core.stage import Stage
 from nda.cuts.benders import Benders
+from nda.cuts.cells import CellCuts
 from nda.cuts.duals import LevelBundle, Subgradient
 from nda.cuts.integer import IntegerOptimality
 from nda.cuts.lagrangian import Lagrangian
@@ -66,6 +67,7 @@ __all__ = [
     "Benders",
     "BoundStall",
     "CVaR",
+    "CellCuts",
     "Counters",
     "Cut",
     "CutFamily",

@@ -19,6 +19,8 @@ AGREEMENT_SHARE, AGREEMENT = 1e-9, 1e-8
 INTEGRALITY = 1e-5
 # Distance within which a bound or a count that was computed is taken for a whole number.
 WHOLE = 1e-9
+# Width of a cell of states that is not split further: well above what a row may be broken by.
+NARROWEST_CELL = 1e-5
 # Size from which a bound is taken to stand for "no bound", and is kept from the solver if possible.
 FAR = 1e9
 # Ratio of costs, or size of a matrix entry, from which a MIP solver's tolerances can hide a cost.

@@ -99,3 +99,43 @@ def no_linear_cut():
         state_in=[0],
     )
     return Problem.chain([first, second])
+
+
+def no_end():
+    """119.16667: a reservoir that follows itself for ever."""
+    A = [[-1, 1, 1, 1, 0], [0, 0, 1, 0, 1]]
+    lb, ub = [0, 5, 0, 0, 0], [0, 15, INF, INF, INF]
+    stage = Stage([0, 0, 0, 10, 1], A, 0, "==", lb=lb, ub=ub, state_in=[0], state_out=[1])
+    weather = Factor([1 / 3] * 3, b={0: [0, 5, 10], 1: [7.5, 5, 2.5]})
+    return Problem.cycle([Node(stage, [weather])], discount=0.9, initial_state=[10])
+
+
+def _prices(stages, levels):
+    """A price that swings by the stage and wanders over some levels; and its transitions."""
+    grid = np.linspace(-1, 1, levels)
+    moves = np.exp(-4 * (grid - 0.6 * grid[:, None]) ** 2)
+    moves /= moves.sum(axis=1, keepdims=True)
+    prices = [np.array([30.0])] + [40 + 12 * np.sin(t) + 15 * grid for t in range(1, stages)]
+    return prices, [np.ones((1, 1)), moves[[levels // 2]]] + [moves] * (stages - 2)
+
+
+def battery(stages, levels):
+    """A store of 3 that buys or sells up to 1 in each stage, and loses a tenth of a sale."""
+    prices, moves = _prices(stages, levels)
+    options = {"ub": [0, 3, 1, 1], "state_in": [0], "state_out": [1]}
+    layers = [
+        [Stage([0, 0, -p, 0.9 * p], [[-1, 1, -1, 1]], [0], "==", **options) for p in layer]
+        for layer in prices
+    ]
+    return Problem.lattice(layers, moves, initial_state=[0], maximize=True)
+
+
+def battery_optimum(stages, levels):
+    """By dynamic programming over whole units, which are optimal."""
+    value = np.zeros((levels, 4))
+    for prices, moves in reversed([*zip(*_prices(stages, levels))]):
+        best = value.copy()
+        best[:, :-1] = np.maximum(best[:, :-1], value[:, 1:] - prices[:, None])
+        best[:, 1:] = np.maximum(best[:, 1:], value[:, :-1] + 0.9 * prices[:, None])
+        value = moves @ best
+    return float(value[0, 0])

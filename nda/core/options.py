@@ -88,14 +88,16 @@ class Strategy:
         and improve an expansion's plans by local search before they are costed.
     warm_up: make the first cuts of a deep tree on sampled paths.
     cache: keep a node's answers until its cuts change.
-    enumeration: list the decisions of a small, purely integer first stage instead of branching.
+    enumeration: list the decisions of a stage that has few, instead of branching.
     basis_sweep: try each optimal basis of a last stage on its other outcomes.
-    warm_starts: start an outcome from its own last basis, and a MIP from its last decision.
+    warm_starts: start an outcome from its own last basis, a MIP from its last decision, and a
+        Lagrangian dual from the solutions that earlier ones met.
     branching: solve MIPs that have only a few integers by branching on warm LPs.
     dual_pool: on sampled paths, solve a few outcomes and bound the others by earlier duals.
     share_cuts: on sampled paths of a lattice, give each cut to all nodes of its stage.
     share_models: in a graph of very many nodes, let small LPs take turns in one solver model.
     replicas: on sampled paths, let each worker do whole passes, and exchange cuts between them.
+    extensive: let `cuts="auto"` finish a small problem on its extensive form, if cells stop paying.
     """
 
     multicut: bool | int | None = None
@@ -115,6 +117,7 @@ class Strategy:
     share_cuts: bool = True
     share_models: bool = True
     replicas: bool = True
+    extensive: bool = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.multicut, bool | None):

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from nda import tolerances
 from nda.cuts.protocol import Cut, Subproblem
 from nda.solvers import solve_with_retries
-from nda.solvers.protocol import Array, Limits, Program
+from nda.solvers.protocol import Array, Limits, Program, SolverModel
 
 
 class _Ascent:
@@ -18,7 +19,8 @@ class _Ascent:
         self.node, self.state, self.best = node, state, start
         self.height = start.nu + float(start.pi @ state)
         # The MIPs are solved to `gap`, so the dual cannot be resolved any finer.
-        self.tolerance = max(2 * node.gap, 1e-10) * max(abs(ceiling), 1.0)
+        resolution = max(2 * node.gap, tolerances.NOISE_SHARE) * max(abs(ceiling), 1.0)
+        self.tolerance = max(resolution, getattr(node, "slack", 0.0))
 
     def at(self, pi: Array) -> tuple[float, Array] | None:
         """An upper estimate of the dual at `pi` and a supergradient; None where it is -inf."""
@@ -60,56 +62,90 @@ class Subgradient:
 
 @dataclass(frozen=True)
 class LevelBundle:
-    """A level method whose master and 1-norm projection are LPs, so that any back end serves."""
+    """A level method whose master and 1-norm projection are LPs, so that any back end serves.
+
+    It starts from the solutions that earlier duals met, and moves the multipliers no further than
+    a level needs, which keeps the cuts flat.
+    """
 
     max_iterations: int = 100
 
     def maximize(self, node: Subproblem, state: Array, start: Cut, ceiling: float) -> Cut:
         """The best cut within `max_iterations` MIP solves."""
         ascent = _Ascent(node, state, start, ceiling)
-        directions, intercepts = [np.zeros(len(state))], [ceiling]
-        pi, level = start.pi, -math.inf
+        if ceiling - ascent.height <= ascent.tolerance:
+            return start
+        known = getattr(node, "known_points", None)
+        values, points = known() if known else (np.zeros(0), state[None][:0])
+        bundle = _Bundle(node, np.append(ceiling, values), np.vstack([0 * state, state - points]))
+        pi, trusted, level = None if len(values) else start.pi, True, -math.inf
         for _ in range(self.max_iterations):
-            if ceiling - ascent.height <= ascent.tolerance:
-                break
+            if pi is None:
+                if (top := bundle.move(ascent.best.pi, None)) is None:
+                    break
+                # A step that met its level shows that the model is good, so aim for its very top.
+                if (gap := (ceiling := min(ceiling, top[0])) - ascent.height) <= ascent.tolerance:
+                    break
+                level = ceiling - (
+                    ascent.tolerance / 2 * (getattr(node, "slack", 0) > 0) if trusted else 0.3 * gap
+                )
+                if (step := bundle.move(ascent.best.pi, level)) is None:
+                    break
+                pi = ascent.best.pi + step[1]
             if (found := ascent.at(pi)) is None:
                 if np.allclose(pi, ascent.best.pi):
                     break
                 pi = (pi + ascent.best.pi) / 2
                 continue
             value, direction = found
-            directions.append(direction)
-            intercepts.append(value - float(direction @ pi))
-            slopes = np.array(directions)
-            heights = intercepts + slopes @ ascent.best.pi
-            if (top := _move(node, slopes, heights, None)) is None:
+            if ceiling - ascent.height <= ascent.tolerance or not bundle.add(
+                value - direction @ pi, direction
+            ):
                 break
-            ceiling = min(ceiling, top[0])
-            # A step that met its level shows that the model is good, so aim for its very top.
-            trusted = value >= level - ascent.tolerance
-            level = ceiling if trusted else ceiling - 0.3 * (ceiling - ascent.height)
-            if (step := _move(node, slopes, heights, level)) is None:
-                break
-            last, pi = pi, ascent.best.pi + step[1]
-            if np.array_equal(pi, last):
-                break
+            pi, trusted = None, value >= level - ascent.tolerance
         return ascent.best
 
 
-def _move(
-    node: Subproblem, slopes: Array, heights: Array, level: float | None
-) -> tuple[float, Array] | None:
-    """The top of the model `min(heights + slopes @ move)`, or the shortest move to a level."""
-    count, size = slopes.shape
-    floor = -np.inf if level is None else level
-    program = Program(
-        c=np.append(np.full(2 * size, float(level is not None)), -float(level is None)),
-        A=sp.csr_array(np.column_stack([-slopes, slopes, np.ones(count)])),
-        b=heights,
-        sense=np.full(count, -1, np.int8),
-        lb=np.append(np.zeros(2 * size), floor),
-        ub=np.full(2 * size + 1, np.inf),
-        integer=np.zeros(2 * size + 1, bool),
-    )
-    x = solve_with_retries(node.backend(program), Limits()).x
-    return None if x is None else (float(x[-1]), x[:size] - x[size:-1])
+class _Bundle:
+    """The upper model `min(intercepts + slopes @ pi)` of a dual function, as an LP.
+
+    Its columns are the move of `pi`, up and down, and then the model's value.
+    """
+
+    def __init__(self, node: Subproblem, intercepts: Array, slopes: Array) -> None:
+        self._backend, self._intercepts, self._slopes = node.backend, intercepts, slopes
+        self._model: SolverModel | None = None
+
+    def add(self, intercept: float, slope: Array) -> bool:
+        """Add a plane, unless the model has it."""
+        same = (self._slopes == slope).all(axis=1)
+        if (self._intercepts[same] <= intercept + tolerances.NOISE_SHARE * abs(intercept)).any():
+            return False
+        self._intercepts, self._slopes = (
+            np.append(self._intercepts, intercept),
+            np.vstack([self._slopes, slope]),
+        )
+        if self._model is not None:
+            self._model.add_rows(self._rows(slope[None]), np.zeros(1))
+        return True
+
+    def _rows(self, slopes: Array) -> sp.csr_array:
+        return sp.csr_array(np.column_stack([slopes, -slopes, -np.ones(len(slopes))]))
+
+    def move(self, centre: Array, level: float | None) -> tuple[float, Array] | None:
+        """The model's top, or the shortest move from the centre to a level."""
+        (count, size), b = self._slopes.shape, -self._intercepts - self._slopes @ centre
+        columns = np.arange(2 * size + 1, dtype=np.int32)
+        c = np.append(np.full(2 * size, float(level is not None)), -float(level is None))
+        lb, ub = np.append(np.zeros(2 * size), -np.inf if level is None else level), c * 0 + np.inf
+        if self._model is None:
+            sense, integer = np.ones(count, np.int8), np.zeros(len(c), bool)
+            self._model = self._backend(
+                Program(c, self._rows(self._slopes), b, sense, lb, ub, integer)
+            )
+        else:
+            self._model.set_costs(columns, c)
+            self._model.set_bounds(columns[-1:], lb[-1:], ub[-1:])
+            self._model.set_rhs(np.arange(count, dtype=np.int32), b)
+        x = solve_with_retries(self._model, Limits()).x
+        return None if x is None else (float(x[-1]), x[:size] - x[size:-1])

@@ -1,11 +1,13 @@
 """The cut pool of one node."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from nda import tolerances
+from nda.cuts.cells import Cells
 from nda.cuts.protocol import CutSelection, Domain
 from nda.solvers.protocol import Array
 
@@ -18,13 +20,14 @@ _SELECT_AFTER = 20  # trial states between two selections
 
 @dataclass(frozen=True, eq=False, slots=True)
 class CutChanges:
-    """Pool positions of the cuts to drop and to add, and the added cuts themselves."""
+    """Pool positions of the cuts to drop and to add, the added cuts, and the cells if they have changed."""
 
     dropped: Array
     added: Array
     nu: Array
     pi: Array
     target: Array
+    cells: Cells | None
 
 
 class CutPool:
@@ -37,6 +40,7 @@ class CutPool:
     def __init__(self, domain: Domain, weights: Array, floors: Array) -> None:
         self.domain, self.weights, self.floors = domain, weights, floors
         self.version = self.size = 0
+        self.cells, self._cells_changed = Cells(domain), 0  # the version at which they last did
         self.causes: dict[int, str] = {}
         self.states = np.zeros((0, len(domain.lb)))  # the trial states so far
         self._selected_at = 0
@@ -109,6 +113,16 @@ class CutPool:
         self._table[rows], self._target[rows], self._active[rows] = cuts, targets, True
         self.size, self.version = rows.stop, self.version + len(cuts)
 
+    def add_on_cell(self, cell: int, cut: Array) -> None:
+        """Add a cut on the whole cost-to-go that holds on one cell."""
+        self.cells.add(cell, cut)
+        self.version = self._cells_changed = self.version + 1
+
+    def split(self, cell: int, state: Array) -> bool:
+        """As `Cells.split`."""
+        self.version = self._cells_changed = self.version + 1
+        return self.cells.split(cell, state)
+
     def visit(self, states: Array) -> None:
         """Take note of trial states, by which cuts are selected."""
         self.states = np.concatenate([self.states, states])
@@ -147,12 +161,22 @@ class CutPool:
         active, had = self.active.copy(), np.zeros(self.size, bool)
         had[: len(known)] = known
         new, dropped = (active > had).nonzero()[0], (had > active).nonzero()[0]
-        changes = CutChanges(dropped, new, self.nu[new], self.pi[new], self.target[new])
+        cells = (
+            copy.deepcopy(self.cells)
+            if len(self.cells) > 1 and version < self._cells_changed
+            else None
+        )
+        changes = CutChanges(dropped, new, self.nu[new], self.pi[new], self.target[new], cells)
         return (self.version, active), changes
 
-    def heights(self, states: Array) -> Array:
-        """The approximation of each part of the cost-to-go at some states, part by state."""
-        cuts = (self.active & (self.target >= 0)).nonzero()[0]
+    def follow(self, changes: CutChanges) -> None:
+        """Add what another pool has added."""
+        self._append(np.column_stack([changes.nu, changes.pi]), changes.target)
+        self.cells = changes.cells or self.cells
+
+    def heights(self, states: Array, among: Array | None = None) -> Array:
+        """Each part of the cost-to-go at some states, by the active cuts or by those `among`."""
+        cuts = (self.active & (self.target >= 0) if among is None else among).nonzero()[0]
         table = self._table[cuts]
         values = table[:, :1] + table[:, 1:] @ states.T
         if len(self.floors) == 1:
@@ -162,14 +186,19 @@ class CutPool:
             np.maximum.at(part, self._target[cuts], own)
         return heights
 
+    def values(self, states: Array) -> Array:
+        """The approximation of the whole cost-to-go at some states; inf where it is cut off."""
+        cuts = self.nu + states @ self.pi.T
+        whole = cuts[:, self.target == TOTAL].max(axis=1, initial=-np.inf)
+        values = np.maximum(whole, self.weights @ self.heights(states, self.target >= 0))
+        if len(self.cells) > 1:
+            values = np.maximum(values, [self.cells.lowest(state)[1] for state in states])
+        refused = (cuts[:, self.target == FEASIBILITY] > tolerances.INFEASIBILITY).any(axis=1)
+        return np.where(refused, np.inf, values)
+
     def value(self, state: Array) -> float:
-        """The approximation of the whole cost-to-go at a state; inf where it is cut off."""
-        cuts = self.nu + self.pi @ state
-        if (cuts[self.target == FEASIBILITY] > tolerances.INFEASIBILITY).any():
-            return np.inf
-        heights, parts = self.floors.copy(), self.target >= 0
-        np.maximum.at(heights, self.target[parts], cuts[parts])
-        return float(cuts[self.target == TOTAL].max(initial=self.weights @ heights))
+        """As `values`, at one state."""
+        return float(self.values(state[None])[0])
 
     def combined(self) -> tuple[Array, Array]:
         """Cuts on the whole cost-to-go; several parts are summed at each trial state."""
@@ -207,7 +236,7 @@ class CutPool:
             "active": self.active.copy(),
             "states": self.states * units,
             "causes": [[row, cause] for row, cause in self.causes.items()],
-        }
+        } | ({"cells": self.cells.snapshot(units)} if len(self.cells) > 1 else {})
 
     def restore(self, saved: dict[str, Any], units: Array | float = 1.0) -> None:
         """Take over a snapshot. States that it lacks, at the end, get slope 0."""
@@ -220,3 +249,6 @@ class CutPool:
         self.states = np.pad(saved["states"], ((0, 0), (0, self._table.shape[1] - width))) / units
         self.causes = dict(saved["causes"])
         self.size, self.version = size, self.version + 1
+        if "cells" in saved:
+            self.cells.restore(saved["cells"], units)
+            self._cells_changed = self.version

@@ -67,6 +67,13 @@ class Subproblem(Protocol):
         """The relative accuracy that the run needs now."""
 
     @property
+    def slack(self) -> float:
+        """How far below its best a cut may stay at the trial state, and still do its job."""
+
+    def known_points(self) -> tuple[Array, Array]:
+        """The values and the incoming states, as rows, of solutions that earlier solves have met."""
+
+    @property
     def backend(self) -> Backend:
         """The run's solver, for programs of the family's own."""
 

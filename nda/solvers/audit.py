@@ -25,6 +25,7 @@ class Rows:
             self.A = A if isinstance(A, np.ndarray) else A.toarray()
         else:
             self.A = sp.csr_array(A)
+        self.entries = int(np.count_nonzero(self.A if self.is_dense else self.A.data))
         self.sense, self._transposed = sense, self.A.T
         self._sizes = None if self.is_dense else abs(self._transposed)
         self._above, self._below = (sense <= 0) * 1.0, (sense >= 0) * -1.0

@@ -23,12 +23,19 @@ _MOST_OVERRUNS = 3  # of those nodes, after which a model is left to the MIP sol
 _MOST_MIPS = 40  # solved to get rid of answers that are only nearly integer
 
 
+def effort(entries: int, *, relax: bool) -> float:
+    """A rough time for one solve, from the size of its matrix."""
+    return 1e-4 + 2e-7 * entries if relax else 5e-3 + 1e-5 * entries
+
+
 class CheckedModel:
     """A `SolverModel` that keeps its own copy of the program, and checks a back end against it.
 
     An LP's bound and duals are proven, and every `x` is a plan that holds with its integers
     rounded. `solve` raises `Unreliable` if no answer passes. `branching` allows the speed-up of
     solving tiny MIPs on warm LPs. `home` makes the lasting model in place of the back end.
+    The last `splits` integer columns choose among cells, which takes few nodes however many they are.
+    `work` counts nominal seconds, which unlike real ones are the same in every run.
     """
 
     def __init__(
@@ -38,8 +45,10 @@ class CheckedModel:
         *,
         branching: bool = False,
         home: Backend | None = None,
+        splits: int = 0,
     ) -> None:
         self._backend, self._branching, self._overruns = backend, branching, 0
+        self.work, self._splits = 0.0, splits
         self.rows, self.integer = Rows(program.A, program.sense), program.integer
         self._integers = np.flatnonzero(program.integer).astype(np.int32)
         self._hold(np.concatenate([program.c, program.lb, program.ub, program.b]))
@@ -115,6 +124,7 @@ class CheckedModel:
 
     def claim(self, limits: Limits) -> Claim:
         """Solve the LP, and leave the check to `audit`, which is cheaper for many at once."""
+        self.work += effort(self.rows.entries, relax=True)
         return solve_with_retries(self.solver, limits, relax=True), self._data.copy()
 
     def audit(self, claims: list[Claim]) -> Audit:
@@ -134,6 +144,7 @@ class CheckedModel:
             self._confine(*box)
 
     def _solve_lp(self, limits: Limits) -> Solution:
+        self.work += 2 * effort(self.rows.entries, relax=True)  # a lone audit costs as much again
         first = solve_with_retries(self.solver, limits, relax=True)
         best, claimed = Solution(SolveStatus.OPTIMAL), dict[SolveStatus, Solution]()
         for found in itertools.chain([first], self._again(limits)):
@@ -189,6 +200,7 @@ class CheckedModel:
 
         def by_mip(lb: Array, ub: Array) -> Solution:
             self._confine(lb, ub)
+            self.work += effort(self.rows.entries, relax=False)
             answers.append(found := solve_with_retries(self.solver, limits, start=start))
             outside = found.x is not None and abs(found.x).max() >= tolerances.FAR
             if self._has_far and (outside or found.status is SolveStatus.UNBOUNDED):
@@ -200,7 +212,8 @@ class CheckedModel:
 
         answers: list[Solution] = []
         few, nodes = _WHEN_WIDE if self.is_wide else _WHEN_TINY if self._branching else (0, 0)
-        if few and (box[0] < box[1]).sum() <= few and self._overruns < _MOST_OVERRUNS:
+        free, nodes = (box[0] < box[1]).sum() - self._splits, nodes + 4 * self._splits
+        if few and free <= few and self._overruns < _MOST_OVERRUNS:
             if (found := search(by_lp, nodes)).status is not SolveStatus.LIMIT:
                 self._overruns = max(self._overruns - 1, 0) if self.is_wide else self._overruns
                 return found

@@ -160,3 +160,29 @@ def test_a_plan_s_broken_rules_are_all_named(tmp_path):
     }
     assert [fault.line for fault in caught.value.faults] == list(words)
     assert all(words[fault.line] in fault.message for fault in caught.value.faults)
+
+
+@pytest.mark.parametrize("cuts", ["I+3SB", "3SB+I"])
+def test_the_papers_patterns_cut_on_relaxations_and_cost_on_blocks(cuts):
+    case = small_case(1)
+    optimum = gtcep.solve(case, method="extensive", gap=1e-8).objective
+    early = gtcep.solve(case, cuts=cuts, max_iterations=2)
+    assert early.lower_bound <= optimum + 1e-6 and "costing" in early.counters.by_family
+    assert gtcep.evaluate(case, early.plan, gap=1e-8).objective <= early.objective + 1e-6
+    assert_solved(gtcep.solve(case, cuts=cuts, gap=1e-7), optimum)
+
+
+def test_priced_bounds_are_cuts_that_start_a_nested_run():
+    case = small_case(1)
+    optimum = gtcep.solve(case, method="extensive", gap=1e-8).objective
+    priced = gtcep.solve(case, max_iterations=2)
+    nu, pi = priced.cuts(0)
+    assert len(nu) == len(pi) > 0
+    whole = gtcep.compile_case(case)
+    exact = nda.solve(whole, gap=1e-8)
+    state = exact.first_stage[whole.nodes[0].stage.state_out]
+    future = optimum - exact.decisions[0].cost[0]
+    assert 0.5 * future < priced.future_cost(0, state) <= future + 1e-6
+    nested = gtcep.solve(case, cuts="3SB+I", start=priced, gap=1e-7)
+    assert nested.history[0].lower_bound >= priced.lower_bound - 1e-9
+    assert_solved(nested, optimum)

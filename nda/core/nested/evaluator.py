@@ -9,13 +9,14 @@ import numpy as np
 
 from nda import tolerances
 from nda.core.nested.graph import GraphNode
-from nda.core.nested.node.separation import separate
+from nda.core.nested.node.separation import Aim, separate
 from nda.core.nested.node.solves import NodeSolver
 from nda.core.nested.node.spec import FIRST_RADIUS, Answers, Box, Ended, Mode, Refusal
 from nda.core.progress import Counters
 from nda.cuts.protocol import CutFamily
 from nda.executors.dispatch import BRIEF, Dispatcher
 from nda.executors.protocol import Job
+from nda.solvers.checked import effort
 from nda.solvers.protocol import Array, Limits
 
 _MOST_CACHED = 1_000_000  # values of MIP answers per node
@@ -116,14 +117,14 @@ class Evaluator:
         """Answer some batches side by side."""
         jobs, brief = [], True
         for node, states, state_of, outcomes, mode in batches:
-            effort, shares = _effort(node, mode.relax), []
-            brief &= effort < BRIEF
+            each, shares = _effort(node, mode.relax), []
+            brief &= each < BRIEF
             for slot, rows in self._shares(
                 node, 1 if mode.solved and len(states) == 1 else len(outcomes), len(outcomes)
             ):
                 first, last = state_of[rows.start], state_of[rows.stop - 1]
                 args = states[first : last + 1], state_of[rows] - first, outcomes[rows], mode
-                shares.append((slot, args, effort * (rows.stop - rows.start)))
+                shares.append((slot, args, each * (rows.stop - rows.start)))
             jobs.append((node, shares))
         answers = [
             Answers.joined(p) for p in self._run(NodeSolver.solve_all, jobs, activity, brief)
@@ -133,7 +134,12 @@ class Evaluator:
         return answers
 
     def separate(
-        self, family: CutFamily, asked: Asked, planes: Planes, request: Request
+        self,
+        family: CutFamily,
+        asked: Asked,
+        planes: Planes,
+        request: Request,
+        aims: Mapping[GraphNode, Aim],
     ) -> tuple[Planes, dict[GraphNode, list[Refusal]]]:
         """The family's cuts in place of the finite Benders cuts, and the infeasibilities it met."""
         jobs, places, limits = [], [], request.limits
@@ -149,7 +155,15 @@ class Evaluator:
             for slot, rows in self._shares(node, len(usable), len(usable)):
                 own = usable[rows]
                 at = stacked[own // count], node.outcomes[own % count]
-                args = family, limits, *at, nu[own], pi[own], known.reshape(-1, 2)[own]
+                args = (
+                    family,
+                    limits,
+                    aims.get(node),
+                    *at,
+                    nu[own],
+                    pi[own],
+                    known.reshape(-1, 2)[own],
+                )
                 shares.append((slot, args, _effort(node, not node.is_integer) * len(own)))
             jobs.append((node, shares))
             places.append((usable, nu, pi))
@@ -180,16 +194,16 @@ class Evaluator:
         brief: bool,
     ) -> list[list[Any]]:
         jobs = [
-            Job(f"stage {node.name!r}", function, args, node, slot, effort)
+            Job(f"stage {node.name!r}", function, args, node, slot, seconds)
             for node, parts in shares
-            for slot, args, effort in parts
+            for slot, args, seconds in parts
         ]
         results = iter(self.dispatcher.run(jobs, brief=brief) if jobs else ())
         answers: list[list[Any]] = [[] for _ in shares]
         for (node, parts), own in zip(shares, answers):
-            for _, (answer, solves, seconds) in zip(parts, results):
+            for _, (answer, solves, seconds, work) in zip(parts, results):
                 self.counters.add(activity, node.name, solves, seconds)
-                self.work += solves * _effort(node, brief or not node.is_integer)
+                self.work += work
                 own.append(answer)
         return answers
 
@@ -203,6 +217,4 @@ def _tidy(states: Array, integer: Array) -> None:
 
 
 def _effort(node: GraphNode, relax: bool) -> float:
-    """A rough time for one solve. It depends on the problem alone, so a seed still fixes a run."""
-    size = len(node.spec.node.stage.A.data)
-    return 1e-4 + 2e-7 * size if relax else 5e-3 + 1e-5 * size
+    return effort(len(node.spec.node.stage.A.data), relax=relax)

@@ -47,7 +47,12 @@ class GraphNode:
     def __init__(self, name: Any, index: int) -> None:
         self.name, self.index, self.key = name, index, index
         self.parents: list[tuple[GraphNode, Edge]] = []
-        self.is_integer = self.keeps_x = False
+        self.has_integers = self.keeps_x = False
+
+    @property
+    def is_integer(self) -> bool:
+        """Whether the node is a MIP, by its own columns or by its choice among cells."""
+        return self.has_integers or len(self.pool.cells) > 1
 
     def connect(self, edges: list[Edge], nodes: Mapping[Any, "GraphNode"]) -> None:
         """Link the children, whose outcomes are known."""
@@ -158,11 +163,11 @@ class Graph:
                 node.spec = Spec(
                     name, own, factor, incoming[name], pool.weights, pool.floors, backend, speedups
                 )
-                node.is_integer = bool(own.stage.integrality.any())
+                node.has_integers = bool(own.stage.integrality.any())
                 node.keeps_x = self._keeps_x(node, solves[name])
         for node in self.levels[0]:
             node.keeps_x = True
-        self.is_integer = any(node.is_integer for node in self.nodes.values())
+        self.is_integer = any(node.has_integers for node in self.nodes.values())
 
     def _list_outcomes(self, rng: np.random.Generator) -> bool:
         """Give each node its outcomes, or a sample of them; return whether any has a sample."""
@@ -229,6 +234,15 @@ class Graph:
     def breadth(self) -> float:
         """How many outcomes can follow a node that has a future, on average."""
         return float(np.mean([len(node.chance) for node in self.nodes.values() if node.edges]))
+
+    @functools.cached_property
+    def has_discrete_states(self) -> bool:
+        """Whether every state that a node reads is a bounded integer, or has one value."""
+        domains = [node.spec.incoming for level in self.levels for node in level]
+        return all(
+            ((d.lb == d.ub) | d.spelled | (d.integer & (d.ub - d.lb < np.inf))).all()
+            for d in domains
+        )
 
     @functools.cached_property
     def has_dual_pools(self) -> bool:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from nda.core.decisions import Estimate
+from nda.core.extensive import solve_whole
 from nda.core.nested import estimation, pacing, snapshot, stopping
 from nda.core.nested.backward import Cutting, backward
 from nda.core.nested.bounds import Bounds, Surrogate, check_against_estimate, check_future_bound
@@ -18,7 +19,7 @@ from nda.core.nested.findings import Findings
 from nda.core.nested.forward import Trials, forward
 from nda.core.nested.graph import Graph
 from nda.core.nested.node.spec import LAST_RADIUS
-from nda.core.nested.phases import Course, plan_phases
+from nda.core.nested.phases import Course, may_solve_whole, plan_phases
 from nda.core.nested.speedups import first_guess, replicas
 from nda.core.nested.speedups.foresight import ForesightPass
 from nda.core.nested.speedups.trust_region import TrustRegion
@@ -29,12 +30,14 @@ from nda.core.problem import Problem
 from nda.core.progress import Progress, Status
 from nda.core.scaling import Scaling
 from nda.core.stage import vector
+from nda.cuts.benders import Benders
 from nda.cuts.protocol import CutFamily, Round
 from nda.errors import InputError, TimeUp, Unreliable
 from nda.executors.dispatch import Dispatcher
 from nda.solvers.protocol import Limits
 
 _HURRIED_GAP = 0.05  # for the solves of a first plan, when time is running out
+_COSTING_PAUSE = 4  # work on sampled passes between two full ones, as a multiple of one
 _SIMULATION_SHARE = 0.15  # of a time limit, kept for the closing simulation
 
 
@@ -158,7 +161,11 @@ class Nested:
         """Ask the phase's schedule, and move on to the next phase when it is done."""
         if not self.progress.history:
             self._prepare()
-        while (chosen := self.course.next_round(self.progress.history)) is None:
+        while (
+            chosen := self.course.next_round(
+                self.progress.history, self.evaluator.work - self.course.unrated, self.bounds
+            )
+        ) is None:
             if not self._leave_phase():
                 return None
         self._use(coarse=self.course.phase.coarse, binary=self.course.phase.binary)
@@ -247,31 +254,48 @@ class Nested:
 
     def _leave_phase(self) -> bool:
         """Move on from a phase whose schedule is done, or end the run; return whether it goes on."""
-        course, progress, settings = self.course, self.progress, self.options.sampling_settings()
-        phase, is_last, again = course.phase, len(course.phases) == 1, False
-        if phase.sampled and not (phase.preparatory or phase.coarse) and self.graph.risk is None:
+        course, progress, graph, options = self.course, self.progress, self.graph, self.options
+        phase, again = course.phase, False
+        is_last = len(course.phases) == 1 or (course.has_given_up and course.phases[1].tight)
+        if is_last and graph.is_sampled and graph.risk is None:
             request = self._policy_request(progress.deadline)
-            given = self.graph, self.evaluator, request, self.rng, self.options, course
+            given = self.graph, self.evaluator, request, self.rng, options, course
             if stopping.policy_is_close(*given, self.bounds.bound):
-                whose = "the bound" if self.bounds.proven else "the sample's bound, on that sample"
-                progress.end(
-                    Status.SAMPLED,
-                    f"with {100 * settings.confidence:g}% confidence, the policy is "
-                    f"within {100 * settings.tolerance:g}% of {whose}",
-                )
+                progress.end(Status.SAMPLED, stopping.passed_message(options, self.bounds.proven))
                 return False
-            again = is_last and stopping.is_learning(
-                self.graph, course, progress.history, self.options.gap
+            again = not course.has_given_up and stopping.is_learning(
+                graph, course, progress.history, options.gap
             )
-        if is_last and not again:
-            message = stopping.stall_message(
-                self.graph, self.options, self.findings, course.radius, self.bounds.bound
+        if may_solve_whole(graph, options) and phase.name == "exact":
+            self._solve_whole()
+        elif is_last and course.has_given_up and not graph.is_sampled:
+            self._cost_policy(self._request())
+            progress.check_gap()
+        if progress.status is not None or (is_last and not again):
+            progress.end(
+                Status.STALLED,
+                stopping.stall_message(graph, options, self.findings, course, self.bounds.bound),
             )
-            progress.end(Status.STALLED, message)
             return False
         course.restart(progress.history, advance=not again)
         self.region, self._replicas = TrustRegion(), self._replicas if again else None
         return True
+
+    def _solve_whole(self) -> None:
+        """Take a bound and a plan from the extensive form, as one more iteration."""
+        options, left = self.options, Limits(deadline=self.progress.deadline).seconds_left
+        own = Options(
+            solver=options.solver, gap=options.gap, time_limit=left if left < math.inf else None
+        )
+        whole, decisions = solve_whole(self.problem, own, warn=False)
+        change, infeasible = self.graph.factor / whole.factor, whole.status is Status.INFEASIBLE
+        self.bounds.raise_to(
+            whole.lower * change, (self.findings.dead_end or "all rows at once") * infeasible
+        )
+        self.bounds.offer(whole.upper * change, decisions)
+        self.progress.record("extensive", 0)
+        if whole.status is Status.INTERRUPTED:
+            raise KeyboardInterrupt
 
     # Optional help.
 
@@ -279,6 +303,10 @@ class Nested:
         """Let each worker do a forward and a backward pass of its own, if that fits."""
         options, evaluator = self.options, self.evaluator
         wanted = options.strategy.replicas and self.course.phase.sampled and options.forward is None
+        # A MIP is slow enough to be worth a message, and cells cannot be merged.
+        wanted &= not self.graph.is_integer or (
+            request.relax == "all" and isinstance(family, Benders)
+        )
         if not (wanted and self.course.bounds and evaluator.work > replicas.WORTH_STARTING):
             return False
         if (count := evaluator.dispatcher.width()) < 2:
@@ -340,7 +368,12 @@ class Nested:
         last = progress.iterations + 1 == options.max_iterations
         late = options.time_limit and progress.deadline - time.time() < 0.7 * options.time_limit
         proposal = heuristic(progress.history[-1]) if heuristic and progress.history else None
-        if proposal is None and not (self.bounds.value == math.inf and (last or late)):
+        # A portfolio's sampled passes cost no plan, so a full pass gets a share of the work.
+        mixed = self.course.phase.sampled and not self.course.phase.preparatory
+        due = mixed and self.evaluator.work >= (
+            self.course.costed or pacing.full_pass_work(self.graph)
+        )
+        if proposal is None and not (due or (self.bounds.value == math.inf and (last or late))):
             return
         if self._surrogate is None or proposal is not None:
             self._use(
@@ -353,8 +386,14 @@ class Nested:
             boxes[name] = state, state
         if late and self.bounds.value == math.inf:
             limits = replace(limits, gap=max(limits.gap, _HURRIED_GAP))
-        request = replace(request, relax="none", boxes=boxes, limits=limits)
+        self._cost_policy(replace(request, relax="none", boxes=boxes, limits=limits))
+
+    def _cost_policy(self, request: Request) -> None:
+        before = self.evaluator.work
         self._cost_plan(visit_all(self.graph, self.evaluator, request, self.findings), request)
+        work = self.evaluator.work
+        self.course.costed = max(work + _COSTING_PAUSE * (work - before), 1.2 * work)
+        self.course.unrated += work - before
 
     # Beginning and end.
 

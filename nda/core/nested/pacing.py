@@ -16,8 +16,11 @@ from nda.core.options import Options, leaves_paths_open
 from nda.core.passes import SampledPass
 from nda.core.progress import Progress
 from nda.cuts.benders import Benders
+from nda.cuts.cells import CellCuts
+from nda.cuts.lagrangian import Lagrangian
 from nda.cuts.protocol import CutFamily, CutSelection
 from nda.cuts.selection import Dominance
+from nda.solvers.checked import effort
 from nda.solvers.protocol import Limits
 
 _FIRST_SHARE = 0.4  # of the time left, for a first-stage MIP while no plan has been costed
@@ -88,9 +91,12 @@ def cutting(
     if not math.isfinite(gap):
         share = pace.settling_rise if tree is None else options.gap
         least = share / 100 * abs(bounds.bound) if math.isfinite(bounds.bound) else 0.0
-    shared = tree is None and options.strategy.share_cuts
+    rough = options.schedule() is None and isinstance(family, Lagrangian)
+    shared = (
+        tree is None and options.strategy.share_cuts and not (rough or isinstance(family, CellCuts))
+    )
     kept = selection(graph, options, pace.memory)
-    return Cutting(family, least / graph.total_weight, shared, pace.solved, kept)
+    return Cutting(family, least / graph.total_weight, shared, pace.solved, kept, rough)
 
 
 def selection(graph: Graph, options: Options, memory: int) -> CutSelection | None:
@@ -103,4 +109,11 @@ def selection(graph: Graph, options: Options, memory: int) -> CutSelection | Non
         else Dominance(30)
         if graph.is_sample_average
         else None
+    )
+
+
+def full_pass_work(graph: Graph) -> float:
+    """A first guess at the nominal seconds of a full forward pass."""
+    return graph.solves_per_pass * effort(
+        len(graph.levels[-1][0].spec.node.stage.A.data), relax=False
     )

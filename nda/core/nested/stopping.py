@@ -15,6 +15,7 @@ from nda.core.nested.phases import Course, has_exact_family
 from nda.core.options import Options
 from nda.core.problem import Problem
 from nda.core.progress import Iteration, Status
+from nda.cuts.cells import CellCuts
 from nda.solvers.protocol import Limits
 
 PREPARED = 1e-3  # gap at which a preparatory phase has done its part
@@ -109,13 +110,23 @@ def is_unbounded(problem: Problem, options: Options, limits: Limits) -> bool:
     return status is Status.UNBOUNDED
 
 
+def passed_message(options: Options, proven: bool) -> str:
+    """What a policy that has passed its test is known to be."""
+    settings = options.sampling_settings()
+    return (
+        f"with {100 * settings.confidence:g}% confidence, the policy is within "
+        f"{100 * settings.tolerance:g}% of "
+        + ("the bound" if proven else "the sample's bound, on that sample")
+    )
+
+
 def stall_message(
-    graph: Graph, options: Options, last: Findings, radius: float, bound: float
+    graph: Graph, options: Options, last: Findings, course: Course, bound: float
 ) -> str:
     """Why cuts do not close the gap, and what would help."""
     if last.boxed:
         return (
-            f"the objective still improves with states of size {radius:g}, so the problem is "
+            f"the objective still improves with states of size {course.radius:g}, so the problem is "
             "probably unbounded; bound its states"
         )
     if graph.given.is_cyclic and bound == -math.inf:
@@ -125,18 +136,10 @@ def stall_message(
         )
     if graph.is_sampled and graph.risk is not None:
         return "the bound has stopped moving; under risk a simulation cannot estimate the gap"
-    dead_end = last.dead_end and f"no linear cut removes the infeasibility of {last.dead_end}; "
-    loose = [n.name for level in graph.levels for n in level if not n.spec.incoming.is_binary]
-    if graph.has_integer_recourse and not has_exact_family(options):
-        advice = "use cuts='auto' or a pattern with I or L"
-        advice += ", and precision=... for continuous states" * bool(loose)
-        return f"{dead_end}these cuts cannot close the gap of integer recourse; {advice}"
-    if graph.has_integer_recourse and loose:
-        return (
-            f"{dead_end}linear cuts cannot close the gap at the continuous or unbounded states of "
-            f"stage {loose[0]!r}; bound them and pass precision=... to write them in binary digits, "
-            "or solve the extensive form"
-        )
+    if course.has_given_up:
+        return "the gap now closes very slowly; give a time_limit to let the run go on"
+    if graph.has_integer_recourse and (advice := _integer_advice(graph, options)):
+        return (last.dead_end and f"no cut removes the infeasibility of {last.dead_end}; ") + advice
     if graph.is_sampled:
         return (
             "the bound has stopped moving, but the policy could not be shown to be close to it; "
@@ -146,3 +149,33 @@ def stall_message(
         "no new cut raises the bound by more than rounding, so the solver cannot resolve a gap this "
         "small; ask for a wider one, or narrow the range of the problem's numbers"
     )
+
+
+def _integer_advice(graph: Graph, options: Options) -> str:
+    """What keeps cuts from being exact for integer recourse, if anything does."""
+    given, nodes = options.schedule(), [node for level in graph.levels for node in level]
+    loose = [node.name for node in nodes if not node.spec.incoming.is_binary]
+    endless = [
+        n.name for n in nodes if not np.isfinite(n.spec.incoming.ub - n.spec.incoming.lb).all()
+    ]
+    on_cells = given is None or any(isinstance(f, CellCuts) for f in getattr(given, "families", ()))
+    if not (on_cells or has_exact_family(options)):
+        advice = "use cuts='auto' or a pattern with I or L"
+        advice += ", or with C or precision=... for continuous states" * bool(loose)
+        return f"these cuts cannot close the gap of integer recourse; {advice}"
+    if endless:
+        return (
+            f"no cut can close the gap at the unbounded states of stage {endless[0]!r}; bound them, "
+            "or solve the extensive form"
+        )
+    if loose and not on_cells:
+        return (
+            f"linear cuts cannot close the gap at the continuous states of stage {loose[0]!r}; use "
+            "cuts='auto' or a pattern with C, or pass precision=... to write them in binary digits"
+        )
+    if loose and not graph.is_sampled:
+        return (
+            "the cells cannot be split further, since the cost-to-go jumps next to the best states; "
+            "pass precision=... to restrict them to a grid, or solve the extensive form"
+        )
+    return ""

@@ -1,5 +1,6 @@
 """A node's solver model: its stage, one column per part of the cost-to-go, and its cuts."""
 
+import functools
 import math
 import time
 from collections.abc import Callable
@@ -10,6 +11,7 @@ import scipy.sparse as sp
 
 from nda import tolerances
 from nda.cancellation import CANCELLED
+from nda.core.nested.node.cell_model import CellModel
 from nda.core.nested.node.spec import Spec
 from nda.core.outcomes import Kind
 from nda.core.stage import LARGEST, Stage, sense_symbols
@@ -27,6 +29,7 @@ class NodeModel:
         self.solves, self.seconds = 0, 0.0
         self.entries = {k: found for k in Kind if len(found := self.random.of(k))}
         self.loaded = self.random.base.copy()
+        self.cells: CellModel | None = None
         self.state: tuple[Array, Array] = spec.incoming.lb, spec.incoming.ub
         self.cut_ids, self.cut_targets = np.zeros(0, int), np.zeros(0, int)
         # A part with neither floor nor cut is held at 0; until then the node proves no bound.
@@ -63,9 +66,10 @@ class NodeModel:
         nudge = -tolerances.WHOLE if inward is np.ceil else tolerances.WHOLE
         return np.where(self.stage.integrality[columns], inward(bounds + nudge), bounds)
 
-    def take_work(self) -> tuple[int, float]:
-        """The solves, and the seconds in the back end, since the last call."""
-        work, self.solves, self.seconds = (self.solves, self.seconds), 0, 0.0
+    def take_work(self) -> tuple[int, float, float]:
+        """The solves, their seconds in the back end, and their nominal seconds, since the last call."""
+        work = self.solves, self.seconds, self.solver.work
+        self.solves, self.seconds, self.solver.work = 0, 0.0, 0.0
         return work
 
     def feasibility_rows(self) -> Array:
@@ -74,6 +78,9 @@ class NodeModel:
 
     def update(self, changes: CutChanges) -> None:
         """Drop and add cuts."""
+        if changes.cells is not None:
+            given = self._cut_columns, self.spec.weights, self.spec.speedups.branching
+            self.cells = CellModel(self.spec.backend, changes.cells, *given)
         if len(changes.dropped):
             drop = np.isin(self.cut_ids, changes.dropped)
             self.solver.delete_rows((len(self.stage.b) + np.flatnonzero(drop)).astype(np.int32))
@@ -144,7 +151,10 @@ class NodeModel:
 
     def solve(self, limits: Limits, relax: bool, start: Array | None = None) -> Solution:
         """Solve the model as it stands, and check the answer."""
-        found = self.counted(self.solver.solve, limits, relax=relax, start=start)
+        if self.cells is None or relax or not self.is_bounding:
+            found = self.counted(self.solver.solve, limits, relax=relax, start=start)
+        else:
+            found = self.counted(functools.partial(self.cells.solve, self.solver), limits)
         if found.status is SolveStatus.FAILED:
             raise self.failure()
         return found

@@ -1,11 +1,13 @@
 """Running a cut family on a worker: the view of a subproblem that families get."""
 
 import math
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from nda.core.nested.node.solves import NodeSolver
-from nda.core.nested.node.spec import Refusal
+from nda.core.nested.node.spec import Box, Refusal
 from nda.cuts.protocol import Answer, Cut, CutFamily
 from nda.errors import InputError, TimeUp
 from nda.solvers.protocol import Array, Limits, Solution, SolveStatus
@@ -15,16 +17,28 @@ class _Infeasible(Exception):
     """Takes a family out of its work when its trial state has no solution."""
 
 
+class Aim(NamedTuple):
+    """What a Lagrangian cut is for: it holds on a `cell`, and may be `slack` below the best one.
+
+    Where the trial state has no solution, the cut aims `penalty` above the LP's value.
+    """
+
+    cell: Box | None
+    slack: float
+    penalty: float | None
+
+
 def separate(
     model: NodeSolver,
     family: CutFamily,
     limits: Limits,
+    aim: Aim | None,
     states: Array,
     outcomes: Array,
     nu: Array,
     pi: Array,
     known: Array,
-) -> tuple[tuple[Array, Array, list[Refusal]], int, float]:
+) -> tuple[tuple[Array, Array, list[Refusal]], int, float, float]:
     """Replace the Benders cuts `(nu, pi)` at some states and outcomes by the family's.
 
     `known` has the MIP's bound and value for each, where a forward pass has found them.
@@ -33,7 +47,8 @@ def separate(
     values = model.random.values(outcomes)
     for k, offset in enumerate(model.offsets(values)):
         model.load_outcome(values[k])
-        view = _View(model, limits, float(offset), states[k], Cut(nu[k], pi[k].copy()), known[k])
+        at = outcomes[k], float(offset), states[k], Cut(nu[k], pi[k].copy()), known[k]
+        view = _View(model, limits, aim or Aim(None, 0.0, None), *at)
         try:
             cut = family.cut(view, states[k].copy())
         except _Infeasible:
@@ -54,12 +69,27 @@ class _View:
     """The `Subproblem` of `nda.cuts.protocol`, with what is already known at the trial state."""
 
     def __init__(
-        self, model: NodeSolver, limits: Limits, offset: float, state: Array, cut: Cut, known: Array
+        self,
+        model: NodeSolver,
+        limits: Limits,
+        aim: Aim,
+        outcome: Array,
+        offset: float,
+        state: Array,
+        cut: Cut,
+        known: Array,
     ) -> None:
         self._model, self._limits, self._offset, self._state = model, limits, offset, state
         self.domain, self.backend, self.gap = model.spec.incoming, model.spec.backend, limits.gap
-        self.has_integers = bool(model.stage.integrality.any())
-        height = cut.nu + float(cut.pi @ state)
+        self.has_integers = bool(model.stage.integrality.any()) or model.cells is not None
+        if aim.cell is not None:
+            low, high = (
+                np.maximum(self.domain.lb, aim.cell[0]),
+                np.minimum(self.domain.ub, aim.cell[1]),
+            )
+            self.domain = replace(self.domain, lb=low, ub=high)
+        height, self._outcome, self.slack = cut.nu + float(cut.pi @ state), outcome, aim.slack
+        self._penalised = None if aim.penalty is None else height + aim.penalty
         self._known = {True: Answer(height, height, cut.pi)}
         if np.isfinite(known).all():
             self._known[False] = Answer(float(known[0]), float(known[1]), None)
@@ -71,20 +101,34 @@ class _View:
         self._model.set_state(state, state)
         found = self._checked(self._model.solve(self._limits, relax))
         if found.status is SolveStatus.INFEASIBLE:
-            raise _Infeasible
+            if self._penalised is None:
+                raise _Infeasible
+            return Answer(self._penalised, self._penalised, None)
         duals = found.column_duals
         return self._answer(found, None if duals is None else duals[self._model.stage.state_in])
 
     def solve_priced(self, pi: Array, *, relax: bool = False) -> Answer:
         model, copies = self._model, self._model.stage.state_in
         model.set_state(self.domain.lb, self.domain.ub)
-        costs = model.solver.c[copies]
-        model.solver.set_costs(copies, costs - pi)
+        costs = model.solver.c[: len(model.stage.c)].copy()
+        model.solver.set_costs(copies, costs[copies] - pi)
         try:
             found = self._checked(model.solve(self._limits, relax or not self.has_integers))
         finally:
-            model.solver.set_costs(copies, costs)
+            model.solver.set_costs(copies, costs[copies])
+        if found.status is SolveStatus.INFEASIBLE and self._penalised is not None:
+            anything = self._penalised - float(pi @ self._state)  # holds where nothing is feasible
+            return Answer(anything, anything, self._state)
+        if found.x is not None and not relax and model.known_points is not None:
+            for x in (*found.others, found.x):
+                model.known_points.remember(self._outcome, x, costs)
         return self._answer(found, None if found.x is None else found.x[copies])
+
+    def known_points(self) -> tuple[Array, Array]:
+        if self._model.known_points is None:
+            return np.zeros(0), np.zeros((0, len(self._state)))
+        values, states = self._model.known_points.within(self._outcome, self.domain)
+        return values + self._offset, states
 
     def _checked(self, found: Solution) -> Solution:
         if found.status is SolveStatus.LIMIT:

@@ -12,6 +12,7 @@ from nda.core.nested.node.spec import LAST_RADIUS, Answers, Ended, Mode, Spec
 from nda.core.nested.speedups.basis_sweep import BasisSweep, OwnBases
 from nda.core.nested.speedups.dual_pool import DualPool
 from nda.core.nested.speedups.enumeration import Enumeration
+from nda.core.nested.speedups.known_points import KnownPoints
 from nda.core.nested.speedups.mip_start import lifted_start
 from nda.core.nested.speedups.rhs_outcomes import RhsOutcomes
 from nda.core.nested.speedups.shared_models import SharedModel
@@ -47,9 +48,9 @@ class NodeSolver(NodeModel):
         if DualPool.suits(spec):
             self._duals = DualPool(len(self._rhs.rows), len(self.stage.state_in))
         self._enumeration = None
-        if wanted.enumeration and Enumeration.suits(spec.node, spec.incoming, spec.weights):
-            given = spec.node, spec.incoming, spec.factor, spec.weights, spec.floors
-            self._enumeration = Enumeration(*given)
+        if wanted.enumeration and Enumeration.suits(spec):
+            self._enumeration = Enumeration(spec)
+        self.known_points = KnownPoints(spec) if wanted.warm_starts else None
         out = self.stage.state_out
         reach = np.maximum(abs(self.stage.lb[out]), abs(self.stage.ub[out]))
         self._can_go_far = not last_stage and bool(
@@ -61,6 +62,20 @@ class NodeSolver(NodeModel):
         super().update(changes)
         if self._enumeration is not None:
             self._enumeration.update(changes)
+        if self.known_points is not None:
+            self.known_points.update(changes)
+
+    def solve(self, limits: Limits, relax: bool, start: Array | None = None) -> Solution:
+        """Solve the model as it stands, by enumeration where that is possible."""
+        if self._enumeration is not None and not relax and self.cells is None:
+            started = time.perf_counter()
+            if (found := self._enumeration.solve(self.solver)) is not None:
+                self.solves, self.seconds = (
+                    self.solves + 1,
+                    self.seconds + time.perf_counter() - started,
+                )
+                return found
+        return super().solve(limits, relax, start)
 
     def load_outcome(self, values: Array) -> None:
         """Switch to an outcome in full, as a solve with a free state needs."""
@@ -71,7 +86,7 @@ class NodeSolver(NodeModel):
 
     def solve_all(
         self, states: Array, state_of: Array, outcomes: Array, mode: Mode
-    ) -> tuple[Answers, int, float]:
+    ) -> tuple[Answers, int, float, float]:
         """Solve `outcomes[k]` at `states[state_of[k]]`, for each `k`; also return the work done."""
         values, pool = self.random.values(outcomes), self._duals
         if pool is None or mode.solved is None or not self.is_bounding:
@@ -246,9 +261,6 @@ class NodeSolver(NodeModel):
         return Solution(found.status, found.objective, x=found.x)
 
     def _solve_lone_mip(self, limits: Limits) -> Solution:
-        if self._enumeration is not None and (found := self._enumeration.solve()) is not None:
-            self.solves += 1
-            return found
         start, last = None, self._last_x
         if last is not None and len(self.parts) and self.spec.speedups.warm_starts:
             start = lifted_start(self.solver, last, self.parts, self.cut_targets)

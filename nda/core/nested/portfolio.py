@@ -1,0 +1,86 @@
+"""`auto` on hard integer problems: take the kind of iteration that has raised the bound the fastest.
+
+Work is counted in nominal seconds and not by the clock, so a seed still fixes the run.
+"""
+
+import bisect
+import math
+from dataclasses import dataclass
+
+from nda.cuts.protocol import Round
+
+_SPELL_SHARE, _LEAST_SPELL = 0.05, 0.2  # of the work so far, and in all, that one choice lasts
+_SAMPLED_SPELL = 2  # iterations, at least; one path says too little
+_STALE = 4  # factor on the work so far, after which a choice is tried again
+_AFFORDABLE = 0.25  # share of the work so far that one iteration of a new choice may take
+
+
+@dataclass(eq=False)
+class Choice:
+    """A round, with full or sampled passes, and how its last spell went."""
+
+    round: Round
+    sampled: bool
+    rate: float = math.inf  # the bound's rise per unit of work
+    cost: float = 0.0  # of one iteration
+    tried_at: float = 0.0
+    is_spent: bool = False  # it made no cut, and nothing else has since
+
+
+class Portfolio:
+    """Some choices, cheapest first. A full pass costs `fullness` times as much as a sampled one."""
+
+    def __init__(self, choices: list[Choice], fullness: float) -> None:
+        self._choices, self._fullness, self.present = choices, fullness, choices[0]
+        self._log: list[tuple[float, float, float]] = []  # work, bound and plan at each choosing
+        self._start = 0  # of the present spell, in the log
+
+    def choose(self, work: float, bound: float, value: float, has_cut: bool) -> Choice | None:
+        """The next iteration's choice; None if no full pass can make a cut."""
+        self._log.append((work, bound, value))
+        present, (began, before, _) = self.present, self._log[self._start]
+        if not (iterations := len(self._log) - 1 - self._start):
+            return present
+        for choice in self._choices if has_cut else ():
+            choice.is_spent = False
+        present.is_spent = not has_cut and not present.sampled
+        short = present.sampled and iterations < _SAMPLED_SPELL
+        if short or (has_cut and work - began < max(_SPELL_SHARE * work, _LEAST_SPELL)):
+            return present
+        rise = 0.0 if bound == before else bound - before
+        present.rate, present.cost = rise / max(work - began, 1e-9), (work - began) / iterations
+        present.tried_at, self._start = work, len(self._log) - 1
+        full = [choice for choice in self._choices if not choice.sampled]
+        if full and all(choice.is_spent for choice in full):
+            return None
+        usable = [c for c in self._choices if not c.is_spent and self._is_affordable(c, work)]
+        best = max(
+            usable, key=lambda c: math.inf if c.tried_at * _STALE < work else c.rate, default=None
+        )
+        if best is None or (best.rate <= 0 and best.tried_at * _STALE >= work):
+            best = min((c for c in full or usable if not c.is_spent), key=lambda c: c.tried_at)
+        self.present = best
+        return best
+
+    def _is_affordable(self, choice: Choice, work: float) -> bool:
+        twins = [c for c in self._choices if c.sampled and c.round.family is choice.round.family]
+        if choice.sampled or not twins:
+            return True
+        return 0 < twins[0].cost * self._fullness <= _AFFORDABLE * max(work, 1.0)
+
+    def pays(self, share: float, least_work: float) -> bool:
+        """Whether the last half of the work closed a share of the gap; True while it is too early.
+
+        Without a plan, a tenth of the bound's size stands in for the gap.
+        """
+        if not self._log or any(
+            c.tried_at == 0 and c.sampled == self._choices[0].sampled for c in self._choices
+        ):
+            return True
+        first, (work, bound, value) = self._log[0][0], self._log[-1]
+        _, earlier, worse = self._log[bisect.bisect(self._log, ((first + work) / 2,)) - 1]
+        if work - first < least_work or earlier == -math.inf:
+            return work - first < least_work or bound > earlier
+        if worse == math.inf:
+            return bound - earlier > share * abs(bound) / 10
+        return value - bound < (1 - share) * (worse - earlier)
