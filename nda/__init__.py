@@ -28,7 +28,7 @@ from nda.core.passes import (
 )
 from nda.core.problem import Problem
 from nda.core.progress import BoundStall, Counters, Iteration, Status, StoppingRule
-from nda.core.result import Result, Summary
+from nda.core.result import Result, Summary, load_result
 from nda.core.risk import CVaR, RiskMeasure
 from nda.core.stage import Stage
 from nda.cuts.benders import Benders
@@ -127,6 +127,7 @@ __all__ = [
     "extensive_form",
     "get_backend",
     "latin_hypercube",
+    "load_result",
     "migrate_result",
     "monte_carlo",
     "read",

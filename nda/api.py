@@ -69,10 +69,10 @@ def solve(
     """Solve a problem by nested decomposition. Ctrl-C ends the run with what it has.
 
     cuts: "auto", a pattern such as "3SB+I", a cut family, or a schedule.
-    solver: "highs", "cbc", or a back end.
+    solver: "highs", "cbc", "gurobi", or a back end.
     gap: the relative gap between proven bounds at which a plan is optimal.
     time_limit, max_iterations: limits on this call, in seconds and iterations.
-    workers, executor: a number of local processes, or a Dask client or other executor.
+    workers, executor: a number of local processes, or a Dask client or cluster, or an `Executor`.
     seed: for all sampling.
     checkpoint: a file to save to as the run goes, and to resume from if it exists.
     callback, stop: see each iteration, or the whole history; a true answer stops the run.

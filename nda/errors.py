@@ -1,8 +1,10 @@
 """The errors that nda raises."""
 
+import difflib
 import importlib
 import math
 import numbers
+from collections.abc import Iterable
 from types import ModuleType
 from typing import Any
 
@@ -45,6 +47,13 @@ def check_number(name: str, value: Any, least: float, *, whole: bool = False) ->
     if isinstance(value, bool) or not isinstance(value, kind) or not float(value) >= least:
         floor = f" of at least {least:g}" if least > -math.inf else ""
         raise InputError(f"{name} must be a {'whole ' * whole}number{floor}, not {value!r}")
+
+
+def nearest(name: str, names: Iterable[str]) -> str:
+    """A suggestion for a misspelt name, to append to a message; empty if none is near."""
+    folded = {known.casefold(): known for known in names}
+    found = difflib.get_close_matches(name.casefold(), folded, 1, 0.5)
+    return f"; did you mean {folded[found[0]]!r}?" if found else ""
 
 
 def import_extra(module: str, extra: str, feature: str) -> ModuleType:

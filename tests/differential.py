@@ -19,7 +19,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 import nda
 
-FAMILIES = "auto", "B", "SB", "I", "L", "3SB+I", "extensive"
+FAMILIES = "auto", "B", "SB", "I", "L", "3SB+I", "C", "extensive"
 KINDS = "linear", "binary", "integer", "mixed"  # "mixed" has continuous states and integer recourse
 GAP = 1e-5
 
@@ -204,9 +204,9 @@ def verdict(instance, optimum, cuts, solver):
         if cuts == "extensive":
             result = nda.solve_extensive(instance.problem(), solver=solver, gap=GAP)
         else:
-            result = nda.solve(
-                instance.problem(), cuts=cuts, solver=solver, gap=GAP, max_iterations=300
-            )
+            most = 40 if cuts == "C" else 300  # cells make each iteration slower than the last
+            options = {"cuts": cuts, "solver": solver, "gap": GAP, "max_iterations": most}
+            result = nda.solve(instance.problem(), **options)
     except Exception as error:
         return f"crash: {error!r}"
     if result.status == "unbounded" or (result.status == "infeasible" and optimum < np.inf):

@@ -139,3 +139,27 @@ def battery_optimum(stages, levels):
         best[:, 1:] = np.maximum(best[:, 1:], value[:, :-1] + 0.9 * prices[:, None])
         value = moves @ best
     return float(value[0, 0])
+
+
+SHOCKS = np.array([-0.31, 0.1, 0.27])
+
+
+def control(stages):
+    """Keep a state near 0 by steps of exactly 1 (Ahmed, Cabral and da Costa, 2022)."""
+    A = [[-1, 1, -2, 0], [0, 1, 0, -1], [0, -1, 0, -1]]
+    stage = Stage(
+        [0, 0, 0, 1], A, 0, ["==", "<=", "<="], lb=[0, -6, 0, 0], ub=[0, 6, 1, INF],
+        integrality=[0, 0, 1, 0], state_in=[0], state_out=[1],
+    )  # fmt: skip
+    node = Node(stage, [Factor([1 / 3] * 3, b={0: SHOCKS - 1})])
+    return Problem.chain([node] * stages, initial_state=[2])
+
+
+def control_cost(stages, x):
+    """The least cost of so many stages of `control`, by trying everything."""
+    if not stages:
+        return 0.0
+    ends = [
+        [x + step + shock for step in (-1, 1) if abs(x + step + shock) <= 6] for shock in SHOCKS
+    ]
+    return np.mean([min(abs(y) + control_cost(stages - 1, y) for y in own) for own in ends])

@@ -5,6 +5,7 @@ from typing import Any
 
 from nda import __version__
 
+SOLVERS = "highs", "cbc", "gurobi"
 STRUCTURES = "shared", "adaptive", "foresight"
 
 
@@ -26,25 +27,25 @@ def build_parser() -> argparse.ArgumentParser:
 
     add = command(
         "solve",
-        "plan a case, or solve an SMPS or StochOptFormat problem",
+        "plan a case, or solve an SMPS, StochOptFormat or MSPFormat problem",
         "solve ieee6 --workers 2 --gap 0.01 --out results",
     )
     add(
         "input",
         metavar="INPUT",
-        help="a bundled case, a case folder or workbook, an SMPS folder or file, or a StochOptFormat file",
+        help="a bundled case, a case folder or workbook, or a problem's file or folder",
     )
     add(
         "--method",
         default="auto",
         choices=("auto", "priced", "nested", "master", "extensive"),
-        help="auto prices a case's years and nests a file's stages; priced and master are for cases",
+        help="auto is priced for a case, extensive for a small problem, and nested otherwise",
     )
     add(
         "--cuts",
         default="auto",
         metavar="PATTERN",
-        help="auto, or B, SB, I and L joined as in 3SB+I; for nested and master",
+        help="auto, or B, SB, I, L and C joined as in 3SB+I; for nested and master",
     )
     _add_run_options(add, 1e-4)
     add("--max-iterations", type=int, metavar="N", help="stop after so many iterations")
@@ -66,6 +67,21 @@ def build_parser() -> argparse.ArgumentParser:
     add("plan", metavar="PLAN", help="a table with the columns year, asset and new_units")
     add("--scenarios", metavar="CASE", help="take scenarios, days and profiles from this case")
     _add_run_options(add, 1e-3)
+
+    add = command(
+        "simulate",
+        "follow a saved policy along sampled paths, and write a table",
+        "simulate results --paths 100 --duals --out paths.csv",
+    )
+    add("input", metavar="RESULT", help="the folder that nda solve --out wrote, or a saved result")
+    add("--paths", type=int, default=100, metavar="N", help="how many (default: 100)")
+    add("--problem", metavar="FILE", help="take the data from this problem, of the same shape")
+    add("--duals", action="store_true", help="add the rows' duals and the states' marginal values")
+    add("--only", nargs="+", metavar="NAME", help="write only these columns and rows")
+    add("--seed", type=int, default=0, metavar="N", help="for sampling (default: 0)")
+    add("--solver", choices=SOLVERS, help="default: the one that trained the policy")
+    add("--workers", type=int, default=1, metavar="N", help="local worker processes (default: 1)")
+    add("--out", metavar="PATH", help="a .csv file, or a folder for it (default: standard output)")
 
     command("cases", "list the bundled cases", "cases")
 
@@ -115,7 +131,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _add_run_options(add: Any, gap: float) -> None:
-    add("--solver", default="highs", choices=("highs", "cbc"), help="default: highs")
+    add("--solver", default="highs", choices=SOLVERS, help="default: highs")
     add(
         "--gap",
         type=_fraction,
@@ -132,7 +148,11 @@ def _add_run_options(add: Any, gap: float) -> None:
     add("--workers", type=int, default=1, metavar="N", help="local worker processes (default: 1)")
     add("--scheduler", metavar="ADDRESS", help="use the workers of this Dask scheduler")
     add("--structure", choices=STRUCTURES, help="what a case's planner knows (default: shared)")
-    add("--out", metavar="DIR", help="write tables, a summary and, for a case, an HTML report")
+    add(
+        "--out",
+        metavar="DIR",
+        help="write tables, a summary, and a case's report or a problem's policy",
+    )
     add("--json", action="store_true", help="print the result as one JSON object")
 
 

@@ -1,6 +1,8 @@
 """What each command does. Each returns the exit status."""
 
 import contextlib
+import dataclasses
+import functools
 import json
 import logging
 import sys
@@ -10,12 +12,14 @@ from pathlib import Path
 from typing import Any
 
 import nda
-from nda.cli.display import Console, describe, printable
+from nda.cli.display import Console, describe, describe_estimate, printable
+from nda.core.nested.small import is_small
 from nda.errors import import_extra
-from nda.io.text import make_folder
+from nda.io.tables import csv_text
+from nda.io.text import make_folder, write_text
 from nda.models import gtcep
 from nda.models.gtcep.loading import is_case
-from nda.report.files import summary, write_results
+from nda.report.files import RESULT_FILE, summary, write_results
 
 logger = logging.getLogger("nda")
 
@@ -45,7 +49,43 @@ def solve(args: Namespace, console: Console) -> int:
         return _run(
             args, console, lambda **common: nda.solve_extensive(problem, **options, **common)
         )
-    return _run(args, console, lambda **common: nda.solve(problem, **options, **common))
+    nested = functools.partial(nda.solve, problem, **options)
+    # These options ask for iterations or for a policy, which the extensive form does not have.
+    plain = not unused and (args.max_iterations, args.checkpoint, args.out) == (None,) * 3
+    if args.method == "auto" and plain and is_small(problem):
+        return _run(args, console, functools.partial(_solve_small, problem, nested))
+    return _run(args, console, nested)
+
+
+def _solve_small(problem: nda.Problem, nested: Callable[..., Any], **common: Any) -> nda.Result:
+    note = "the problem is small, so its extensive form was used; --method nested decomposes it"
+    result = nda.solve_extensive(problem, **common)
+    if result.status == "infeasible":  # decomposition names the stage and the rows at fault
+        explained = nested(**common)
+        return explained if explained.status == "infeasible" else result
+    return dataclasses.replace(result, message="; ".join(filter(None, [result.message, note])))
+
+
+def simulate(args: Namespace, console: Console) -> int:
+    """`nda simulate`."""
+    source, out = Path(args.input), args.out and Path(args.out)
+    result = nda.load_result(
+        source / RESULT_FILE if source.is_dir() else source, solver=args.solver
+    )
+    if out and not out.name.lower().endswith((".csv", ".csv.gz")):
+        out /= "simulation.csv"
+    if out:
+        make_folder(out.parent)
+    options = {name: getattr(args, name) for name in ("seed", "workers", "duals")}
+    found = result.simulate(args.paths, problem=args.problem and nda.read(args.problem), **options)
+    table = found.table(args.only)
+    text = csv_text(list(table), (dict(zip(table, row)) for row in zip(*table.values())))
+    write_text(out, text) if out else sys.stdout.write(text)
+    print(
+        f"Mean objective: {found.estimate.mean:.10g} {describe_estimate(found.estimate)}",
+        file=sys.stderr,
+    )
+    return 0
 
 
 def evaluate(args: Namespace, console: Console) -> int:

@@ -84,10 +84,8 @@ def describe(result: nda.Summary) -> str:
     elif isinstance(result, nda.Result) and result.decisions:
         lines = _first_stage(result)
     figures = {"status": str(result.status), "objective": _number(result.objective)}
-    if isinstance(result, nda.Result) and (e := result.estimate) is not None:
-        figures["objective"] += (
-            f" (statistical estimate; 95% interval {e.low:.8g} to {e.high:.8g}, from {e.paths:,} paths)"
-        )
+    if isinstance(result, nda.Result) and result.estimate is not None:
+        figures["objective"] += " " + describe_estimate(result.estimate)
     if isinstance(result, nda.Result) and result.sample_bound is not None:
         figures["sample bound"] = f"{_number(result.sample_bound)} (an estimate, not a proof)"
     figures |= {
@@ -102,6 +100,12 @@ def describe(result: nda.Summary) -> str:
     if result.message:
         figures["message"] = result.message
     return printable("\n".join([*lines, *(f"{name:<13}{text}" for name, text in figures.items())]))
+
+
+def describe_estimate(estimate: nda.Estimate) -> str:
+    """The label that follows an estimated value."""
+    interval = f"95% interval {estimate.low:.8g} to {estimate.high:.8g}"
+    return f"(statistical estimate; {interval}, from {estimate.paths:,} paths)"
 
 
 def _plan(result: PlanResult) -> list[str]:

@@ -1,12 +1,17 @@
 """What a plan or a simulation decides, and estimates of its value."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import numpy as np
 
 from nda.core.nodes import Name
-from nda.errors import InputError
+from nda.errors import InputError, nearest
 from nda.solvers.protocol import Array
+
+TABLE_COLUMNS = "path", "stage", "node", "kind", "name", "value"
 
 
 @dataclass(frozen=True)
@@ -35,7 +40,8 @@ class Decisions:
     """A node's decisions: a row of `x` for each incoming `state` and `outcome` that was met.
 
     `outcome` has a column per factor. `cost` is the stage's own, undiscounted. In a simulation,
-    `path` says whose row it is. `decisions["name"]` is that column of `x`.
+    `path` and `stage` say whose row it is. `decisions["name"]` is that column of `x`. If duals were
+    asked for, `duals` has a column per row, and `marginal_values` one per incoming state.
     """
 
     x: Array
@@ -45,13 +51,42 @@ class Decisions:
     cost: Array
     path: Array | None = None
     column_names: Sequence[str] | None = field(default=None, repr=False)
+    _: KW_ONLY
+    stage: Array | None = field(default=None, repr=False)
+    duals: Array | None = field(default=None, repr=False)
+    marginal_values: Array | None = field(default=None, repr=False)
+    row_names: Sequence[str] | None = field(default=None, repr=False)
+    state_names: Sequence[str] | None = field(default=None, repr=False)
 
     def __getitem__(self, column: str | int) -> Array:
-        if isinstance(column, str):
-            if column not in (self.column_names or ()):
-                raise InputError(f"the stage has no column named {column!r}")
-            column = list(self.column_names or ()).index(column)
-        return self.x[:, column]
+        return self.x[:, _place("column", column, self.column_names)]
+
+    def dual(self, row: str | int) -> Array:
+        """The change in the node's objective, future cost included, per unit of a right-hand side.
+
+        It is in the user's sign, and is not discounted to the start. With integers, it is that of
+        the LP with them fixed.
+        """
+        return _priced(self.duals, "row", row, self.row_names)
+
+    def marginal_value(self, state: str | int) -> Array:
+        """As `dual`, per unit of an incoming state: its column's name, or its place in `state_in`."""
+        return _priced(self.marginal_values, "incoming state", state, self.state_names)
+
+
+def _place(what: str, key: Any, names: Sequence[str] | None) -> Any:
+    if isinstance(key, str) and key not in (names or ()):
+        raise InputError(f"the stage has no {what} named {key!r}{nearest(key, names or ())}")
+    return list(names or ()).index(key) if isinstance(key, str) else key
+
+
+def _priced(table: Array | None, what: str, key: Any, names: Sequence[str] | None) -> Array:
+    if table is None:
+        raise InputError("these decisions have no duals; simulate or decide with duals=True")
+    try:
+        return table[:, _place(what, key, names)]
+    except IndexError:
+        raise InputError(f"there is no {what} {key!r}: the stage has {table.shape[1]}") from None
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,3 +100,38 @@ class Simulation:
     def estimate(self) -> Estimate:
         """The mean of the paths."""
         return Estimate.of(self.values)
+
+    def table(self, names: Collection[str | int] | None = None) -> dict[str, Array]:
+        """One row for each value, by column, as `pandas.DataFrame` takes it.
+
+        The columns are `path`, `stage`, `node`, `kind`, `name` and `value`. `kind` is "column",
+        "cost", "dual" or "marginal value". What has no name goes by its index, as text. `names`
+        chooses some of them.
+        """
+        names = [names] if isinstance(names, str | int) else names
+        wanted, seen, parts = None if names is None else set(map(str, names)), set(), []
+        for node, own in self.decisions.items():
+            for kind, values, labels in _series(own):
+                seen.update(labels)
+                kept = [k for k, label in enumerate(labels) if wanted is None or label in wanted]
+                texts = (np.array(t, object) for t in (node, kind, [labels[k] for k in kept]))
+                steps = (np.reshape(np.asarray(a), (-1, 1)) for a in (own.path, own.stage))
+                parts.append(
+                    [a.ravel() for a in np.broadcast_arrays(*steps, *texts, values[:, kept])]
+                )
+        if unknown := sorted((wanted or set()) - seen):
+            raise InputError(f"nothing is named {unknown[0]!r}{nearest(unknown[0], seen)}")
+        columns = [np.concatenate(column) for column in zip(*parts)]
+        order = np.lexsort((columns[1], columns[0]))
+        return {heading: column[order] for heading, column in zip(TABLE_COLUMNS, columns)}
+
+
+def _series(own: Decisions) -> Iterator[tuple[str, Array, list[str]]]:
+    for kind, values, names in (
+        ("column", own.x, own.column_names),
+        ("cost", own.cost[:, None], ["cost"]),
+        ("dual", own.duals, own.row_names),
+        ("marginal value", own.marginal_values, own.state_names),
+    ):
+        if values is not None:
+            yield kind, values, list(names or map(str, range(values.shape[1])))

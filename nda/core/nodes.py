@@ -40,7 +40,7 @@ class Edge:
 
     A parent's edges are alternatives whose probabilities sum to 1, except that a `block` is always
     paid for. The child's cost is multiplied by `discount`. `states` lists the positions in the
-    parent's `state_out` that the child reads; by default, all.
+    parent's `state_out` that the child reads, or those columns' names; by default, all.
     """
 
     parent: Name | None

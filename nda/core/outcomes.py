@@ -1,6 +1,7 @@
 """Randomness in a node: independent factors, each storing only the entries that it changes."""
 
 import enum
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -31,16 +32,17 @@ class Factor:
     """A discrete random variable that replaces entries of a stage.
 
     `b` maps a row, `c`, `lb` and `ub` a column, and `A` a `(row, column)` pair to one value per
-    probability. A node's factors are independent, and their product is never listed.
+    probability. Rows and columns are indices, or the stage's names for them. A node's factors are
+    independent, and their product is never listed.
     """
 
     probabilities: Any
     _: KW_ONLY
-    b: Mapping[int, Any] = field(default_factory=dict)
-    c: Mapping[int, Any] = field(default_factory=dict)
-    lb: Mapping[int, Any] = field(default_factory=dict)
-    ub: Mapping[int, Any] = field(default_factory=dict)
-    A: Mapping[tuple[int, int], Any] = field(default_factory=dict)
+    b: Mapping[Any, Any] = field(default_factory=dict)
+    c: Mapping[Any, Any] = field(default_factory=dict)
+    lb: Mapping[Any, Any] = field(default_factory=dict)
+    ub: Mapping[Any, Any] = field(default_factory=dict)
+    A: Mapping[tuple[Any, Any], Any] = field(default_factory=dict)
     offset: Any = None
 
 
@@ -107,25 +109,14 @@ class Outcomes:
     def sample(self, outcomes: Array) -> Factor:
         """Some outcomes, equally likely, as one factor."""
         chances = np.full(len(outcomes), 1 / len(outcomes))
-        return self._factor(chances, slice(None), self.values(outcomes))
+        return factors_from([chances], [self.values(outcomes)], self.kind, self.row, self.column)[0]
 
-    def multiplied(self, by: Array) -> list[Factor]:
-        """The factors, with each random entry multiplied by a number."""
-        ends = np.cumsum([0, *(table.shape[1] for table in self.tables)])
-        return [
-            self._factor(chances, slice(first, last), table * by[first:last])
-            for chances, table, first, last in zip(self.probabilities, self.tables, ends, ends[1:])
-        ]
-
-    def _factor(self, chances: Array, entries: slice, table: Array) -> Factor:
-        parts: dict[str, Any] = {kind.name: {} for kind in Kind}
-        places = zip(
-            map(Kind, self.kind[entries]), self.row[entries].tolist(), self.column[entries].tolist()
-        )
-        for (kind, row, column), values in zip(places, table.T):
-            parts[kind.name][{Kind.b: row, Kind.A: (row, column)}.get(kind, column)] = values
-        parts["offset"] = parts["offset"].get(0)
-        return Factor(chances, **parts)
+    def multiplied(self, by: Array | float) -> list[Factor]:
+        """The factors, by index, with each random entry multiplied by a number."""
+        ends = np.cumsum([table.shape[1] for table in self.tables], dtype=int)
+        parts = np.split(np.broadcast_to(by, len(self.kind)), ends)
+        tables = [table * part for table, part in zip(self.tables, parts)]
+        return factors_from(self.probabilities, tables, self.kind, self.row, self.column)
 
     def extremes(self, stage: Stage, kind: Kind) -> tuple[Array, Array]:
         """The least and greatest value that each entry of `c`, `lb`, `ub` or `offset` takes."""
@@ -157,23 +148,40 @@ class Outcomes:
         return stage.A - old + new
 
 
+def factors_from(
+    probabilities: list[Array], tables: list[Array], kind: Array, row: Array, column: Array
+) -> list[Factor]:
+    """The factors that the arrays of `Outcomes` describe."""
+    places, factors = zip(map(Kind, kind.tolist()), row.tolist(), column.tolist()), []
+    for chances, table in zip(probabilities, tables):
+        parts: dict[str, Any] = {each.name: {} for each in Kind}
+        for values, (part, i, j) in zip(table.T, places):
+            parts[part.name][{Kind.b: i, Kind.A: (i, j)}.get(part, j)] = values
+        factors.append(Factor(chances, **parts | {"offset": parts["offset"].get(0)}))
+    return factors
+
+
 def _entries(stage: Stage, factor: Factor, count: int) -> Any:
-    rows, columns = stage.A.shape
+    rows: Any = functools.partial(indices, size=len(stage.b), names=stage.row_names or ())
+    columns: Any = functools.partial(indices, size=len(stage.c), names=stage.column_names or ())
     copies = set(stage.state_in.tolist())
     for kind in Kind:
         given = getattr(factor, kind.name)
         if kind is Kind.offset:
             given = {} if given is None else {0: given}
-        keys = list(given)
+        if not isinstance(given, Mapping):
+            raise InputError(f"a factor's {kind.name} must be a mapping, not {given!r}")
+        keys, none = list(given), [0] * len(given)
         if kind is Kind.A:
-            if any(np.shape(key) != (2,) for key in keys):
+            if any(isinstance(key, str) or np.shape(key) != (2,) for key in keys):
                 raise InputError("a factor's A must have (row, column) pairs as keys")
-            row, column = [key[0] for key in keys], [key[1] for key in keys]
-            indices("the factor's rows of A", row, rows, unique=False)
-            indices("the factor's columns of A", column, columns, unique=False)
+            row = rows("the factor's rows of A", [key[0] for key in keys], unique=False)
+            column = columns("the factor's columns of A", [key[1] for key in keys], unique=False)
+            if len(set(zip(row, column))) < len(keys):
+                raise InputError("a factor's A names an entry twice")
         else:
-            indices(f"the factor's keys of {kind.name}", keys, rows if kind is Kind.b else columns)
-            row, column = (keys, [0] * len(keys)) if kind is Kind.b else ([0] * len(keys), keys)
+            found = (rows if kind is Kind.b else columns)(f"the factor's keys of {kind.name}", keys)
+            row, column = (found, none) if kind is Kind.b else (none, found)
         bound = kind in (Kind.lb, Kind.ub)
         for key, i, j in zip(keys, row, column):
             values = vector(f"{kind.name}[{key}]", given[key], count, infinite=bound)
@@ -190,7 +198,7 @@ def same_layout(first: Stage, second: Stage) -> bool:
         and (first.column_names, first.row_names) == (second.column_names, second.row_names)
         and all(
             np.array_equal(getattr(first, name), getattr(second, name))
-            for name in ("sense", "integrality", "state_in", "state_out")
+            for name in ("sense", "integrality", "state_in", "state_out", "maximize")
         )
     )
 

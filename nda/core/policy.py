@@ -2,28 +2,30 @@
 
 import contextlib
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from nda.core.decisions import Decisions, Simulation
-from nda.core.nested import snapshot
+from nda.core.nested import snapshot, transfer
 from nda.core.nested.estimation import pinned_first
-from nda.core.nested.evaluator import Evaluator, Request
-from nda.core.nested.graph import Graph, Listed
+from nda.core.nested.evaluator import Batch, Evaluator, Request
+from nda.core.nested.findings import cause_of
+from nda.core.nested.graph import Graph, GraphNode, Listed
 from nda.core.nested.loop import Nested
-from nda.core.nested.paths import GivenPaths, Paths, RandomPaths, walk
+from nda.core.nested.paths import GivenPaths, Paths, RandomPaths, Stop, walk
 from nda.core.nested.tree import as_decisions
-from nda.core.nodes import Name
+from nda.core.nodes import Edge, Name, Node
 from nda.core.options import Options
+from nda.core.outcomes import Factor
 from nda.core.passes import monte_carlo
 from nda.core.problem import Problem
 from nda.core.risk import RiskMeasure
 from nda.core.scaling import Scaling
-from nda.core.stage import vector
-from nda.errors import check_number
+from nda.core.stage import state_names, state_vector
+from nda.errors import InputError, check_number
 from nda.executors.dispatch import Dispatcher
 from nda.solvers.protocol import Array, Backend, Limits
 
@@ -66,31 +68,90 @@ class Policy:
     def future_cost(self, name: Name, state: Any) -> float:
         """See `Result.future_cost`."""
         graph, node = self._graph, self._graph.named(name)
-        state = vector("state", state, len(self.problem.nodes[name].stage.state_out))
+        state = state_vector("state", state, self.problem.nodes[name].stage, "state_out")
         return node.pool.value(graph.from_user(node, state)) / graph.factor
 
     def simulate(
-        self, count: int, scenarios: Sequence[Any] | None, seed: int, workers: int
+        self,
+        count: int,
+        scenarios: Sequence[Any] | None,
+        seed: int,
+        workers: int,
+        problem: Problem | None,
+        duals: bool,
     ) -> Simulation:
         """See `Result.simulate`."""
         check_number("paths", count if scenarios is None else len(scenarios), 1, whole=True)
         check_number("seed", seed, 0, whole=True)
         check_number("workers", workers, 1, whole=True)
-        graph = self._graph
+        graph = self._graph if problem is None else transfer.on_problem(self._graph, problem)
         paths: Paths = RandomPaths(count, monte_carlo, np.random.default_rng([seed, 2]))
         if scenarios is not None:
             paths = GivenPaths(graph, scenarios)
-        plan: Mapping[Name, Decisions] = snapshot.decisions_from(
-            self.problem, self.state["decisions"]
-        )
-        boxes = pinned_first(graph, plan)
-        request = Request("simulation", Limits(self.gap), boxes=boxes, keep=True, exhaustive=True)
+        request = self._request()
+        if problem is None or _beginning(problem) == _beginning(self.problem):
+            plan = snapshot.decisions_from(self.problem, self.state["decisions"])
+            request = replace(request, boxes=pinned_first(graph, plan))
         with contextlib.closing(Dispatcher(workers)) as dispatcher:
-            totals, stops = walk(graph, Evaluator(dispatcher), paths, request)
-        decisions = {}
-        for node, stop in stops.items():
-            order = np.argsort(stop.paths, kind="stable")
-            shares = np.full(len(order), 1 / paths.count)
-            rows = stop.answers[order], stop.states[order], stop.outcomes[order], shares
-            decisions[node.name] = replace(as_decisions(graph, node, *rows), path=stop.paths[order])
+            totals, stops = walk(graph, evaluator := Evaluator(dispatcher), paths, request)
+            decisions = {
+                node.name: _decisions(graph, evaluator, node, stop, paths.count, duals)
+                for node, stop in stops.items()
+            }
         return Simulation(totals / graph.factor, decisions)
+
+    def decide(self, name: Name, state: Any, data: dict[str, Any], duals: bool) -> Decisions:
+        """See `Result.decide`."""
+        graph, stage = self._graph, self.problem.nodes[self._graph.named(name).name].stage
+        state = state_vector("state", state, stage, "state_in")
+        given = {key: value for key, value in data.items() if value is not None}
+        named = replace(stage, name=stage.name or str(name))  # for messages
+        node = transfer.on_node(graph, name, Node(named, [Factor([1.0], **given)]))
+        states, first = graph.incoming(node, state)[None], np.zeros(1, np.int32)
+        with contextlib.closing(Dispatcher()) as dispatcher:
+            batch = Batch(node, states, first, first[None], self._request().mode(node))
+            [answers] = (evaluator := Evaluator(dispatcher)).solve([batch], "simulation")
+            if not answers.decided[0]:
+                cause = cause_of(node, answers.refusals[0])
+                raise InputError(f"at this state and with these data, no decision meets {cause}")
+            stop = Stop(first, first, np.ones(1), states, first[None], answers)
+            found = _decisions(graph, evaluator, node, stop, 1, duals)
+        return replace(found, outcome=np.zeros((1, 0), np.int32), path=None, stage=None)
+
+    def _request(self) -> Request:
+        return Request("simulation", Limits(self.gap), keep=True, exhaustive=True)
+
+
+def _beginning(problem: Problem) -> str:
+    """A digest of the first node and the state that it starts from."""
+    edge = problem.edges[0]
+    first = {edge.child: problem.nodes[edge.child]}, [Edge(None, edge.child, states=edge.states)]
+    return Problem(*first, initial_state=problem.initial_state).fingerprint()
+
+
+def _decisions(
+    graph: Graph, evaluator: Evaluator, node: GraphNode, stop: Stop, count: int, duals: bool
+) -> Decisions:
+    """What `count` paths decided at a node, in the order of the paths."""
+    order = np.argsort(stop.paths, kind="stable")
+    answers, states, outcomes = stop.answers[order], stop.states[order], stop.outcomes[order]
+    found = as_decisions(graph, node, answers, states, outcomes, np.full(len(order), 1 / count))
+    found = replace(found, path=stop.paths[order], stage=stop.stages[order])
+    if not duals:
+        return found
+    stage, solved = graph.given.nodes[node.name].stage, answers.decided.nonzero()[0]
+    rows = len(stage.b)
+    table = np.full((len(order), rows + states.shape[1]), np.nan)
+    if len(solved):
+        met = np.hstack([states, outcomes])[solved]
+        _, first, spread = np.unique(met, axis=0, return_index=True, return_inverse=True)
+        distinct = (array[solved[first]] for array in (states, outcomes, answers.x))
+        table[solved] = evaluator.duals(node, rows, *distinct)[spread.ravel()] / graph.factor
+    units = graph.scaling.columns(node.name)[stage.state_in]
+    return replace(
+        found,
+        duals=table[:, :rows] * graph.scaling.rows(node.name) + 0.0,
+        marginal_values=table[:, rows : rows + len(units)] / units + 0.0,
+        row_names=stage.row_names,
+        state_names=state_names(stage, "state_in") or None,
+    )

@@ -9,7 +9,7 @@ import numpy as np
 
 from nda.core.nodes import Edge, Name, Node, Step, add_layer
 from nda.core.outcomes import checked_probabilities
-from nda.core.stage import LARGEST, Stage, indices, numbers, vector
+from nda.core.stage import LARGEST, Stage, indices, numbers, state_names, state_vector, vector
 from nda.core.topology import check_cycles, find_levels
 from nda.errors import InputError
 from nda.solvers.protocol import Array
@@ -22,7 +22,8 @@ class Problem:
 
     What has probability 0 never happens: it is left out, and need not be feasible. `levels` lists
     the nodes' names by stage. The graph may have cycles, if discounts and probabilities make each
-    turn weigh less than the one before.
+    turn weigh less than the one before. `initial_state` is a vector, or maps the names of the first
+    stage's `state_in` columns to values.
     """
 
     is_cyclic = False
@@ -38,7 +39,11 @@ class Problem:
         if not isinstance(nodes, Mapping) or not nodes:
             raise InputError("nodes must map at least one name to a Stage or a Node")
         given = {name: n if isinstance(n, Node) else Node(n) for name, n in nodes.items()}
-        self.maximize = bool(maximize)
+        self.maximize = _sense(given, maximize)
+        first = next((e for e in edges if isinstance(e, Edge) and e.parent is None), None)
+        if isinstance(initial_state, Mapping) and first is not None and first.child in given:
+            stage = given[first.child].stage
+            initial_state = state_vector("initial_state", initial_state, stage, "state_in")
         self.initial_state = np.atleast_1d(numbers("initial_state", initial_state))
         if self.initial_state.ndim != 1:
             raise InputError("initial_state must be a vector")
@@ -71,7 +76,12 @@ class Problem:
             size = len(nodes[edge.parent].stage.state_out)
         states = everything(size)  # one array for all edges, of which a lattice has very many
         if edge.states is not None and not (size and _is_same(edge.states, states)):
-            states = indices(f"{where}: states", edge.states, size)
+            names = (
+                state_names(nodes[edge.parent].stage, "state_out")
+                if edge.parent is not None
+                else []
+            )
+            states = indices(f"{where}: states", edge.states, size, names=names)
         if len(states) != (reads := len(nodes[edge.child].stage.state_in)):
             raise InputError(
                 f"{where}: state_in has {reads} entries, but {source} has {len(states)}"
@@ -266,6 +276,18 @@ def _chain(
         ]
         parents = list(layer)
     return nodes, edges, parents
+
+
+def _sense(nodes: Mapping[Name, Node], asked: bool) -> bool:
+    """Whether to maximise: if that is asked for, or if the stages say so."""
+    maximize = bool(asked) or any(node.stage.maximize for node in nodes.values())
+    for name, node in nodes.items():
+        if maximize and node.stage.maximize is False:
+            raise InputError(
+                f"stage {name!r} minimises its objective, but the problem or another stage "
+                "maximises; give all stages one sense"
+            )
+    return maximize
 
 
 def _number(name: str, value: Any) -> float:

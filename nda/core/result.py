@@ -2,6 +2,7 @@
 
 import copy
 import math
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,9 +13,11 @@ from nda.core.decisions import Decisions, Estimate, Simulation
 from nda.core.nested.loop import Nested
 from nda.core.nodes import Name
 from nda.core.policy import Policy
+from nda.core.problem import Problem
 from nda.core.progress import Counters, Iteration, Progress, Status, Work
+from nda.core.saving import read_result, write_result
 from nda.errors import InputError, NdaError
-from nda.solvers.protocol import Array
+from nda.solvers.protocol import Array, Backend
 
 FORMAT = 1  # of a result as plain values
 
@@ -103,12 +106,46 @@ class Result(Summary):
         scenarios: Sequence[Any] | None = None,
         seed: int = 0,
         workers: int = 1,
+        problem: Problem | None = None,
+        duals: bool = False,
     ) -> Simulation:
         """Follow the policy along sampled paths, or along given `scenarios`.
 
         A scenario maps node names to outcome indices; for a chain, a list of one index per stage.
+        `problem` has the shape of the one that was trained, and other data, such as history.
+        With `duals`, the decisions have those too.
         """
-        return self._trained().simulate(paths, scenarios, seed, workers)
+        return self._trained().simulate(paths, scenarios, seed, workers, problem, duals)
+
+    def decide(
+        self,
+        node: Name,
+        state: Any = (),
+        *,
+        b: Mapping[Any, float] | None = None,
+        c: Mapping[Any, float] | None = None,
+        lb: Mapping[Any, float] | None = None,
+        ub: Mapping[Any, float] | None = None,
+        A: Mapping[tuple[Any, Any], float] | None = None,
+        duals: bool = True,
+    ) -> Decisions:
+        """The policy's decision at a node, for an incoming state and the data that have arrived.
+
+        `state` is a vector, or maps the `state_in` columns' names to values. The data replace
+        entries of the node's `Stage` as a `Factor` does; any other entry keeps the stage's value.
+        """
+        return self._trained().decide(
+            node, state, {"b": b, "c": c, "lb": lb, "ub": ub, "A": A}, duals
+        )
+
+    @property
+    def problem(self) -> Problem:
+        """The problem that was solved. `nda.solve(result.problem, start=result)` trains further."""
+        return self._trained().problem
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result, its policy and its problem to one file, which `nda.load_result` opens."""
+        write_result(self.__getstate__(), path)
 
     def _trained(self) -> Policy:
         if self._policy is None:
@@ -157,6 +194,15 @@ class Result(Summary):
             "_policy": state["_policy"] and Policy(**state["_policy"]),
         }
         return cls(**fields)
+
+
+def load_result(path: str | os.PathLike[str], *, solver: str | Backend | None = None) -> Result:
+    """Open a file that `Result.save` wrote. It holds no pickle, so opening it runs no code.
+
+    The policy uses the solver that it was trained with, or HiGHS in place of a back end of your
+    own, unless you name another.
+    """
+    return read_result(path, solver, Result._from_plain)
 
 
 def result_of(run: Nested) -> Result:

@@ -3,6 +3,7 @@
 All factors are powers of two, so scaling loses no digit.
 """
 
+import copy
 import logging
 import math
 from dataclasses import replace
@@ -39,11 +40,7 @@ class Scaling:
         if wanted and not _is_comfortable(list(sizes.values()), given.initial_state):
             self._rows, self._columns = _fit(given, sizes)
             try:
-                nodes = {name: self._scaled(name, node) for name, node in given.nodes.items()}
-                start = given.initial_state / self._columns[None]
-                self.problem = Problem(
-                    nodes, given.edges, initial_state=start, maximize=given.maximize
-                )
+                self.problem = self._scaled(given)
             except InputError:  # an outlier has left the range that solvers take
                 self._rows, self._columns = {}, {}
 
@@ -61,7 +58,21 @@ class Scaling:
             return self._columns.get(None, np.ones(len(self.given.initial_state)))
         return self.columns(name)[self.given.nodes[name].stage.state_out]
 
-    def _scaled(self, name: Name, node: Node) -> Node:
+    def applied_to(self, other: Problem) -> "Scaling":
+        """Another problem of the same shape, in these units."""
+        scaling = copy.copy(self)
+        scaling.given, scaling.problem = other, self._scaled(other) if self._rows else other
+        return scaling
+
+    def _scaled(self, given: Problem) -> Problem:
+        nodes = {name: self.node(name, node) for name, node in given.nodes.items()}
+        start = given.initial_state / self._columns[None]
+        return Problem(nodes, given.edges, initial_state=start, maximize=given.maximize)
+
+    def node(self, name: Name, node: Node) -> Node:
+        """A node with the shape of the one named, in these units."""
+        if not self._rows:
+            return node
         stage, random, rows, columns = (
             node.stage,
             node.outcomes,

@@ -1,14 +1,15 @@
 """A stage: one mixed-integer program as raw matrices, checked once."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from nda.errors import InputError
+from nda.adapters import read_model
+from nda.errors import InputError, nearest
 from nda.solvers.protocol import Array, Program
 
 _SENSES = {"<=": -1, "==": 0, "=": 0, ">=": 1}
@@ -23,7 +24,8 @@ class Stage:
 
     `A` is dense or sparse. `sense` is "<=", "==" or ">=", once or per row; `b`, `lb`, `ub` and
     `integrality` (0 or 1) are scalars or one value each. The columns `state_in` take the values of
-    the parent's `state_out` columns, whatever their own bounds and integrality.
+    the parent's `state_out` columns, whatever their own bounds and integrality. Both lists hold
+    indices or `column_names`. A stage that says whether to `maximize` decides that for its problem.
 
     The arguments are checked and copied, and come back as read-only arrays (`A` as CSR).
     """
@@ -42,6 +44,7 @@ class Stage:
     name: str | None = None
     column_names: Sequence[str] | None = None
     row_names: Sequence[str] | None = None
+    maximize: bool | None = None
 
     def __post_init__(self) -> None:
         try:
@@ -53,6 +56,18 @@ class Stage:
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
             object.__setattr__(self, name, value)
+
+    @classmethod
+    def from_model(
+        cls, model: Any, *, state_in: Any = (), state_out: Any = (), name: str | None = None
+    ) -> "Stage":
+        """A stage from an LP or MPS file, or from a highspy, python-mip, Pyomo or linopy model.
+
+        It keeps the model's names, constant and sense. A state is a column's name or index, or one
+        of the library's own variables; "volume" stands for all of "volume[0]", "volume[1]" and so
+        on. A row with two different limits becomes the two rows "NAME_lower" and "NAME_upper".
+        """
+        return cls(**read_model(model, state_in, state_out), name=name)
 
     def __repr__(self) -> str:
         rows, columns = self.A.shape
@@ -77,7 +92,10 @@ def _checked(stage: Stage) -> dict[str, Any]:
         raise InputError(f"c must be a vector with at least one entry, but has shape {c.shape}")
     A = _matrix(stage.A, len(c))
     rows, columns = A.shape
-    state_in = indices("state_in", stage.state_in, columns)
+    names = _names("column_names", stage.column_names, columns)
+    state_in = indices("state_in", stage.state_in, columns, names=names or ())
+    if not isinstance(stage.maximize, bool | None):
+        raise InputError(f"maximize must be True, False or None, not {stage.maximize!r}")
     lb = vector("lb", stage.lb, columns, infinite=True)
     ub = vector("ub", stage.ub, columns, infinite=True)
     integrality = vector("integrality", stage.integrality, columns)
@@ -95,9 +113,9 @@ def _checked(stage: Stage) -> dict[str, Any]:
         "ub": ub,
         "integrality": integrality.astype(bool),
         "state_in": state_in,
-        "state_out": indices("state_out", stage.state_out, columns),
+        "state_out": indices("state_out", stage.state_out, columns, names=names or ()),
         "offset": float(vector("offset", stage.offset, 1)[0]),
-        "column_names": _names("column_names", stage.column_names, columns),
+        "column_names": names,
         "row_names": _names("row_names", stage.row_names, rows),
     }
 
@@ -127,8 +145,11 @@ def vector(name: str, value: Any, size: int, *, infinite: bool = False) -> Array
     return array
 
 
-def indices(name: str, value: Any, size: int, *, unique: bool = True) -> Array:
-    """An argument as positions below `size`."""
+def indices(
+    name: str, value: Any, size: int, *, unique: bool = True, names: Sequence[str] | None = None
+) -> Array:
+    """An argument as positions below `size`. With `names`, an entry may also be one of those."""
+    value = value if names is None else _placed(name, value, names)
     try:
         array = np.atleast_1d(np.array(value))
     except ValueError:
@@ -139,6 +160,36 @@ def indices(name: str, value: Any, size: int, *, unique: bool = True) -> Array:
     if unique and len(np.unique(array)) < len(array):
         raise InputError(f"{name} names an index twice")
     return array.astype(np.int32)
+
+
+def _placed(argument: str, value: Any, names: Sequence[str]) -> Any:
+    """A list with each name replaced by its position."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "iu":
+        return value
+    keys = [value] if isinstance(value, str) else value
+    if not (np.iterable(keys) and any(isinstance(key, str) for key in keys)):
+        return value
+    place = {name: k for k, name in enumerate(names)}
+    if unknown := [str(key) for key in keys if isinstance(key, str) and key not in place]:
+        advice = nearest(unknown[0], names) if names else "; give column_names or row_names"
+        raise InputError(f"{argument}: nothing is named {unknown[0]!r}{advice}")
+    return [place[key] if isinstance(key, str) else key for key in keys]
+
+
+def state_names(stage: Stage, side: str) -> list[str]:
+    """The names of a stage's "state_in" or "state_out" columns; empty if it has no names."""
+    return [stage.column_names[k] for k in getattr(stage, side)] if stage.column_names else []
+
+
+def state_vector(name: str, value: Any, stage: Stage, side: str) -> Array:
+    """A state as a vector. It may be given as a mapping from its columns' names, or positions."""
+    size, names = len(getattr(stage, side)), state_names(stage, side)
+    if not isinstance(value, Mapping):
+        return vector(name, value, size)
+    given = indices(name, list(value), size, names=names)
+    if missing := sorted(set(range(size)) - set(given.tolist())):
+        raise InputError(f"{name} has no value for {names[missing[0]] if names else missing[0]!r}")
+    return vector(name, list(value.values()), size)[given.argsort()]
 
 
 def _matrix(value: Any, columns: int) -> sp.csr_array:

@@ -1,102 +1,164 @@
 """Workers on a Dask cluster."""
 
-import asyncio
 import contextlib
 import ctypes
 import os
 import threading
 import time
-import uuid
-from collections.abc import Hashable
-from concurrent.futures import ThreadPoolExecutor
+import weakref
+from collections.abc import Hashable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from typing import Any
+
+import distributed
 
 from nda.cancellation import CANCELLED
 from nda.errors import SolverError
 from nda.executors.protocol import WorkerLost, serve
 
-_LOOK_EVERY = 0.5  # seconds between asking the scheduler who has joined
-_PATIENCE = 600.0  # seconds to wait for a cluster that has no worker
+_LOOK_EVERY = 0.5  # seconds between asking the scheduler who has joined or left
 _DASK_TRIM = 65536  # bytes
 
 
 class DaskExecutor:
-    """The workers of a `distributed.Client`, one job at a time on each.
+    """The workers of a `distributed.Client` or of a cluster, one task at a time on each.
 
-    Messages go by `Client.run`: a task's round trip costs several times as much, and the scheduler
-    would move a task to a worker that lacks its solver model.
+    A worker's solver models are the result of a task, so Dask frees them when the client goes away.
     """
 
-    def __init__(self, client: Any) -> None:
-        self.client = client
+    round_trip = 0.015  # seconds that the scheduler adds to a task
+
+    def __init__(self, source: Any) -> None:
+        self._source = source
+        self._client: Any = None
         self._workers: dict[str, DaskWorker] = {}
-        self._looked = -_PATIENCE
+        self._looked = 0.0
+        self._demand: Any = None
 
     def workers(self) -> list["DaskWorker"]:
-        """The workers that the scheduler knows; waits if there is none."""
-        started = time.monotonic()
-        alive = [worker for worker in self._workers.values() if not worker.lost]
-        while not alive or len(alive) < len(self._workers) or started - self._looked > _LOOK_EVERY:
-            self._looked, known = time.monotonic(), {w.address: w for w in alive}
-            self._workers = {
-                address: known.get(address) or DaskWorker(self.client, address)
-                for address in sorted(self.client.nthreads())
-            }
-            if not (alive := list(self._workers.values())):
-                if time.monotonic() - started > _PATIENCE:
-                    raise SolverError(f"the Dask cluster has had no worker for {_PATIENCE:.0f} s")
-                time.sleep(0.1)
-        return alive
+        """The workers that the scheduler knows. If there is none, a waiting task asks for one."""
+        alive = {w.address: w for w in self._workers.values() if not w.lost}
+        stale = time.monotonic() - self._looked > _LOOK_EVERY
+        if stale or not alive or len(alive) < len(self._workers):
+            client = self._connected()
+            self._workers = {a: alive.get(a) or DaskWorker(client, a) for a in _addresses(client)}
+            self._looked = time.monotonic()
+            if self._workers:
+                self._demand = None
+            elif self._demand is None or self._demand.done():
+                self._demand = client.submit(nda_wants_a_worker, pure=False)
+        return list(self._workers.values())
+
+    def _connected(self) -> Any:
+        if isinstance(self._source, distributed.Client):
+            return self._source
+        if self._client is None:
+            with _scheduler_needed():
+                self._client = distributed.Client(self._source, set_as_default=False)
+        return self._client
 
     def close(self) -> None:
-        """Free the workers' models and stop their solves. The client stays open."""
-        workers, self._workers = self._workers, {}
-        if workers:
-            tokens = [worker.token for worker in workers.values()]
-            with contextlib.suppress(OSError, RuntimeError):
-                self.client.run(_forget, tokens, on_error="ignore")
+        """Free the workers' models and stop their solves. The user's client stays open."""
+        for worker in self._workers.values():
+            worker.release()
+        if self._client is not None:
+            self._client.close()
+        self._workers, self._demand, self._client = {}, None, None
 
 
 class DaskWorker:
     """One Dask worker, and this run's memory on it."""
 
     def __init__(self, client: Any, address: str) -> None:
-        self.client, self.address = client, address
-        self.token, self.lost, self._called = uuid.uuid4().hex, False, False
+        self.client, self.address, self.lost, self._calls = client, address, False, 0
+        self._memory: Any = None
+        self._task: Any = None
 
     def call(self, message: bytes) -> bytes:
-        """Send a message and wait for the answer."""
-        arguments = self.token, message, self._called
-        self._called = True
+        """Run a task on this worker, and wait for its answer."""
+        here = {"workers": [self.address], "pure": False}
         try:
-            return self.client.run(_serve, *arguments, workers=[self.address])[self.address]
-        except (OSError, KeyError, WorkerLost) as error:
-            self.lost = True
-            time.sleep(_LOOK_EVERY)  # the scheduler needs a moment to drop it
+            with _scheduler_needed(self.client):
+                self._memory = self._memory or self.client.submit(nda_models, **here)
+                task = self.client.submit(nda_solve, self._memory, message, self._calls, **here)
+            self._task, self._calls = task, self._calls + 1
+            while not self.lost:
+                with contextlib.suppress(TimeoutError):
+                    return task.result(_LOOK_EVERY)
+                if self.address not in _addresses(self.client):  # the task would wait for ever
+                    break
+            raise WorkerLost("it has left the cluster")
+        except (WorkerLost, distributed.KilledWorker, CancelledError, OSError) as error:
+            self.release()
             raise WorkerLost(f"{self.address}: {error}") from None
 
-
-# On a Dask worker: each run's memory, the thread that solves for it, and its stop signal.
-_RUNS: dict[str, tuple[dict[Hashable, Any], ThreadPoolExecutor, threading.Event]] = {}
-
-
-async def _serve(token: str, message: bytes, called_before: bool) -> bytes:
-    if token not in _RUNS:
-        if called_before:
-            raise WorkerLost("it restarted at the same address")
-        _keep_freed_memory(True)
-        stop = threading.Event()
-        _RUNS[token] = {}, ThreadPoolExecutor(1, initializer=CANCELLED.set, initargs=(stop,)), stop
-    memory, thread, _ = _RUNS[token]
-    return await asyncio.get_running_loop().run_in_executor(thread, serve, memory, message)
+    def release(self) -> None:
+        """Give up the task under way, and the models."""
+        self.lost = True
+        for future in filter(None, (self._task, self._memory)):
+            future.release()
+        self._task = self._memory = None
 
 
-def _forget(tokens: list[str]) -> None:
-    for token in _RUNS.keys() & set(tokens):
-        _, thread, stop = _RUNS.pop(token)
-        stop.set()
-        thread.shutdown(wait=False)
-    _keep_freed_memory(bool(_RUNS))
+def _addresses(client: Any) -> list[str]:
+    with _scheduler_needed(client):
+        return sorted(client.nthreads())
+
+
+@contextlib.contextmanager
+def _scheduler_needed(client: Any = None) -> Iterator[None]:
+    try:
+        if client is not None and client.status != "running":
+            raise OSError(f"its client is {client.status}")
+        yield
+    except (OSError, RuntimeError, AttributeError, distributed.client.ClosedClientError) as error:
+        raise SolverError(
+            f"the Dask scheduler has gone away ({error}); it may have shut down after its idle "
+            "timeout. The result so far is kept"
+        ) from None
+
+
+# What follows runs on the workers. The functions' names are those that the dashboard shows.
+
+
+class _Models:
+    """One run's memory, and the one thread that solves for it."""
+
+    def __init__(self) -> None:
+        self.memory: dict[Hashable, Any] = {}
+        self.calls, self.stop = 0, threading.Event()
+        self.thread = ThreadPoolExecutor(1, initializer=CANCELLED.set, initargs=(self.stop,))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Models, ()  # solver models cannot be spilled or moved; the run builds them again
+
+
+_RUNS = weakref.WeakSet[_Models]()
+
+
+def nda_wants_a_worker() -> None:
+    """Nothing; but while this waits, an adaptive cluster sees work to be done."""
+
+
+def nda_models() -> _Models:
+    """An empty memory."""
+    _RUNS.add(models := _Models())
+    _keep_freed_memory(True)
+    weakref.finalize(models, lambda: _keep_freed_memory(bool(list(_RUNS))))
+    return models
+
+
+def nda_solve(models: _Models, message: bytes, calls: int) -> bytes:
+    """Answer a message, and give up if the task is cancelled."""
+    if models.calls != calls:
+        raise WorkerLost("it has lost its models")
+    models.calls += 1
+    task = distributed.get_worker().state.tasks.get(distributed.worker.thread_state.key)
+    answer = models.thread.submit(serve, models.memory, message)
+    while wait([answer], _LOOK_EVERY).not_done:
+        if task is not None and task.state == "cancelled":
+            models.stop.set()
+    return answer.result()
 
 
 def _keep_freed_memory(keep: bool) -> None:

@@ -29,6 +29,10 @@ logger = logging.getLogger("nda")
 BRIEF = 0.002  # effort of one solve, below which Ctrl-C can wait for it
 _WORTH_STARTING = 0.4  # effort to be spent before processes are started; about what that takes
 _MOST_DEATHS = 4  # of workers under one job
+_PATIENCE, _WARN_AFTER = 600.0, 10.0  # seconds to wait for a first worker
+_ALWAYS_USED = 16  # workers; more get a share only of work that is long next to their messages
+_PER_MESSAGE = 0.001  # seconds of the coordinator's time
+_FIRST_TRIPS = 50  # made however slow they are, so that a cluster in trouble is noticed early
 _GRACE = 0.5  # seconds that a solver gets to hand in its bound, past a deadline or Ctrl-C
 
 
@@ -86,7 +90,8 @@ class Dispatcher:
         self._inline = inline
         self._executor: Executor | None = _as_executor(executor, workers)
         self._unpaid = _WORTH_STARTING if executor is None else 0.0
-        self._width = workers
+        self._width, self._deadline, self._trips = workers, deadline, 0
+        self._stretch = 1.0  # what resident jobs have lately taken, over their effort
         left = deadline - time.time()
         self._give_up = deadline + min(max(_GRACE, 0.03 * left), 0.08 * left + 0.05)
         self._cancelled = threading.Event()
@@ -99,20 +104,22 @@ class Dispatcher:
         """The size of all messages to and from the present workers."""
         return sum(lane.bytes for lane in self._lanes.values())
 
-    def width(self) -> int:
-        """Into how many jobs to split work."""
+    def width(self, effort: float = math.inf) -> int:
+        """Into how many jobs to split work of some effort."""
         if self._executor is None:
             return 1
-        return self._width if self._unpaid > 0 else len(self._executor.workers())
+        count = self._width if self._unpaid > 0 else len(self._executor.workers())
+        return max(min(count, workers_that_pay(effort * self._stretch)), 1)
 
     def run(self, jobs: Sequence[Job], *, brief: bool = False) -> list[Any]:
         """The jobs' results, in order. `brief` promises that no single solve is long."""
         done: dict[int, tuple[Any, float]] = {}
-        if len(jobs) > 1 or (jobs and jobs[0].resident is None):
-            self._unpaid -= sum(job.effort for job in jobs)
-            remote = self._executor is not None and self._unpaid <= 0
-        else:
-            remote = False  # nothing to gain from a trip
+        remote, effort = False, sum(job.effort for job in jobs)
+        if self._executor is not None and (len(jobs) > 1 or (jobs and jobs[0].resident is None)):
+            self._unpaid -= effort
+            too_short = brief and effort < 3 * getattr(self._executor, "round_trip", 0.0)
+            remote = self._unpaid <= 0 and not (too_short and self._trips >= _FIRST_TRIPS)
+            self._trips += remote
         try:
             if (brief or self._inline) and not remote:
                 done.update(enumerate(self._lane(None).run(jobs)))
@@ -130,6 +137,8 @@ class Dispatcher:
         finally:
             self.finished = {index: result for index, (result, _) in list(done.items())}
         self.seconds = {index: seconds for index, (_, seconds) in done.items()}
+        if remote and jobs[0].resident is not None and effort < math.inf:
+            self._stretch = (self._stretch + sum(self.seconds.values()) / max(effort, 1e-9)) / 2
         return [self.finished[index] for index in range(len(jobs))]
 
     def run_once(self, jobs: Sequence[Job]) -> tuple[dict[int, Any], bool]:
@@ -150,11 +159,13 @@ class Dispatcher:
         while len(done) < len(jobs):
             workers: Sequence[Worker | None] = [None]
             if remote and self._executor is not None:
-                workers = self._executor.workers()
+                workers = self._workers(self._executor)
                 for gone in self._lanes.keys() - {None, *workers}:
                     self._lanes.pop(gone).thread.shutdown(wait=False)
             waiting = [index for index in range(len(jobs)) if index not in done]
             shared = deque(index for index in waiting if jobs[index].resident is None)
+            effort = sum(job.effort for job in jobs) * self._stretch
+            workers = workers[: len(jobs) if shared else workers_that_pay(effort)]
             own: list[list[int]] = [[] for _ in workers]
             for index in waiting:
                 if jobs[index].resident is not None:
@@ -166,6 +177,21 @@ class Dispatcher:
                     for lane, mine in lanes
                 ]
             )
+
+    def _workers(self, executor: Executor) -> Sequence[Worker]:
+        """The executor's workers, once it has any."""
+        started, warned = time.monotonic(), False
+        while not (workers := executor.workers()):
+            if time.time() > self._deadline:
+                logger.warning("The time limit has passed while the cluster had no worker.")
+                raise TimeUp
+            if (waited := time.monotonic() - started) > _PATIENCE:
+                raise SolverError(f"the cluster has had no worker for {_PATIENCE:.0f} s")
+            if waited > _WARN_AFTER and not warned:
+                logger.warning("The cluster has no worker; waiting for one.")
+            warned = waited > _WARN_AFTER
+            time.sleep(0.1)
+        return workers
 
     def _wait(self, futures: list[Any]) -> None:
         """Wait in short naps, so that Ctrl-C and the deadline get through a long solve."""
@@ -194,6 +220,12 @@ class Dispatcher:
         for lane in self._lanes.values():
             lane.thread.shutdown(wait=False, cancel_futures=True)
         self._lanes, self._cancelled = {}, threading.Event()
+
+
+def workers_that_pay(seconds: float) -> int:
+    """Among how many workers to share some work: a power of two, so that models seldom move."""
+    best = math.sqrt(min(seconds, 1e9) / _PER_MESSAGE)  # least `seconds / n + n * _PER_MESSAGE`
+    return 2 ** int(math.log2(max(best, _ALWAYS_USED)))
 
 
 def _work(
@@ -228,10 +260,12 @@ def _work(
 def _as_executor(executor: Any, workers: int) -> Executor | None:
     if executor is None:
         return ProcessExecutor(workers) if workers > 1 else None
-    if hasattr(executor, "scheduler_info"):
+    if hasattr(executor, "scheduler_info"):  # a client, or a cluster
         from nda.executors.cluster import DaskExecutor
 
         return DaskExecutor(executor)
     if not callable(getattr(executor, "workers", None)):
-        raise InputError(f"executor must be a Dask client or an nda.Executor, not {executor!r}")
+        raise InputError(
+            f"executor must be a Dask client or cluster, or an nda.Executor, not {executor!r}"
+        )
     return executor

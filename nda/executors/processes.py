@@ -6,10 +6,10 @@ HiGHS has used threads, and a spawned one would run the user's script again.
 
 import contextlib
 import os
-import queue
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Hashable
 from typing import IO, Any
 
@@ -20,7 +20,8 @@ from nda.executors.protocol import WorkerLost, serve
 # The pipe is taken off standard output before any import can print to it.
 _BOOT = (
     "import os, sys; out = os.dup(1); os.dup2(os.open(os.devnull, os.O_WRONLY), 1); "
-    "sys.path[:] = sys.argv[1:]; from nda.executors.processes import work; work(out)"
+    "sys.path[:] = sys.argv[2:]; from nda.executors.processes import work; "
+    "work(out, int(sys.argv[1]))"
 )
 
 
@@ -53,7 +54,7 @@ class ProcessWorker:
     def __init__(self) -> None:
         self.closed = False
         self.process: Any = subprocess.Popen(
-            [sys.executable, "-c", _BOOT, *map(str, sys.path)],
+            [sys.executable, "-c", _BOOT, str(os.getpid()), *map(str, sys.path)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"},
@@ -79,24 +80,35 @@ class ProcessWorker:
                 pipe.close()
 
 
-def work(output: int) -> None:
+def work(output: int, coordinator: int) -> None:
     """A worker's life: answer messages until the coordinator goes away."""
-    messages: queue.SimpleQueue[bytes] = queue.SimpleQueue()
-
-    def listen() -> None:
-        try:
-            while True:
-                messages.put(_read(sys.stdin.buffer))
-        finally:
-            os._exit(0)  # also in the middle of a solve, so that a killed run leaves nothing
-
-    threading.Thread(target=listen, daemon=True).start()
+    threading.Thread(target=_end_with, args=(coordinator,), daemon=True).start()
     CANCELLED.set(threading.Event())  # never set, as a process is killed; it marks our own thread
     memory: dict[Hashable, Any] = {}
-    with open(output, "wb") as pipe, contextlib.suppress(BrokenPipeError):
+    with open(output, "wb") as pipe, contextlib.suppress(BrokenPipeError, EOFError):
         while True:
-            _write(pipe, serve(memory, messages.get()))
+            _write(pipe, serve(memory, _read(sys.stdin.buffer)))
     os._exit(0)
+
+
+def _end_with(coordinator: int) -> None:
+    """End this process when another has ended, also in the middle of a solve.
+
+    It must not wait on standard input: on Windows, that would block the loading of a solver.
+    """
+    try:
+        if sys.platform == "win32":
+            import _winapi
+
+            handle = _winapi.OpenProcess(_winapi.SYNCHRONIZE, False, coordinator)
+            _winapi.WaitForSingleObject(handle, _winapi.INFINITE)
+        else:
+            parent = os.getppid()
+            while os.getppid() == parent:
+                os.kill(coordinator, 0)  # raises if it had gone before this process started
+                time.sleep(0.2)
+    finally:
+        os._exit(0)
 
 
 def _write(pipe: IO[bytes], message: bytes) -> None:

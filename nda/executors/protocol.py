@@ -30,7 +30,7 @@ class Executor(Protocol):
     """A changing set of workers."""
 
     def workers(self) -> Sequence[Worker]:
-        """The workers alive now. One that joined or restarted is a new object."""
+        """The workers alive now, if any. One that joined or restarted is a new object."""
 
     def close(self) -> None:
         """Stop the work and forget it. `workers` may be called again afterwards."""
@@ -55,7 +55,7 @@ class Job:
     """`function(*args)`, with the worker's copy of `resident` as first argument if there is one.
 
     A job with a resident always runs on the worker that `slot` picks, since warm starts would
-    otherwise make runs differ. `effort` is a rough cost in seconds.
+    otherwise make runs differ. `effort` is a rough cost in seconds; inf asks for a whole worker.
     """
 
     label: str

@@ -59,13 +59,6 @@ def heading(text: Any) -> str:
     return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFC", str(text)).casefold()).strip("_")
 
 
-def nearest(name: str, names: Iterable[str]) -> str:
-    """A suggestion for a misspelt name, to append to a message; empty if none is near."""
-    folded = {known.casefold(): known for known in names}
-    found = difflib.get_close_matches(name.casefold(), folded, 1, 0.5)
-    return f"; did you mean {folded[found[0]]!r}?" if found else ""
-
-
 class Table:
     """The rows below the header, which is the early row that has the most `expected` headings."""
 

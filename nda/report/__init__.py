@@ -2,6 +2,6 @@
 
 from nda.report.files import write_results
 from nda.report.page import render_report
-from nda.report.plots import plot_bounds
+from nda.report.plots import plot_bounds, plot_fan, plot_future_cost
 
-__all__ = ["plot_bounds", "render_report", "write_results"]
+__all__ = ["plot_bounds", "plot_fan", "plot_future_cost", "render_report", "write_results"]

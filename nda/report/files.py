@@ -14,6 +14,7 @@ from nda.models.gtcep.plan import Plan
 from nda.report.page import render_report
 
 _FIGURES = "objective", "lower_bound", "upper_bound", "gap", "iterations", "seconds"
+RESULT_FILE = "result.nda"
 _PLAN_FILES = "plan.csv", "decisions.csv"
 
 
@@ -42,7 +43,7 @@ def _finite(value: Any) -> Any:
 
 
 def write_results(result: Summary, folder: str | os.PathLike[str]) -> list[Path]:
-    """Write the summary, the history, and the decisions or the plan with its report.
+    """Write the summary, the history, and the plan with its report or the decisions and policy.
 
     A result without a plan never replaces one that had a plan. Returns the files written.
     """
@@ -68,8 +69,11 @@ def write_results(result: Summary, folder: str | os.PathLike[str]) -> list[Path]
         )
     elif any((folder / name).exists() for name in _PLAN_FILES):
         raise InputError(f"{folder}: this run has no plan, so the earlier results there are kept")
+    saved = [folder / RESULT_FILE] if isinstance(result, Result) else []
+    if isinstance(result, Result):
+        result.save(saved[0])
     write_files({folder / name: text for name, text in texts.items()})
-    return [folder / name for name in texts]
+    return [folder / name for name in texts] + saved
 
 
 def _first_stage(result: Result) -> list[dict[str, Any]]:

@@ -1,10 +1,12 @@
-"""Bounds over a run, with matplotlib."""
+"""Plots of a run and of its policy, with matplotlib."""
 
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from nda import InputError, Summary
+import numpy as np
+
+from nda import InputError, Result, Simulation, Summary
 from nda.errors import import_extra
 
 
@@ -20,8 +22,7 @@ def plot_bounds(
     """
     if x not in ("iteration", "seconds"):
         raise InputError(f"x must be 'iteration' or 'seconds', not {x!r}")
-    if ax is None:
-        ax = import_extra("matplotlib.pyplot", "plot", "Plotting").subplots()[1]
+    ax = _axes(ax)
     if isinstance(results, Summary):
         results = {"": results}
     elif not isinstance(results, Mapping):
@@ -31,10 +32,87 @@ def plot_bounds(
         for column, style in (("upper_bound", "-"), ("lower_bound", "--"), ("sample_bound", ":")):
             values = [v if v is not None and math.isfinite(v) else math.nan for v in table[column]]
             if not all(map(math.isnan, values)):
-                label = f"{name} {column.replace('_', ' ')}".strip()
+                label = _plain(f"{name} {column.replace('_', ' ')}".strip())
                 [line] = ax.plot(table[x], values, style, marker=".", color=colour, label=label)
                 colour = line.get_color()
     ax.set(xlabel=x, ylabel="objective")
     if ax.lines:
         ax.legend(fontsize="small")
     return ax
+
+
+def plot_fan(
+    simulation: Simulation, name: str | int, *, kind: str | None = None, ax: Any = None
+) -> Any:
+    """Draw a column or a dual by stage: its median, and its middle 50% and 90%. Return the axes.
+
+    `name` and `kind` are as in `Simulation.table`. By default a column goes before a row's dual.
+    """
+    table = simulation.table([name])
+    kinds = [k for k in ("column", "cost", "dual", "marginal value") if k in table["kind"]]
+    if (kind := kind or kinds[0]) not in kinds:
+        advice = "; simulate with duals=True" * (kind in ("dual", "marginal value"))
+        raise InputError(f"the simulation has no {kind} named {name!r}{advice}")
+    chosen = (table["kind"] == kind) & np.isfinite(table["value"])
+    stages, values, ax = table["stage"][chosen], table["value"][chosen], _axes(ax)
+    x = np.unique(stages)
+    levels = [np.percentile(values[stages == stage], [5, 25, 50, 75, 95]) for stage in x]
+    lowest, low, median, high, highest = np.reshape(levels, (-1, 5)).T
+    [line] = ax.plot(x, median, marker=".", label="median")
+    for below, above, label in ((low, high, "middle 50%"), (lowest, highest, "middle 90%")):
+        shade = 0.3 if below is low else 0.12
+        ax.fill_between(x, below, above, color=line.get_color(), alpha=shade, lw=0, label=label)
+    ax.set(
+        xlabel="stage", ylabel=_plain(name if kind in ("column", "cost") else f"{kind} of {name}")
+    )
+    ax.locator_params(axis="x", integer=True)
+    ax.legend(fontsize="small")
+    return ax
+
+
+def plot_future_cost(
+    result: Result,
+    node: str | int,
+    state: str | int = 0,
+    *,
+    at: Any = None,
+    limits: tuple[float, float] | None = None,
+    ax: Any = None,
+) -> Any:
+    """Draw a node's future cost along one outgoing state; return the axes.
+
+    `state` is its column's name, or its place in `state_out`. It runs between `limits`, by default
+    its bounds. The other states are as in the vector `at`, by default midway between their bounds.
+    """
+    result.cuts(node)  # refuses a name that is no node's
+    stage = result.problem.nodes[node].stage
+    names = [stage.column_names[k] if stage.column_names else k for k in stage.state_out]
+    place = names.index(state) if isinstance(state, str) and state in names else state
+    if place not in range(len(names)):
+        raise InputError(f"stage {node!r} has no outgoing state {state!r}")
+    lb, ub = stage.lb[stage.state_out], stage.ub[stage.state_out]
+    low, high = limits or (lb[place], ub[place])
+    if not math.isfinite(high - low):
+        raise InputError(f"state {state!r} is unbounded; pass limits=(low, high)")
+    middle = np.nan_to_num(np.array([lb, ub]), posinf=0, neginf=0).mean(axis=0).clip(lb, ub)
+    whole = stage.integrality[stage.state_out]
+    point = np.where(whole, middle.round(), middle) if at is None else np.array(at, float, ndmin=1)
+    if point.shape != middle.shape:
+        raise InputError(f"at must have {len(middle)} entries, but has shape {point.shape}")
+    x = np.linspace(low, high, 201)
+    x = np.unique(x.round()) if whole[place] else x
+    y = [result.future_cost(node, np.where(np.arange(len(lb)) == place, v, point)) for v in x]
+    ax = _axes(ax)
+    ax.plot(x, np.where(np.isfinite(y), y, np.nan), marker="." * bool(whole[place]))
+    label = names[int(place)] if stage.column_names else f"state {place}"
+    ax.set(xlabel=_plain(label), ylabel=_plain(f"future cost after stage {node}"))
+    return ax
+
+
+def _axes(ax: Any) -> Any:
+    return ax or import_extra("matplotlib.pyplot", "plot", "Plotting").subplots()[1]
+
+
+def _plain(text: object) -> str:
+    """Text that matplotlib will not read as a formula."""
+    return str(text).replace("$", r"\$")

@@ -9,7 +9,7 @@ _ATTEMPTS = 4
 
 
 def get_backend(solver: str | Backend) -> Backend:
-    """The back end called "highs" or "cbc"; a back end of your own passes through."""
+    """The back end called "highs", "cbc" or "gurobi"; a back end of your own passes through."""
     if callable(solver):
         return solver
     if solver == "highs":
@@ -21,7 +21,13 @@ def get_backend(solver: str | Backend) -> Backend:
         from nda.solvers.cbc import CbcModel
 
         return CbcModel
-    raise InputError(f"solver must be 'highs', 'cbc' or a back end, not {solver!r}")
+    if solver == "gurobi":
+        import_extra("gurobipy", "gurobi", "The Gurobi solver")
+        from nda.solvers.gurobi import GurobiModel, environment
+
+        environment()  # so that a missing licence is reported before any work is done
+        return GurobiModel
+    raise InputError(f"solver must be 'highs', 'cbc', 'gurobi' or a back end, not {solver!r}")
 
 
 def solve_with_retries(

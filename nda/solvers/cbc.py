@@ -22,6 +22,7 @@ import numpy as np
 import scipy.sparse as sp
 from mip import cbc
 
+from nda.cancellation import CANCELLED
 from nda.solvers.protocol import Array, Limits, Program, Solution, SolveStatus, row_ranges
 
 _ffi = cffi.FFI()
@@ -30,6 +31,7 @@ _ffi.cdef("""
         double*, double*, double*, double*);
     void Clp_loadProblem(void*, int, int, int*, int*, double*, double*,
         double*, double*, double*, double*);
+    void Cbc_setProgressCallback(void*, int (*)(void*, void*, void*), void*);
     void *Clp_newModel();
     void Clp_deleteModel(void*);
     void Clp_setLogLevel(void*, int);
@@ -64,6 +66,14 @@ _LP_STATUS = {
 }
 _ONLY_WHEN_SCALED = 2, 3, 4  # secondary statuses of an "optimal" LP
 _SMALL = 20  # columns, up to which cuts and heuristics cost more than the search
+
+
+def _is_cancelled(*_: Any) -> bool:
+    return (cancelled := CANCELLED.get()) is not None and cancelled.is_set()
+
+
+# An abandoned search would keep its turn, and so hold up every later solve.
+_STOP_IF_CANCELLED = _ffi.callback("int (void*, void*, void*)", _is_cancelled)
 
 
 class CbcModel:
@@ -173,7 +183,7 @@ class CbcModel:
         for column in np.flatnonzero(program.integer).tolist():
             _cbc.Cbc_setInteger(model, column)
         # The default increment prunes nodes that could still improve on the incumbent.
-        settings = {"increment": "0"}
+        settings = {"increment": "0", "progressInterval": "0.1"}
         if attempt or len(program.c) <= _SMALL:
             settings |= {"preprocess": "off", "cuts": "off", "heur": "off"}
         for name, setting in settings.items():
@@ -183,7 +193,10 @@ class CbcModel:
         _cbc.Cbc_setAllowableGap(model, limits.absolute_gap)
         if limits.deadline < math.inf:
             _cbc.Cbc_setMaximumSeconds(model, max(limits.seconds_left, 1e-3))
+        _arrays.Cbc_setProgressCallback(model, _STOP_IF_CANCELLED, _ffi.NULL)
         _cbc.Cbc_solve(model)
+        if _is_cancelled():
+            return Solution(SolveStatus.LIMIT, bound=root_bound)
         in_time = limits.seconds_left > 0
         if _cbc.Cbc_isProvenInfeasible(model) and in_time:
             return Solution(SolveStatus.INFEASIBLE)

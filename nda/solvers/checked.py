@@ -1,6 +1,7 @@
 """A solver model whose answers are checked before anyone uses them."""
 
 import itertools
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -200,7 +201,7 @@ class CheckedModel:
 
         def by_mip(lb: Array, ub: Array) -> Solution:
             self._confine(lb, ub)
-            self.work += effort(self.rows.entries, relax=False)
+            self.work += effort(self.rows.entries, relax=False) * math.log2(2 + free) / 2
             answers.append(found := solve_with_retries(self.solver, limits, start=start))
             outside = found.x is not None and abs(found.x).max() >= tolerances.FAR
             if self._has_far and (outside or found.status is SolveStatus.UNBOUNDED):
@@ -212,7 +213,7 @@ class CheckedModel:
 
         answers: list[Solution] = []
         few, nodes = _WHEN_WIDE if self.is_wide else _WHEN_TINY if self._branching else (0, 0)
-        free, nodes = (box[0] < box[1]).sum() - self._splits, nodes + 4 * self._splits
+        free, nodes = max(int((box[0] < box[1]).sum()) - self._splits, 0), nodes + 4 * self._splits
         if few and free <= few and self._overruns < _MOST_OVERRUNS:
             if (found := search(by_lp, nodes)).status is not SolveStatus.LIMIT:
                 self._overruns = max(self._overruns - 1, 0) if self.is_wide else self._overruns

@@ -8,15 +8,11 @@ import sys
 import threading
 from pathlib import Path
 
-import distributed
 import psutil
 import pytest
 
 import nda
-from nda.models import gtcep
-from nda.models.textbook import hydrothermal
-from tests.models.small import small_case
-from tests.support import ROOT, RandomProgram, assert_solved, command, random_lp
+from tests.support import ROOT, RandomProgram, assert_solved, random_lp
 
 
 class Deadly:
@@ -38,25 +34,6 @@ class Deadly:
 @pytest.fixture(autouse=True)
 def importable(monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
-
-
-@pytest.fixture
-def client():
-    options = {
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "silence_logs": 50,
-    }
-    with (
-        distributed.LocalCluster(
-            n_workers=2,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-            **options,
-        ) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
 
 
 @pytest.mark.parametrize("count", [2, 3])
@@ -136,43 +113,6 @@ def test_matrices_travel_once():
         nda.solve(problem, executor=Pair(), gap=1e-8), nda.solve_extensive(problem).objective
     )
     assert sum(map(bool, sizes)) == 2 * 2 < len(sizes) / 2
-
-
-def test_dask(client, tmp_path):
-    case, program = small_case(0), RandomProgram(0)
-    assert_solved(
-        gtcep.solve(case, executor=client, gap=1e-7), gtcep.solve(case, gap=1e-7).objective
-    )
-    done = command("solve", "garver", "--scheduler", client.scheduler.address, "--json")
-    assert '"objective": 110' in done.stdout
-    result = nda.solve(program.problem(), cuts=Deadly(tmp_path / "died"), executor=client, gap=1e-8)
-    assert (tmp_path / "died").exists()
-    assert_solved(result, program.optimum())
-    assert not any(client.run(_runs_held).values())
-
-
-def _runs_held():
-    from nda.executors import cluster
-
-    return len(cluster._RUNS)
-
-
-def test_a_dask_worker_that_joins_late_gets_the_cuts(client):
-    held = []
-
-    def grow(line):
-        if line.iteration == 2:
-            client.cluster.scale(3)
-            client.wait_for_workers(3)
-            threading.Event().wait(0.6)  # the executor looks twice a second
-        held.append(sum(client.run(_runs_held).values()))
-
-    problem = hydrothermal(5, 4)
-    assert_solved(
-        nda.solve(problem, executor=client, callback=grow, gap=1e-8),
-        nda.solve_extensive(problem).objective,
-    )
-    assert (held[0], held[-1]) == (2, 3)
 
 
 @pytest.mark.skipif(not Path("/proc").exists(), reason="needs signals as on Linux")

@@ -40,7 +40,8 @@ def test_integer_states_are_expanded_and_come_back_whole(cuts, solver):
 
 
 def test_continuous_state(solver):
-    plain = nda.solve(known.continuous_state(), solver=solver)
+    assert_solved(nda.solve(known.continuous_state(), solver=solver, gap=1e-7), -2.8)
+    plain = nda.solve(known.continuous_state(), solver=solver, cuts="L")
     assert plain.lower_bound <= -2.8 + 1e-6 and plain.upper_bound >= -2.8 - 1e-6
     assert plain.status == "stalled" and "precision" in plain.message
     expanded = nda.solve(
@@ -51,7 +52,8 @@ def test_continuous_state(solver):
 
 
 def test_a_gap_that_no_linear_cut_closes_is_a_stall(solver):
-    result = nda.solve(known.no_linear_cut(), solver=solver)
-    assert result.status == "stalled"
+    assert_solved(nda.solve(known.no_linear_cut(), solver=solver), 1)
+    result = nda.solve(known.no_linear_cut(), solver=solver, cuts="L")
+    assert result.status == "stalled" and "a pattern with C" in result.message
     assert result.lower_bound == close(1 / 3, 1e-4)
     assert result.upper_bound == close(1)

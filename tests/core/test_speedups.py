@@ -10,6 +10,7 @@ from nda.core.nested.speedups import (
     basis_sweep,
     dual_pool,
     enumeration,
+    first_guess,
     foresight,
     replicas,
     shared_models,
@@ -52,13 +53,14 @@ def calls(monkeypatch):
 
 FULL = {
     "stabilize": (wide(2), trust_region.TrustRegion, "learn"),
-    "first_guess": (wide(2), nda.core.nested.estimation, "solve_mean"),
+    "first_guess": (wide(2), first_guess, "solve_mean"),
     "warm_up": (hydrothermal(4, 11), dual_pool.DualPool, "best"),
     "enumeration": (known.knapsacks(3), enumeration.Enumeration, "solve"),
     "basis_sweep": (wide(2, 600, 420), basis_sweep.BasisSweep, "spread"),
     "warm_starts": (wide(20), basis_sweep.OwnBases, "recall"),
     "branching": (known.seats(), checked.CheckedModel, "_solve_lp"),
     "cache": (known.knapsacks(3), nda.core.nested.node.solves.NodeSolver, "solve_all"),
+    "extensive": (known.continuous_state(), nda.core.nested.loop, "finish_on_extensive_form"),
     "lp_phase": (RandomProgram(0).problem(), None, None),
 }
 SAMPLED = {

@@ -1,3 +1,5 @@
+import os
+import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -10,11 +12,23 @@ import nda
 from examples.scipy_backend import ScipyModel
 from nda.solvers.conformance import CHECKS
 from nda.solvers.diving import dive
-from tests.support import SOLVERS, RandomProgram, assert_solved, close
+from tests.support import SOLVERS, RandomProgram, assert_solved, close, command
+
+
+def has_gurobi():
+    try:
+        return bool(nda.get_backend("gurobi"))
+    except nda.MissingExtraError:
+        return False
+
+
+needs_gurobi = pytest.mark.skipif(not has_gurobi(), reason="no licence for Gurobi")
 
 
 @pytest.mark.parametrize("check", CHECKS)
-@pytest.mark.parametrize("solver", [*SOLVERS, ScipyModel])
+@pytest.mark.parametrize(
+    "solver", [*SOLVERS, ScipyModel, pytest.param("gurobi", marks=needs_gurobi)]
+)
 def test_conformance(solver, check, capfd):
     check(nda.get_backend(solver))
     assert capfd.readouterr() == ("", "")
@@ -72,3 +86,38 @@ def test_a_dive_returns_a_feasible_solution_and_a_bound(seed, solver):
         assert (program.A @ found.x <= program.b + 1e-6).all()
         assert found.objective == close(program.c @ found.x)
         assert found.bound - 1e-6 <= source.optimum() - stage.offset <= found.objective + 1e-6
+
+
+@needs_gurobi
+def test_gurobi_drives_the_engine_and_says_when_its_licence_is_too_small():
+    for program in (RandomProgram(1), RandomProgram(105, width=2, complete=False)):
+        assert_solved(nda.solve(program.problem(), solver="gurobi", gap=1e-8), program.optimum())
+    try:
+        found = nda.solve(nda.Problem.chain([nda.Stage([-1] * 3000, ub=1)]), solver="gurobi")
+    except nda.SolverError as error:
+        assert "size-limited license" in str(error)
+    else:
+        assert found.objective == -3000
+
+
+def test_gurobi_without_a_licence(tmp_path):
+    pytest.importorskip("gurobipy")
+    (tmp_path / "gurobi.lic").write_text("TYPE=NODE\n")
+    own = os.environ | {"GRB_LICENSE_FILE": str(tmp_path / "gurobi.lic")}
+    done = command("solve", "garver", "--solver", "gurobi", env=own)
+    assert done.returncode == 2 and "Gurobi has no licence" in done.stderr
+
+
+def test_an_abandoned_cbc_solve_gives_up_its_turn():
+    """The first knapsack would take CBC hours."""
+    code = """
+import signal, threading, os, nda
+from nda.solvers.conformance import _knapsack
+p = _knapsack(250, 30)
+threading.Timer(2, os.kill, [os.getpid(), signal.SIGINT]).start()
+signal.signal(signal.SIGINT, signal.default_int_handler)
+for stage in nda.Stage(p.c, p.A, p.b, ub=1, integrality=1), nda.Stage([-1], ub=2.5, integrality=1):
+    print(nda.solve(nda.Problem.chain([stage]), solver="cbc", gap=0).status)
+"""
+    printed = subprocess.check_output([sys.executable, "-c", code], text=True, timeout=100)
+    assert printed.split() == ["interrupted", "optimal"]

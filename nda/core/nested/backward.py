@@ -46,22 +46,14 @@ def backward(
     """Add cuts at the trial states, and then select those that stay in the solver models."""
     family = cutting.family
     request = replace(request, activity=family.name, relax="all", boxes={}, solved=cutting.solved)
+    run = graph, evaluator, request, findings
     for turn in _turns(trials) if graph.problem.is_cyclic else [trials]:
         for level in reversed(layers_of(graph, cutting.shared)):
             work = [(layer, states) for layer in level if len(states := _states(layer, turn))]
             if isinstance(family, CellCuts) or (cutting.rough and isinstance(family, Lagrangian)):
                 for layer, states in work:
                     for state in states:
-                        refine(
-                            graph,
-                            evaluator,
-                            request,
-                            findings,
-                            layer,
-                            state,
-                            family,
-                            cutting.least_gain,
-                        )
+                        refine(*run, layer, state, family, cutting.least_gain)
                 continue
             planes = planes_at(evaluator, request, findings, work, family)
             for layer, states in work:

@@ -28,27 +28,28 @@ class BinaryExpansion:
     def __init__(
         self, scaling: Scaling, outgoing: dict[Name | None, Domain], precision: float | None
     ) -> None:
-        problem = scaling.problem
         self._grids = _shared_grids(scaling, outgoing, precision)
         self.digits = sum(len(grid.owner) for grid in self._grids.values())
-        nodes, edges, reads = {}, [], {}
+        self._reads = {e.child: self._grids[e.parent].of(e.states) for e in scaling.problem.edges}
+        self.problem = self.applied_to(scaling.problem)
+
+    def applied_to(self, problem: Problem) -> Problem:
+        """A scaled problem of the same shape, with these digits."""
+        edges = []
         for edge in problem.edges:
             grid = self._grids[edge.parent]
-            digits = np.array(
-                [k for s in edge.states for k in np.flatnonzero(grid.owner == s)], int
-            )
-            edges.append(replace(edge, states=np.append(edge.states, len(grid.origin) + digits)))
-            reads[edge.child] = grid.of(edge.states)
-        for name, node in problem.nodes.items():
-            stage = _with_digits(node.stage, "state_in", reads[name])
-            nodes[name] = Node(_with_digits(stage, "state_out", self._grids[name]), node.factors)
-        self._reads = reads
-        self.problem = Problem(
-            nodes,
-            edges,
-            initial_state=self.expand(None, problem.initial_state),
-            maximize=problem.maximize,
-        )
+            digits = [k for state in edge.states for k in np.flatnonzero(grid.owner == state)]
+            states = np.append(edge.states, len(grid.origin) + np.array(digits, int))
+            edges.append(replace(edge, states=states))
+        nodes = {name: self.node(name, node) for name, node in problem.nodes.items()}
+        start = self.expand(None, problem.initial_state)
+        return Problem(nodes, edges, initial_state=start, maximize=problem.maximize)
+
+    def node(self, name: Name, node: Node) -> Node:
+        """A scaled node with the shape of the one named, with these digits."""
+        stage = _with_digits(node.stage, "state_in", self._reads[name])
+        stage = _with_digits(stage, "state_out", self._grids[name])
+        return Node(stage, node.outcomes.multiplied(1.0))
 
     def expand(self, name: Name | None, state: Array, *, incoming: bool = False) -> Array:
         """A node's outgoing or incoming states, along the last axis, followed by their digits."""

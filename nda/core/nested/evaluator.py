@@ -9,6 +9,7 @@ import numpy as np
 
 from nda import tolerances
 from nda.core.nested.graph import GraphNode
+from nda.core.nested.node.prices import duals_of
 from nda.core.nested.node.separation import Aim, separate
 from nda.core.nested.node.solves import NodeSolver
 from nda.core.nested.node.spec import FIRST_RADIUS, Answers, Box, Ended, Mode, Refusal
@@ -119,9 +120,8 @@ class Evaluator:
         for node, states, state_of, outcomes, mode in batches:
             each, shares = _effort(node, mode.relax), []
             brief &= each < BRIEF
-            for slot, rows in self._shares(
-                node, 1 if mode.solved and len(states) == 1 else len(outcomes), len(outcomes)
-            ):
+            most = 1 if mode.solved and len(states) == 1 else len(outcomes)
+            for slot, rows in self._shares(node, most, len(outcomes), each):
                 first, last = state_of[rows.start], state_of[rows.stop - 1]
                 args = states[first : last + 1], state_of[rows] - first, outcomes[rows], mode
                 shares.append((slot, args, each * (rows.stop - rows.start)))
@@ -152,19 +152,14 @@ class Evaluator:
             nu, pi = (np.concatenate(parts) for parts in zip(*(planes[node][k] for k in states)))
             usable = np.flatnonzero(np.isfinite(nu))
             stacked, shares = np.array(list(states.values())), []
-            for slot, rows in self._shares(node, len(usable), len(usable)):
+            each = _effort(node, not node.is_integer)
+            for slot, rows in self._shares(node, len(usable), len(usable), each):
                 own = usable[rows]
                 at = stacked[own // count], node.outcomes[own % count]
-                args = (
-                    family,
-                    limits,
-                    aims.get(node),
-                    *at,
-                    nu[own],
-                    pi[own],
-                    known.reshape(-1, 2)[own],
+                given = nu[own], pi[own], known.reshape(-1, 2)[own]
+                shares.append(
+                    (slot, (family, limits, aims.get(node), *at, *given), each * len(own))
                 )
-                shares.append((slot, args, _effort(node, not node.is_integer) * len(own)))
             jobs.append((node, shares))
             places.append((usable, nu, pi))
         better, refusals = {}, {}
@@ -178,9 +173,20 @@ class Evaluator:
             refusals[node] = [refusal for part in parts for refusal in part[2]]
         return better, refusals
 
-    def _shares(self, node: GraphNode, most: int, count: int) -> list[tuple[int, slice]]:
+    def duals(self, node: GraphNode, rows: int, states: Array, outcomes: Array, x: Array) -> Array:
+        """See `duals_of`."""
+        each = _effort(node, relax=True)
+        shares = [
+            (slot, (rows, states[own], outcomes[own], x[own]), each * len(x[own]))
+            for slot, own in self._shares(node, len(x), len(x), each)
+        ]
+        return np.vstack(self._run(duals_of, [(node, shares)], "simulation", each < BRIEF)[0])
+
+    def _shares(
+        self, node: GraphNode, most: int, count: int, each: float
+    ) -> list[tuple[int, slice]]:
         """Up to `most` even runs of a node's solves, each with the slot of the worker that gets it."""
-        pieces = min(self.dispatcher.width(), most)
+        pieces = min(self.dispatcher.width(each * count), most) if most > 1 else most
         return [
             (node.index + k, slice(k * count // pieces, (k + 1) * count // pieces))
             for k in range(pieces)

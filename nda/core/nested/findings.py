@@ -28,7 +28,7 @@ class Findings:
 
     def cut_off(self, node: GraphNode, refusal: Refusal) -> None:
         """Give a feasibility cut to every parent of a node."""
-        cause = _cause(node, refusal)
+        cause = cause_of(node, refusal)
         if all(parent.name is None for parent, _ in node.parents):
             self.infeasible = cause
         if refusal.cut is None:
@@ -45,7 +45,7 @@ class Findings:
                 self.infeasible = cause
 
 
-def _cause(node: GraphNode, refusal: Refusal) -> str:
+def cause_of(node: GraphNode, refusal: Refusal) -> str:
     """The stage, outcome and rows at fault, the deepest first."""
     causes = [part for cut in refusal.cuts for part in node.pool.causes[int(cut)].split("; ")]
     if len(refusal.rows) or not causes:

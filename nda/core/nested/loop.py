@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from nda.core.decisions import Estimate
-from nda.core.extensive import solve_whole
 from nda.core.nested import estimation, pacing, snapshot, stopping
 from nda.core.nested.backward import Cutting, backward
 from nda.core.nested.bounds import Bounds, Surrogate, check_against_estimate, check_future_bound
@@ -20,6 +19,7 @@ from nda.core.nested.forward import Trials, forward
 from nda.core.nested.graph import Graph
 from nda.core.nested.node.spec import LAST_RADIUS
 from nda.core.nested.phases import Course, may_solve_whole, plan_phases
+from nda.core.nested.small import finish_on_extensive_form
 from nda.core.nested.speedups import first_guess, replicas
 from nda.core.nested.speedups.foresight import ForesightPass
 from nda.core.nested.speedups.trust_region import TrustRegion
@@ -34,7 +34,7 @@ from nda.cuts.benders import Benders
 from nda.cuts.protocol import CutFamily, Round
 from nda.errors import InputError, TimeUp, Unreliable
 from nda.executors.dispatch import Dispatcher
-from nda.solvers.protocol import Limits
+from nda.solvers.protocol import Array, Limits
 
 _HURRIED_GAP = 0.05  # for the solves of a first plan, when time is running out
 _COSTING_PAUSE = 4  # work on sampled passes between two full ones, as a multiple of one
@@ -267,8 +267,8 @@ class Nested:
                 graph, course, progress.history, options.gap
             )
         if may_solve_whole(graph, options) and phase.name == "exact":
-            self._solve_whole()
-        elif is_last and course.has_given_up and not graph.is_sampled:
+            finish_on_extensive_form(self.problem, progress, self.bounds, self.findings.dead_end)
+        elif (phase.name == "linear" or (is_last and course.has_given_up)) and not graph.is_sampled:
             self._cost_policy(self._request())
             progress.check_gap()
         if progress.status is not None or (is_last and not again):
@@ -280,22 +280,6 @@ class Nested:
         course.restart(progress.history, advance=not again)
         self.region, self._replicas = TrustRegion(), self._replicas if again else None
         return True
-
-    def _solve_whole(self) -> None:
-        """Take a bound and a plan from the extensive form, as one more iteration."""
-        options, left = self.options, Limits(deadline=self.progress.deadline).seconds_left
-        own = Options(
-            solver=options.solver, gap=options.gap, time_limit=left if left < math.inf else None
-        )
-        whole, decisions = solve_whole(self.problem, own, warn=False)
-        change, infeasible = self.graph.factor / whole.factor, whole.status is Status.INFEASIBLE
-        self.bounds.raise_to(
-            whole.lower * change, (self.findings.dead_end or "all rows at once") * infeasible
-        )
-        self.bounds.offer(whole.upper * change, decisions)
-        self.progress.record("extensive", 0)
-        if whole.status is Status.INTERRUPTED:
-            raise KeyboardInterrupt
 
     # Optional help.
 
@@ -335,30 +319,22 @@ class Nested:
         if not self.bounds.proven and estimation.mean_is_a_bound(problem):
             mean = estimation.solve_mean(problem, options)
             self.progress.lower = -math.inf if mean is None else mean[0] * graph.factor
-        wide = len(graph.levels) == 2 and graph.solves_per_pass >= first_guess.MEAN_FROM
-        if not (wide and options.strategy.first_guess and self._can_stabilize("all")):
-            return
-        first = graph.levels[0][0]
-        if graph.is_integer or graph.solves_per_pass < first_guess.SAMPLE_FROM:
-            if (mean := estimation.solve_mean(problem, options)) is not None:
-                state = mean[1][first.name].x[0, problem.nodes[first.name].stage.state_out]
-                self.region = TrustRegion(graph.from_user(first, state))
-            return
-        listed = {node.name: (node.outcomes, node.probabilities) for node in graph.levels[1]}
-        if smaller := first_guess.smaller_problem(
-            problem, listed, options, self.progress.deadline - time.time()
-        ):
-            with contextlib.closing(Nested(*smaller, warn=False)) as small:
-                small.evaluator.counters = self.evaluator.counters
-                for node in small.graph.levels[1]:
-                    node.keeps_x = False  # which lets outcomes share a basis
-                while small.progress.status is None:
-                    small.progress.step(small)
-            if small.progress.status is Status.INTERRUPTED:
-                raise KeyboardInterrupt
-            if (centre := small.region.centre) is not None:
-                centre = small.graph.to_user(small.graph.levels[0][0], centre)
-                self.region = TrustRegion(graph.from_user(first, centre), first_guess.FINER)
+        if options.strategy.first_guess and self._can_stabilize("all"):
+            left = self.progress.deadline - time.time()
+            self.region = first_guess.first_region(graph, options, left, self._best_first_state)
+
+    def _best_first_state(self, problem: Problem, options: Options) -> Array | None:
+        """The first stage's outgoing state in a smaller problem's solution, in the user's units."""
+        with contextlib.closing(Nested(problem, options, warn=False)) as small:
+            small.evaluator.counters = self.evaluator.counters
+            for node in small.graph.levels[1]:
+                node.keeps_x = False  # which lets outcomes share a basis
+            while small.progress.status is None:
+                small.progress.step(small)
+        if small.progress.status is Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        centre = small.region.centre
+        return None if centre is None else small.graph.to_user(small.graph.levels[0][0], centre)
 
     def _seek_plans(self, request: Request) -> None:
         """Cost the heuristic's plan, and the policy's own if the run might end without one."""

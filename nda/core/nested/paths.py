@@ -118,9 +118,13 @@ def checked_outcome(node: GraphNode, given: Any, where: str) -> Array:
 
 @dataclass(slots=True, eq=False)
 class Stop:
-    """The paths that came to a node: their weights, incoming states, outcomes and decisions."""
+    """The paths that came to a node: their weights, incoming states, outcomes and decisions.
+
+    `stages` has each path's stage, which on a cycle goes on rising.
+    """
 
     paths: Array
+    stages: Array
     weights: Array
     states: Array
     outcomes: Array
@@ -136,22 +140,29 @@ def walk(
     `TimeUp`; any other gives NaN to the paths that it left without a decision.
     """
     totals, visits = np.zeros(paths.count), dict[GraphNode, list[Stop]]()
-    arrivals: dict[GraphNode, list[tuple[Array, Array, Array]]] = {}
+    arrivals: dict[GraphNode, list[tuple[Array, ...]]] = {}
 
-    def leave(node: GraphNode, ids: Array, states: Array, weights: Array) -> None:
+    def leave(node: GraphNode, ids: Array, stages: Array, states: Array, weights: Array) -> None:
         if graph.problem.is_cyclic:
             weights = paths.reweighed(ids, weights)
-            ids, states, weights = (array[weights > 0] for array in (ids, states, weights))
+            ids, stages, states, weights = (a[weights > 0] for a in (ids, stages, states, weights))
         count = len(node.alternatives)
         taken = paths.edges(node, ids) if count > 1 else np.zeros(len(ids), int)
         for k in (*sorted(set(taken.tolist()) if count else ()), *range(count, len(node.edges))):
             edge, go = node.edges[k], taken == k if 1 < count > k else slice(None)
             if len(chosen := ids[go]):
-                arrival = chosen, states[go][:, edge.states], weights[go] * edge.discount
+                arrival = (
+                    chosen,
+                    stages[go],
+                    states[go][:, edge.states],
+                    weights[go] * edge.discount,
+                )
                 arrivals.setdefault(node.children[k], []).append(arrival)
 
     start = np.tile(graph.problem.initial_state, (paths.count, 1))
-    leave(graph.start, np.arange(paths.count), start, np.ones(paths.count))
+    leave(
+        graph.start, np.arange(paths.count), np.zeros(paths.count, int), start, np.ones(paths.count)
+    )
     while arrivals:
         for level in graph.levels:
             came = {node: arrivals.pop(node) for node in level if node in arrivals}
@@ -163,7 +174,13 @@ def walk(
                     np.add.at(totals, stop.paths, stop.weights * answers.cost)
                 totals[stop.paths[lost]] = np.inf
                 if node.edges:
-                    leave(node, stop.paths[alive], answers.state[alive], stop.weights[alive])
+                    leave(
+                        node,
+                        stop.paths[alive],
+                        stop.stages[alive] + 1,
+                        answers.state[alive],
+                        stop.weights[alive],
+                    )
     stops = {node: _joined(own) for node, own in visits.items()}
     for stop in stops.values() if np.isnan(totals).any() else ():
         totals[stop.paths[stop.answers.ended == Ended.INFEASIBLE.value]] = np.inf
@@ -176,19 +193,21 @@ def _decide(
     """Solve the nodes of one stage for the paths that came to them."""
     batches, groups, stops = [], [], {}
     for node, parts in came.items():
-        ids, states, weights = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts))
+        ids, stages, states, weights = (
+            parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts))
+        )
         outcomes = paths.outcomes(node, ids)
         distinct, state_of, seen, spread = _distinct(states, outcomes)
         batches.append(Batch(node, distinct, state_of, seen, request.mode(node)))
-        groups.append((ids, weights, states, outcomes, spread))
-    for node, (ids, weights, states, outcomes, spread), solved in zip(
+        groups.append(((ids, stages, weights, states, outcomes), spread))
+    for node, (arrays, spread), solved in zip(
         came, groups, evaluator.solve(batches, request.activity)
     ):
         if request.exhaustive and np.isin(solved.ended, (Ended.OUT_OF_TIME, Ended.STOPPED)).any():
             raise TimeUp  # a MIP that the clock stopped says nothing about the policy
         answers = solved if spread is None else solved[spread]
         answers.refusals = solved.refusals
-        stops[node] = Stop(ids, weights, states, outcomes, answers)
+        stops[node] = Stop(*arrays, answers)
     return stops
 
 
@@ -206,7 +225,9 @@ def _distinct(states: Array, outcomes: Array) -> tuple[Array, Array, Array, Arra
 def _joined(stops: list[Stop]) -> Stop:
     if len(stops) == 1:
         return stops[0]
-    paths, weights, states, outcomes = map(
-        np.concatenate, zip(*((s.paths, s.weights, s.states, s.outcomes) for s in stops))
+    paths, stages, weights, states, outcomes = map(
+        np.concatenate, zip(*((s.paths, s.stages, s.weights, s.states, s.outcomes) for s in stops))
     )
-    return Stop(paths, weights, states, outcomes, Answers.joined([stop.answers for stop in stops]))
+    return Stop(
+        paths, stages, weights, states, outcomes, Answers.joined([s.answers for s in stops])
+    )

@@ -53,6 +53,10 @@ class Portfolio:
         full = [choice for choice in self._choices if not choice.sampled]
         if full and all(choice.is_spent for choice in full):
             return None
+        if (
+            has_cut and 0 < value - bound <= present.rate * work
+        ):  # as much work again would close the gap
+            return present
         usable = [c for c in self._choices if not c.is_spent and self._is_affordable(c, work)]
         best = max(
             usable, key=lambda c: math.inf if c.tried_at * _STALE < work else c.rate, default=None
@@ -63,19 +67,21 @@ class Portfolio:
         return best
 
     def _is_affordable(self, choice: Choice, work: float) -> bool:
-        twins = [c for c in self._choices if c.sampled and c.round.family is choice.round.family]
-        if choice.sampled or not twins:
+        """Full passes are tried only for the family that does best on sampled ones."""
+        sampled = [c for c in self._choices if c.sampled]
+        if choice.sampled or not sampled:
             return True
-        return 0 < twins[0].cost * self._fullness <= _AFFORDABLE * max(work, 1.0)
+        twin = max(sampled, key=lambda c: c.rate)
+        cheap = 0 < twin.cost * self._fullness <= _AFFORDABLE * max(work, 1.0)
+        return cheap and twin.round.family is choice.round.family
 
     def pays(self, share: float, least_work: float) -> bool:
         """Whether the last half of the work closed a share of the gap; True while it is too early.
 
         Without a plan, a tenth of the bound's size stands in for the gap.
         """
-        if not self._log or any(
-            c.tried_at == 0 and c.sampled == self._choices[0].sampled for c in self._choices
-        ):
+        kind = self._choices[0].sampled
+        if not self._log or any(c.tried_at == 0 and c.sampled == kind for c in self._choices):
             return True
         first, (work, bound, value) = self._log[0][0], self._log[-1]
         _, earlier, worse = self._log[bisect.bisect(self._log, ((first + work) / 2,)) - 1]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nda.io.tables import nearest
+from nda.errors import nearest
 from nda.models.gtcep import schema
 from nda.models.gtcep.case import Case
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 import nda
-from nda.io.tables import Fault, FaultsError, Table, as_name, nearest
+from nda.errors import nearest
+from nda.io.tables import Fault, FaultsError, Table, as_name
 from nda.models.gtcep.case import Array, Case
 from nda.models.gtcep.loading import Source
 from nda.models.gtcep.plan import branches

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from nda import InputError
+from nda.errors import nearest
 from nda.io.tables import (
     Fault,
     FaultsError,
@@ -16,7 +17,6 @@ from nda.io.tables import (
     Table,
     as_name,
     heading,
-    nearest,
     read_workbook,
 )
 from nda.models.gtcep import schema

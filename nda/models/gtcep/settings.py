@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from nda import InputError
-from nda.io.tables import MOST_TABLE_BYTES, Fault, Row, as_name, heading, nearest
+from nda.errors import nearest
+from nda.io.tables import MOST_TABLE_BYTES, Fault, Row, as_name, heading
 from nda.io.text import read_text
 from nda.models.gtcep import schema
 

@@ -22,7 +22,7 @@ class CellModel:
     ) -> None:
         """`columns` are the outgoing states and then the parts of the cost-to-go, with `weights`."""
         self._backend, self._branching, self._columns = backend, branching, columns
-        self._rows = _hull(cells, weights)
+        self.cells, self._rows = cells, _hull(cells, weights)
         self._count, self._made_for = len(cells), None
 
     def solve(self, plain: CheckedModel, limits: Limits) -> Solution:

@@ -151,10 +151,11 @@ class NodeModel:
 
     def solve(self, limits: Limits, relax: bool, start: Array | None = None) -> Solution:
         """Solve the model as it stands, and check the answer."""
-        if self.cells is None or relax or not self.is_bounding:
-            found = self.counted(self.solver.solve, limits, relax=relax, start=start)
-        else:
+        found = Solution(SolveStatus.INFEASIBLE)
+        if self.cells is not None and not relax and self.is_bounding:
             found = self.counted(functools.partial(self.cells.solve, self.solver), limits)
+        if found.status is SolveStatus.INFEASIBLE:  # new data can lead outside every cell
+            found = self.counted(self.solver.solve, limits, relax=relax, start=start)
         if found.status is SolveStatus.FAILED:
             raise self.failure()
         return found

@@ -1,33 +1,55 @@
 """A first trial state for a wide two-stage problem, from a much smaller one."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable
 
 import numpy as np
 
-from nda.core.nodes import Name, Node
+from nda.core.nested.estimation import solve_mean
+from nda.core.nested.graph import Graph
+from nda.core.nested.speedups.trust_region import TrustRegion
+from nda.core.nodes import Node
 from nda.core.options import Options, Strategy
 from nda.core.passes import latin_hypercube
 from nda.core.problem import Problem
 from nda.cuts.selection import Dominance
 from nda.solvers.protocol import Array
 
-MEAN_FROM, SAMPLE_FROM = 20, 500  # solves per pass, from which each guess pays
-FINER = 0.1  # of the trust region's usual first radius, since a sample's solution is close
+_MEAN_FROM, _SAMPLE_FROM = 20, 500  # solves per pass, from which each guess pays
+_FINER = 0.1  # of the trust region's usual first radius, since a sample's solution is close
 _THINNING = 12
 _GAP, _MOST_ITERATIONS, _TIME_SHARE = 5e-4, 300, 0.3
 
 
-def smaller_problem(
-    problem: Problem, listed: Mapping[Name, tuple[Array, Array]], options: Options, seconds: float
-) -> tuple[Problem, Options] | None:
-    """The problem on a sample of the `listed` outcomes, and the options to solve that roughly."""
-    nodes, rng = {}, np.random.default_rng([options.seed, 3])
-    for name, (outcomes, probabilities) in listed.items():
-        if len(outcomes) > _THINNING:
-            drawn = np.sort(latin_hypercube(probabilities, len(outcomes) // _THINNING, rng))
-            node = problem.nodes[name]
-            nodes[name] = Node(node.stage, [node.outcomes.sample(outcomes[drawn])])
+def first_region(
+    graph: Graph,
+    options: Options,
+    seconds: float,
+    best_state: Callable[[Problem, Options], Array | None],
+) -> TrustRegion:
+    """A trust region around the solution for the mean or, by `best_state`, for a sample."""
+    if len(graph.levels) != 2 or graph.solves_per_pass < _MEAN_FROM:
+        return TrustRegion()
+    first, problem = graph.levels[0][0], graph.given
+    if graph.is_integer or graph.solves_per_pass < _SAMPLE_FROM:
+        if (mean := solve_mean(problem, options)) is not None:
+            state = mean[1][first.name].x[0, problem.nodes[first.name].stage.state_out]
+            return TrustRegion(graph.from_user(first, state))
+    elif (smaller := _on_a_sample(graph, options, seconds)) and (
+        centre := best_state(*smaller)
+    ) is not None:
+        return TrustRegion(graph.from_user(first, centre), _FINER)
+    return TrustRegion()
+
+
+def _on_a_sample(graph: Graph, options: Options, seconds: float) -> tuple[Problem, Options] | None:
+    """The problem on a sample of its listed outcomes, and the options to solve that roughly."""
+    problem, nodes, rng = graph.given, {}, np.random.default_rng([options.seed, 3])
+    for own in graph.levels[1]:
+        if (count := len(own.outcomes)) > _THINNING:
+            drawn = np.sort(latin_hypercube(own.probabilities, count // _THINNING, rng))
+            node = problem.nodes[own.name]
+            nodes[own.name] = Node(node.stage, [node.outcomes.sample(own.outcomes[drawn])])
     if not nodes:
         return None
     return problem.with_nodes(nodes), Options(

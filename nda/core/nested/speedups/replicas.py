@@ -5,6 +5,8 @@ of the graph, and follows paths of its own.
 """
 
 import functools
+import math
+import pickle
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,10 +23,13 @@ from nda.core.options import Options
 from nda.core.passes import SampledPass
 from nda.core.progress import Counters, add_work
 from nda.core.scaling import Scaling
+from nda.cuts.pool import FEASIBILITY
 from nda.executors.dispatch import Dispatcher
 from nda.executors.protocol import Job, Memory
+from nda.solvers.protocol import Array
 
 WORTH_STARTING = 0.3  # nominal seconds of work, before which a run stays in one process
+_MOST_SHARED = 32  # new cuts of one node that go to every replica; more would swamp the network
 News = list[tuple[Any, ...]]  # for each node, what `CutPool.since` gives
 
 
@@ -33,7 +38,7 @@ class Replicas:
 
     def __init__(self, graph: Graph, options: Options) -> None:
         self.graph, self.rounds = graph, 0
-        self.news: list[News] = []  # of the last round, by replica
+        self.news: dict[int | None, bytes] = {}  # of the last round, pickled once, by its replica
         self.options = Options(
             solver=options.solver,
             risk=options.risk,
@@ -57,12 +62,17 @@ class Replicas:
         seeds = rng.integers(2**62, size=len(choosers)).tolist()
         jobs = [
             Job(
-                "a sampled pass", _Replica.passes, (request, chooser, cutting, seed), own, own.place
+                "a sampled pass",
+                _Replica.passes,
+                (request, chooser, cutting, seed),
+                own,
+                own.place,
+                math.inf,
             )
             for own, chooser, seed in zip(self._residents, choosers, seeds)
         ]
         reports = evaluator.dispatcher.run(jobs)
-        self.rounds, self.news = self.rounds + 1, [news for news, *_ in reports]
+        self.rounds, self.news = self.rounds + 1, dict(enumerate(news for news, *_ in reports))
         for _, found, counters, work in reports:
             findings.boxed |= found.boxed
             findings.dead_end = found.dead_end or findings.dead_end
@@ -70,7 +80,9 @@ class Replicas:
             findings.cuts += found.cuts
             add_work(evaluator.counters, counters)
             evaluator.work += work
-        _merge(self.graph, self.news)
+        merged = _merge(self.graph, list(self.news.values()))
+        if max(len(cuts) for cuts, *_ in merged) > _MOST_SHARED:
+            self.news = {None: pickle.dumps([_highest(*news) for news in merged])}
         self.graph.select(cutting.selection, self.graph.levels[0])  # the only ones solved here
 
 
@@ -93,7 +105,7 @@ class _Resident:
         team = self.team
         if since != team.rounds - 1:
             return team.rounds, snapshot.graph_state(team.graph)
-        return team.rounds, [news for k, news in enumerate(team.news) if k != self.place]
+        return team.rounds, [news for k, news in team.news.items() if k != self.place]
 
 
 class _Replica:
@@ -103,7 +115,7 @@ class _Replica:
         self._scaling, self._options, self._listed = scaling, options, listed
         self._evaluator = Evaluator(Dispatcher(inline=True), caching=options.strategy.cache)
 
-    def update(self, changes: dict[str, Any] | list[News]) -> None:
+    def update(self, changes: dict[str, Any] | list[bytes]) -> None:
         """Take over all of the coordinator's cuts, or the other replicas' latest."""
         if isinstance(changes, dict):
             self._graph = snapshot.graph_from(changes, self._scaling, self._options, self._listed)
@@ -112,7 +124,7 @@ class _Replica:
 
     def passes(
         self, request: Request, chooser: SampledPass, cutting: Cutting, seed: int
-    ) -> tuple[News, Findings, Counters, float]:
+    ) -> tuple[bytes, Findings, Counters, float]:
         """One forward and one backward pass."""
         graph, evaluator, findings = self._graph, self._evaluator, Findings()
         evaluator.counters, evaluator.work = Counters(), 0.0
@@ -122,12 +134,25 @@ class _Replica:
         )
         backward(graph, evaluator, request, findings, trials, cutting)
         news = [node.pool.since(*mark) for node, mark in zip(graph.nodes.values(), marks)]
-        return news, findings, evaluator.counters, evaluator.work
+        return pickle.dumps(news), findings, evaluator.counters, evaluator.work
 
 
-def _merge(graph: Graph, reports: list[News]) -> None:
-    for node, *own in zip(graph.nodes.values(), *reports):
-        if own := [news for news in own if len(news[0]) or len(news[3])]:
-            cuts, targets, causes, states = zip(*own)
-            joined = [cause for part in causes for cause in part]
-            node.pool.merge(np.vstack(cuts), np.concatenate(targets), joined, np.vstack(states))
+def _merge(graph: Graph, reports: list[bytes]) -> News:
+    """Give the graph some replicas' news, and return those as one."""
+    merged = []
+    for node, *own in zip(graph.nodes.values(), *map(pickle.loads, reports)):
+        cuts, targets, causes, states = zip(*own)
+        joined = [cause for part in causes for cause in part]
+        merged.append(news := (np.vstack(cuts), np.concatenate(targets), joined, np.vstack(states)))
+        if len(news[0]) or len(news[3]):
+            node.pool.merge(*news)
+    return merged
+
+
+def _highest(cuts: Array, targets: Array, causes: list[str], states: Array) -> tuple[Any, ...]:
+    """A node's news at some of its trial states: the highest cuts there, and all feasibility cuts."""
+    states, kept = states[:: len(states) // _MOST_SHARED + 1], targets == FEASIBILITY
+    heights = cuts[:, :1] + cuts[:, 1:] @ states.T
+    for part in np.unique(targets[~kept]):
+        kept[np.where((targets == part)[:, None], heights, -np.inf).argmax(axis=0)] = True
+    return cuts[kept], targets[kept], causes, states

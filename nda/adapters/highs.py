@@ -1,0 +1,77 @@
+"""highspy models, and the LP and MPS files that HiGHS reads."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import highspy
+import numpy as np
+import scipy.sparse as sp
+
+from nda.adapters.matrices import Matrices, not_linear
+from nda.errors import InputError
+
+
+def is_model(model: Any) -> bool:
+    """Whether this is a solver with a model in it, or a model alone."""
+    return isinstance(model, highspy._core._Highs | highspy.HighsModel | highspy.HighsLp)
+
+
+def keys(model: Any, variable: Any) -> list[int]:
+    """The indices of a variable, or of a dict of them."""
+    return [
+        each.index for each in (variable.values() if isinstance(variable, dict) else [variable])
+    ]
+
+
+def matrices(model: Any, state_in: list[Any]) -> Matrices:
+    """The model's own arrays."""
+    model = _read(Path(model)) if isinstance(model, str | os.PathLike) else model
+    model = model.getModel() if hasattr(model, "getModel") else model
+    if isinstance(model, highspy.HighsModel) and any(model.hessian_.value_):
+        raise not_linear("a quadratic objective")
+    lp = getattr(model, "lp_", model)
+    kinds, stored, shape = highspy.HighsVarType, lp.a_matrix_, (lp.num_row_, lp.num_col_)
+    if {kinds.kSemiContinuous, kinds.kSemiInteger} & set(lp.integrality_):
+        raise not_linear("a semi-continuous variable")
+    layout = sp.csc_array if stored.format_ == highspy.MatrixFormat.kColwise else sp.csr_array
+    return Matrices(
+        c=np.array(lp.col_cost_),
+        offset=lp.offset_,
+        maximize=lp.sense_ == highspy.ObjSense.kMaximize,
+        A=layout((stored.value_, stored.index_, stored.start_), shape=shape, dtype=float),
+        row_lower=np.array(lp.row_lower_),
+        row_upper=np.array(lp.row_upper_),
+        lb=np.array(lp.col_lower_),
+        ub=np.array(lp.col_upper_),
+        integer=np.array([kind == kinds.kInteger for kind in lp.integrality_] or False),
+        column_names=_padded(lp.col_names_, lp.num_col_),
+        row_names=_padded(lp.row_names_, lp.num_row_),
+    )
+
+
+def _padded(names: list[str], size: int) -> list[str]:
+    return [*names, *[""] * (size - len(names))]
+
+
+def _read(path: Path) -> Any:
+    if not path.is_file():
+        raise InputError(f"{path}: there is no such file")
+    highs, said = highspy._core._Highs(), list[str]()
+    for option, value in (("log_to_console", False), ("small_matrix_value", 1e-12)):
+        highs.setOptionValue(option, value)
+    highs.setCallback(lambda kind, message, *_: said.append(message.strip()), None)
+    highs.startCallback(highspy.cb.HighsCallbackType.kCallbackLogging)
+    status = highs.readModel(str(path))
+    # A warning means that HiGHS has ignored or changed something, unless it only notes the layout.
+    faults = [
+        line.partition(":")[2].strip()
+        for line in said
+        if line.startswith(("ERROR", "WARNING")) and "fixed format" not in line
+    ]
+    if status == highspy.HighsStatus.kError or faults or not highs.getNumCol():
+        raise InputError(
+            f"{path}: this is not a linear model in an .lp or .mps file, or it is damaged "
+            f"({faults[0] if faults else 'it has no columns'})"
+        )
+    return highs

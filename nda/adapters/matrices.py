@@ -1,0 +1,33 @@
+"""What every adapter gives.
+
+An adapter is a module with `is_model(model)`, `matrices(model, state_in)`, and `keys(model,
+variable)`, which gives the names or indices of one of the library's variables.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from nda.errors import InputError
+from nda.solvers.protocol import Array
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Matrices:
+    """A linear model with `row_lower <= A @ x <= row_upper`. A missing name is empty."""
+
+    c: Array
+    offset: float
+    maximize: bool
+    A: Any
+    row_lower: Array
+    row_upper: Array
+    lb: Array
+    ub: Array
+    integer: Array
+    column_names: list[str]
+    row_names: list[str]
+
+
+def not_linear(what: str) -> InputError:
+    """The error for a part of a model that is not a mixed-integer linear program's."""
+    return InputError(f"the model has {what}, and a stage must be a mixed-integer linear program")

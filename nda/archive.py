@@ -1,0 +1,89 @@
+"""The container of checkpoints and saved results: a ZIP archive of JSON and arrays, without pickle.
+
+docs/formats.md describes it.
+"""
+
+import contextlib
+import io
+import json
+import math
+import os
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+_TYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
+# What reading a damaged archive, or using its contents, can raise.
+DAMAGE = (
+    OSError,
+    EOFError,
+    zipfile.BadZipFile,
+    zlib.error,
+    LookupError,
+    TypeError,
+    ValueError,
+    RuntimeError,
+)
+
+
+def read_archive(path: Path, check: Callable[[dict[str, Any]], None]) -> dict[str, Any]:
+    """The state in a file, whose header `check` sees first."""
+    with zipfile.ZipFile(path) as archive:
+        if any(member.compress_type != zipfile.ZIP_STORED for member in archive.infolist()):
+            raise ValueError("it is compressed")
+        check(json.loads(archive.read("header.json")))
+        return _unpacked(json.loads(archive.read("state.json")), archive.read("arrays.bin"))
+
+
+def write_archive(path: Path, header: dict[str, Any], state: dict[str, Any]) -> None:
+    """Replace a file in one step, so that a failure leaves the old one."""
+    arrays = io.BytesIO()
+    text = json.dumps(_packed(state, arrays), allow_nan=False)
+    partial = path.with_name(path.name + ".partial")
+    try:
+        with open(partial, "wb") as file:
+            with zipfile.ZipFile(file, "w") as archive:
+                archive.writestr("header.json", json.dumps(header))
+                archive.writestr("state.json", text)
+                archive.writestr("arrays.bin", arrays.getvalue())
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink(missing_ok=True)
+
+
+def _packed(value: Any, arrays: io.BytesIO) -> Any:
+    if isinstance(value, dict):
+        return {key: _packed(item, arrays) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_packed(item, arrays) for item in value]
+    if isinstance(value, np.ndarray):
+        kind, offset = _TYPES[value.dtype.kind], arrays.tell()
+        arrays.write(value.astype(kind).tobytes())
+        return {"$array": kind, "shape": value.shape, "offset": offset}
+    if isinstance(value, np.generic):
+        value = value.item()
+    return (
+        {"$float": str(value)} if isinstance(value, float) and not math.isfinite(value) else value
+    )
+
+
+def _unpacked(value: Any, arrays: bytes) -> Any:
+    if isinstance(value, list):
+        return [_unpacked(item, arrays) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "$float" in value:
+        return float(value["$float"])
+    if "$array" in value:
+        if value["$array"] not in _TYPES.values():
+            raise ValueError(f"unknown array type {value['$array']!r}")
+        flat = np.frombuffer(arrays, value["$array"], math.prod(value["shape"]), value["offset"])
+        return flat.reshape(value["shape"]).copy()
+    return {key: _unpacked(item, arrays) for key, item in value.items()}
