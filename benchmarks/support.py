@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import os
 import platform
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ import nda
 from nda.models import gtcep
 
 DATA = Path(os.environ.get("NDA_DATA", Path(__file__).parents[2] / "shared" / "data"))
+MULTISTAGE = DATA.parent / "multistage"
 HARDWARE = f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"
 
 
@@ -20,7 +22,15 @@ def timed(benchmark, solve, rounds=1):
     result = benchmark.pedantic(solve, rounds=rounds)
     names = "status", "lower_bound", "upper_bound", "gap", "iterations"
     benchmark.extra_info.update({name: getattr(result, name) for name in names})
+    if estimate := getattr(result, "estimate", None):
+        benchmark.extra_info["estimate"] = estimate.low, estimate.mean, estimate.high
     return result
+
+
+def multistage(call):
+    """One of the multistage problems, by a call such as "brazil(12)"."""
+    name, arguments = call.rstrip(")").split("(")
+    return runpy.run_path(str(MULTISTAGE / "problems.py"))[name](*map(int, arguments.split(",")))
 
 
 def seconds_to(result, gap):

@@ -100,7 +100,7 @@ def build_parser() -> argparse.ArgumentParser:
     add(
         "folder",
         metavar="CASE",
-        help="a case folder; its old days, scenarios and profiles are kept as .bak files",
+        help="a case folder; the tables that change are kept as .bak files",
     )
     add(
         "files",
@@ -112,8 +112,45 @@ def build_parser() -> argparse.ArgumentParser:
         add(
             f"--{series}",
             metavar="FILE",
-            help=f"a table with a time and columns that add up to {series}",
+            help=f"a table with a time, and {series} or its parts by region or plant",
         )
+        add(f"--{series}-columns", nargs="+", metavar="NAME", help="add up these columns of it")
+        if series != "load":
+            add(
+                f"--{series}-capacity",
+                type=float,
+                metavar="SIZE",
+                help="of its plants, in its own unit (default: their peaks)",
+            )
+    add(
+        "--capacity",
+        nargs="+",
+        type=_sized,
+        default=[],
+        metavar="NAME=SIZE",
+        help="the same, for any series",
+    )
+    add(
+        "--timezone",
+        metavar="ZONE",
+        help="the clock of files that name none, as Europe/Berlin or UTC-08:00",
+    )
+    add("--date-order", choices=("dmy", "mdy"), help="for dates such as 01/02/2030")
+    add(
+        "--align-years",
+        action="store_true",
+        help="match other weather years to the load by month and day",
+    )
+    add(
+        "--keep-spikes",
+        action="store_true",
+        help="do not interpolate lone values far above all others",
+    )
+    add(
+        "--keep",
+        choices=("peak", "energy"),
+        help="of the case's demand (default: peak for a MATPOWER network, else energy)",
+    )
     add(
         "--days",
         type=int,
@@ -163,3 +200,11 @@ def _fraction(text: str) -> float:
         raise argparse.ArgumentTypeError(
             f"expected a number such as 0.01 or 1%, not {text!r}"
         ) from None
+
+
+def _sized(text: str) -> tuple[str, float]:
+    name, _, size = text.rpartition("=")
+    try:
+        return name, float(size)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected NAME=SIZE, not {text!r}") from None

@@ -183,12 +183,32 @@ def days(args: Namespace, console: Console) -> int:
     sums = {name: file for name in ("load", "wind", "solar") if (file := getattr(args, name))}
     if not sums and not args.files:
         raise nda.InputError("name the hourly data: --load FILE, or a FILE with a column 'load'")
+    if not Path(args.folder, "case.toml").is_file():
+        raise nda.InputError(f"{args.folder}: this is no case folder; `nda init` makes one")
+    before = gtcep.load_case(args.folder)
+
+    def by_series(option: str) -> dict[str, Any]:
+        given = {
+            name: getattr(args, f"{name}_{option}", None) for name in ("load", "wind", "solar")
+        }
+        return {name: value for name, value in given.items() if value is not None}
+
+    names = "days", "scenarios", "timezone", "date_order", "align_years", "keep_spikes"
     found = gtcep.representative_days(
-        args.files, sums=sums, days=args.days, scenarios=args.scenarios
+        args.files,
+        sums=sums,
+        columns=by_series("columns"),
+        capacities=dict(args.capacity) | by_series("capacity"),
+        loads=set(before.load_profiles.values()),
+        **{name: getattr(args, name) for name in names},
     )
-    copies = found.save(args.folder)
+    copies, after = found.save(args.folder, args.keep), found.applied_to(before, args.keep)
+    year, other = before.years[0], "peak" if after.demand == before.demand else "energy"
     lines = [
         *found.notes,
+        f"demand in year {year}: its peak was {before.peak_mw(year):,.0f} MW and is now "
+        f"{after.peak_mw(year):,.0f} MW; its energy was {before.demand[year]:,.0f} GWh and is now "
+        f"{after.demand[year]:,.0f} GWh. --keep {other} keeps the {other} instead",
         "days per year: " + ", ".join(f"{day} {n:.1f}" for day, n in found.days.items()),
         "scenarios: " + ", ".join(f"{name} {p:.3f}" for name, p in found.scenarios.items()),
         "error of the duration curves, as a share of the peak:",

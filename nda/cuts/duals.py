@@ -12,6 +12,11 @@ from nda.solvers import solve_with_retries
 from nda.solvers.protocol import Array, Limits, Program, SolverModel
 
 
+def _is_far(states: Array) -> Array:
+    """Whether a state has run to a bound that stands for none, so that the dual is as good as -inf."""
+    return abs(states).max(axis=-1, initial=0.0) >= tolerances.FAR
+
+
 class _Ascent:
     """Evaluates the dual function, and keeps the best cut seen."""
 
@@ -28,7 +33,7 @@ class _Ascent:
         shift = float(pi @ self.state)
         if bound + shift > self.height:
             self.best, self.height = Cut(bound, pi), bound + shift
-        if chosen is None or not math.isfinite(bound):
+        if chosen is None or not math.isfinite(bound) or _is_far(chosen):
             return None
         return value + shift, self.state - chosen
 
@@ -77,6 +82,7 @@ class LevelBundle:
             return start
         known = getattr(node, "known_points", None)
         values, points = known() if known else (np.zeros(0), state[None][:0])
+        values, points = values[~_is_far(points)], points[~_is_far(points)]
         bundle = _Bundle(node, np.append(ceiling, values), np.vstack([0 * state, state - points]))
         pi, trusted, level = None if len(values) else start.pi, True, -math.inf
         for _ in range(self.max_iterations):
@@ -92,15 +98,17 @@ class LevelBundle:
                 if (step := bundle.move(ascent.best.pi, level)) is None:
                     break
                 pi = ascent.best.pi + step[1]
+            before = ascent.height
             if (found := ascent.at(pi)) is None:
                 if np.allclose(pi, ascent.best.pi):
                     break
                 pi = (pi + ascent.best.pi) / 2
                 continue
             value, direction = found
-            if ceiling - ascent.height <= ascent.tolerance or not bundle.add(
-                value - direction @ pi, direction
-            ):
+            if ceiling - ascent.height <= ascent.tolerance:
+                break
+            is_new = bundle.add(value - direction @ pi, direction)
+            if not is_new and ascent.height <= before + ascent.tolerance:
                 break
             pi, trusted = None, value >= level - ascent.tolerance
         return ascent.best

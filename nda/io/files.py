@@ -1,6 +1,7 @@
 """Finding the problem that a path names."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 from nda.core.problem import Problem
@@ -14,13 +15,17 @@ from nda.io.text import read_text
 _SUFFIXES = {
     "problem": (".problem.json",),
     "lattice": (".lattice.json",),
-    "core": (".cor", ".core", ".mps"),
+    "core": (".cor", ".core", ".mps", ".lp"),  # in order of preference
     "time": (".tim", ".time"),
-    "stoch": (".sto", ".stoch", ".stoc"),
+    "stoch": (".sto", ".stoch", ".stoc", ".stc", ".sce"),
     "list": (".smps",),
     "sof": (".json", ".sof"),
 }
-_FIRST_WORDS = {"TIME": "time", "STOCH": "stoch", "NAME": "core", "ROWS": "core"}
+_FIRST_WORDS = {
+    **dict.fromkeys(("NAME", "ROWS", "OBJSENSE"), "core"),
+    **dict.fromkeys(("TIME", "PERIODS"), "time"),
+    **dict.fromkeys(("STOCH", "INDEP", "BLOCKS", "SCENARIOS"), "stoch"),
+}
 _PARTS, _MSP_PARTS = ("core", "time", "stoch"), ("problem", "lattice")
 
 
@@ -36,13 +41,13 @@ def read(path: str | os.PathLike[str]) -> Problem:
         return read_sof(path)
     if kind in _MSP_PARTS:
         return read_msp(*(path if part == kind else _namesake(path, part) for part in _MSP_PARTS))
-    if kind == "list":
-        return read_smps(*_listed(path))
+    if kind == "list" and (listed := _listed(path)):
+        return read_smps(*listed)
     return read_smps(*(path if part == kind else _partner(path, part) for part in _PARTS))
 
 
 def _plain(path: Path) -> Path:
-    return Path(path.name.lower().removesuffix(".gz") or path.name)
+    return Path(path.name.lower().removesuffix(".gz").removesuffix(".txt") or path.name)
 
 
 def _kind(path: Path) -> str | None:
@@ -65,8 +70,6 @@ def _files(folder: Path, kind: str) -> list[Path]:
         found = sorted(p for p in folder.iterdir() if _kind(p) == kind and p.name[0] != ".")
     except OSError as error:
         raise InputError(f"{folder}: cannot read it ({error.strerror})") from None
-    if kind == "core":  # an .mps beside a .cor is usually the extensive form
-        found = [p for p in found if _plain(p).suffix != ".mps"] or found
     if kind == "stoch" and not found:  # .st2 and the like
         found = sorted(p for p in folder.iterdir() if _plain(p).suffix.startswith(".st"))
     return [p for p in found if not (p.suffix == ".gz" and p.with_suffix("") in found)]
@@ -93,12 +96,19 @@ def _partner(path: Path, kind: str) -> Path:
             f"{path}: there is no {kind} file ({', '.join(_SUFFIXES[kind])}) beside it"
         )
     starts = [p for p in found if stem.startswith(_plain(p).stem)]
-    longest = [p for p in starts if len(_plain(p).stem) == max(len(_plain(q).stem) for q in starts)]
-    extending = [p for p in found if _plain(p).stem.startswith(stem)]
-    best = longest or extending or found
+    best = starts or [p for p in found if _plain(p).stem.startswith(stem)] or found
+    if kind == "core":  # an .mps beside a .cor of a like name is usually the extensive form
+        best = _least(best, lambda p: max(_SUFFIXES[kind].index(_plain(p).suffix), 1))
+    if starts:
+        best = _least(best, lambda p: -len(_plain(p).stem))
     if len(best) > 1:
         raise _several(path.parent, best, "name the stoch file, or list all three in a .smps file")
     return best[0]
+
+
+def _least(paths: list[Path], rank: Callable[[Path], int]) -> list[Path]:
+    least = min(map(rank, paths))
+    return [path for path in paths if rank(path) == least]
 
 
 def _namesake(path: Path, kind: str) -> Path:
@@ -117,9 +127,10 @@ def _several(folder: Path, found: list[Path], advice: str) -> InputError:
 
 
 def _listed(path: Path) -> list[Path]:
+    """The files that a .smps file names. An empty one only stands for the files named like it."""
     lines = [line.strip() for line in read_text(path, 1 << 20).split("\n")]
     files = [path.parent / line for line in lines if line and line[0] not in "*#"]
-    if len(files) != len(_PARTS):
+    if files and len(files) != len(_PARTS):
         raise InputError(f"{path}, line 1: expected the names of a core, a time and a stoch file")
     by_kind = {_kind(file): file for file in files}
     return [by_kind[part] for part in _PARTS] if by_kind.keys() == set(_PARTS) else files

@@ -24,7 +24,8 @@ def write_mps(source: Problem | Stage, path: str | os.PathLike[str]) -> None:
 
 
 def _lines(stage: Stage, maximize: bool) -> Iterator[str]:
-    yield from ["NAME nda", *(["OBJSENSE", "    MAX"] if maximize else []), "ROWS", " N  COST"]
+    # Without the word FREE, CBC takes the columns as fixed.
+    yield from ["NAME nda FREE", *(["OBJSENSE", "    MAX"] if maximize else []), "ROWS", " N  COST"]
     yield from (f" {_TYPES[sense]}  R{row}" for row, sense in enumerate(stage.sense))
     yield "COLUMNS"
     A = stage.A.tocsc()

@@ -18,12 +18,13 @@ from nda.io.text import read_text
 
 MOST_TABLE_BYTES = 64 << 20  # of a file, unpacked
 _MOST_CELLS = 20_000_000  # of a worksheet
-_HEADER_WITHIN = 30  # lines
+_HEADER_WITHIN = 100  # lines
 _FORMULA_STARTS = "=", "+", "-", "@", "\t", "\r"
 _COMMA_DECIMAL = re.compile(r"[+-]?(\d{1,3}(\.\d{3})+|\d*),\d+([eE][+-]?\d+)?")
 _POINT_DECIMAL = re.compile(r"[+-]?(\d{1,3}(,\d{3})+|\d*)\.\d*([eE][+-]?\d+)?")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # a decimal mark, or a thousands mark
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})+")
+_DOLLARS = re.compile(r"(?:^|(?<=^-))(?:US ?\$|USD|\$) *|\s*(?:\$|USD)$")
 Row = tuple[int, list[Any]]  # a line number, and cells
 
 
@@ -74,6 +75,7 @@ class Table:
         top = max(range(len(rows[:_HEADER_WITHIN])), key=lambda k: _score(rows[k][1], expected))
         self.header_line, self.headings = rows[top][0], [heading(cell) for cell in rows[top][1]]
         self.rows = rows[top + 1 :]
+        self.preamble = "\n".join(",".join(map(str, cells)) for _, cells in rows[:top])
         self._position = {name: k for k, name in reversed(list(enumerate(self.headings))) if name}
         self._delimiter = delimiter
         self._marks: set[str] | None = None
@@ -101,6 +103,10 @@ class Table:
 
     def __contains__(self, name: str) -> bool:
         return name in self._position
+
+    def rename(self, position: int, name: str) -> None:
+        """Give a column without a heading one."""
+        self.headings[position], self._position[name] = name, position
 
     def fault(
         self, line: int | None, name: str | None, message: str, warning: bool = False
@@ -143,6 +149,7 @@ class Table:
         if isinstance(cell, int | float) and not isinstance(cell, bool):
             return float(cell)
         text = re.sub(r"(?<=\d)[\s'’](?=\d{3})|\s+(?=%)", "", str(cell)).replace("−", "-")
+        text = _DOLLARS.sub("", text)
         if text.endswith("%"):
             return self.number(text[:-1]) / 100
         if match := _EITHER.fullmatch(text):
@@ -166,7 +173,8 @@ class Table:
     def _resolved(self, text: str, mark: str) -> str:
         """Decide between 1.234 and 1234 by how the rest of the table writes decimals."""
         if self._marks is None:
-            texts = {c for _, cells in self.rows for c in cells if isinstance(c, str)}
+            cells = {c for _, cells in self.rows for c in cells if isinstance(c, str)}
+            texts = {_DOLLARS.sub("", cell) for cell in cells}
             sure = [c for c in texts if not _EITHER.fullmatch(c)]
             patterns = {",": _COMMA_DECIMAL, ".": _POINT_DECIMAL}
             self._marks = {

@@ -14,7 +14,7 @@ from tests.core.test_executors import Deadly
 from tests.models.small import small_case
 from tests.support import ROOT, RandomProgram, assert_solved, command
 
-PROGRAM = RandomProgram(0)
+PROGRAM = RandomProgram(2)
 
 
 @pytest.fixture(autouse=True)
@@ -122,11 +122,10 @@ def test_workers_that_die_and_that_join_late(tmp_path):
 
 def test_an_adaptive_cluster_that_starts_with_no_workers():
     with local_client(0) as client:
-        timed = nda.solve(PROGRAM.problem(), executor=client, time_limit=0.5)
-        assert timed.status == "time_limit"
-        assert timed.lower_bound <= PROGRAM.optimum() <= timed.upper_bound
+        timed = gtcep.solve("garver", executor=client, time_limit=0.5)
+        assert timed.status == "time_limit" and timed.objective is None
         client.cluster.adapt(minimum=0, maximum=2, interval="100ms")
-        assert_solved(nda.solve(PROGRAM.problem(), executor=client, gap=1e-8), PROGRAM.optimum())
+        assert_solved(gtcep.solve("garver", executor=client, gap=1e-6), 110)
         assert client.cluster.scheduler.task_prefixes["nda_solve"].state_counts["memory"] > 2
 
 

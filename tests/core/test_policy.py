@@ -84,11 +84,11 @@ def test_duals_with_integers_are_those_of_the_lp_with_them_fixed(cuts):
 
 
 def test_duals_follow_the_cuts_of_the_chosen_cell():
-    result = nda.solve(known.control(3), cuts="C", gap=1e-8)
+    result = nda.solve(known.control(3), cuts="C", max_iterations=8)
     first = result.simulate(scenarios=[[1, 0, 0]], duals=True).decisions[0]
     [x] = first[1]
-    value = [abs(y) + result.future_cost(0, [y]) for y in (x - 1e-4, x, x + 1e-4)]
-    low, high = sorted(np.diff(value) / 1e-4)
+    value = [abs(y) + result.future_cost(0, [y]) for y in (x - 1e-6, x, x + 1e-6)]
+    low, high = sorted(np.diff(value) / 1e-6)
     assert low - 1e-3 <= first.dual(0)[0] <= high + 1e-3
 
 

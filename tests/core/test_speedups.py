@@ -58,9 +58,8 @@ FULL = {
     "enumeration": (known.knapsacks(3), enumeration.Enumeration, "solve"),
     "basis_sweep": (wide(2, 600, 420), basis_sweep.BasisSweep, "spread"),
     "warm_starts": (wide(20), basis_sweep.OwnBases, "recall"),
-    "branching": (known.seats(), checked.CheckedModel, "_solve_lp"),
+    "branching": (RandomProgram(2).problem(), checked.CheckedModel, "_solve_lp"),
     "cache": (known.knapsacks(3), nda.core.nested.node.solves.NodeSolver, "solve_all"),
-    "extensive": (known.continuous_state(), nda.core.nested.loop, "finish_on_extensive_form"),
     "lp_phase": (RandomProgram(0).problem(), None, None),
 }
 SAMPLED = {
@@ -74,7 +73,7 @@ SAMPLED = {
 
 def test_every_switch_is_tested():
     switches = {f.name for f in dataclasses.fields(nda.Strategy) if f.default is True}
-    assert switches <= FULL.keys() | SAMPLED.keys()
+    assert switches <= FULL.keys() | SAMPLED.keys() | {"extensive"}
 
 
 @pytest.mark.parametrize("switch", FULL)
@@ -88,6 +87,20 @@ def test_in_full_passes(switch, calls):
         uses.append(len(seen) + sum(line.relax == "all" for line in result.history if not owner))
         seen.clear()
     assert uses[0] < uses[1] if switch == "cache" else uses[0] > uses[1]
+
+
+def test_finishing_on_the_extensive_form(calls):
+    """Cells alone never quite reach this optimum, at which the cost-to-go jumps."""
+    seen = calls(nda.core.nested.loop, "finish_on_extensive_form")
+    alone = nda.solve(
+        known.continuous_state(),
+        gap=1e-3,
+        strategy=nda.Strategy(extensive=False),
+        max_iterations=30,
+    )
+    assert not seen and alone.lower_bound <= 1 <= alone.upper_bound + 1e-9
+    assert_solved(nda.solve(known.continuous_state()), 1)
+    assert seen
 
 
 @pytest.mark.parametrize("switch", SAMPLED)

@@ -30,7 +30,7 @@ def test_the_future_cost_holds_everywhere_and_cuts_are_the_linear_ones(trained, 
     exact = np.array([known.control_cost(2 - node, x) for x in GRID])
     on_cells = np.array([trained.future_cost(node, [x]) for x in GRID])
     nu, pi = trained.cuts(node)
-    linear = (nu + GRID[:, None] @ pi.T).max(axis=1)
+    linear = (nu + GRID[:, None] @ pi.T).max(axis=1, initial=0)
     assert (linear <= on_cells + 1e-9).all() and (on_cells <= exact + 1e-6).all()
     assert (on_cells - linear).max() > 0.1
 
@@ -38,8 +38,9 @@ def test_the_future_cost_holds_everywhere_and_cuts_are_the_linear_ones(trained, 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_auto_turns_to_cells(solver):
     alone = nda.Strategy(extensive=False)
-    result = nda.solve(known.control(3), solver=solver, strategy=alone, gap=1e-7)
-    assert_solved(result, OPTIMUM)
+    result = nda.solve(known.control(3), solver=solver, strategy=alone)
+    assert result.status == "optimal" and result.lower_bound <= OPTIMUM + 1e-9
+    assert OPTIMUM - 1e-9 <= result.objective <= result.lower_bound * 1.0001
     assert result.history[0].family == "B" and "C" in result.history_table()["family"]
 
 

@@ -86,6 +86,15 @@ def save(tmp_path, file):
     return path
 
 
+@pytest.mark.parametrize("name", ["a", "d"])
+def test_a_bound_that_fixes_what_comes_in_is_overridden(tmp_path, caplog, name):
+    file = copy.deepcopy(FILE)
+    fixed = {"function": {"type": "Variable", "name": name}, "set": {"type": "EqualTo", "value": 7}}
+    file["subproblems"]["use"]["subproblem"]["constraints"].append(fixed)
+    assert nda.solve(nda.read(save(tmp_path, file))).objective == close(OPTIMUM)
+    assert "overrides it" in caplog.text
+
+
 @pytest.mark.parametrize(
     "file", [FILE, older(3), older(2), older(1)], ids=["1.0", "0.3", "0.2", "0.1"]
 )

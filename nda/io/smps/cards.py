@@ -14,6 +14,26 @@ logger = logging.getLogger("nda")
 T = TypeVar("T")
 _FIXED = (1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61)
 _FORTRAN = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[dDqQ]([+-]?\d+)|([+-]\d+))")
+_SPELLINGS = {
+    "PERIOD": "PERIODS",
+    "STOC": "STOCH",
+    "INDEPENDENT": "INDEP",
+    "BLOCK": "BLOCKS",
+    "SCENARIO": "SCENARIOS",
+    "SCEN": "SCENARIOS",
+}
+_HEADER_WORDS = {
+    "LP",
+    "IP",
+    "MIP",
+    "IMPLICIT",
+    "EXPLICIT",
+    "DISCRETE",
+    "REPLACE",
+    "ADD",
+    "MULTIPLY",
+}
+_LP_FORMAT = re.compile(r"\\.*|(MIN|MAX)(IMI[SZ]E|IMUM)?:?")
 _OUT_OF_SCOPE = {
     **dict.fromkeys(("QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX", "PLINQUAD"), "quadratic terms"),
     **dict.fromkeys(("CHANCE", "ICC"), "chance constraints"),
@@ -33,7 +53,7 @@ class Cards:
 
     def __init__(self, path: Path, text: str, fixed: bool) -> None:
         self.path, self._text, self._fixed = path, text, fixed
-        self.line = 0
+        self.line, self.ended = 0, False
         self.warnings: dict[str, str] = {}
 
     @property
@@ -49,7 +69,9 @@ class Cards:
         """Note a warning, at the first line that has it."""
         self.warnings.setdefault(cause, self.where)
 
-    def records(self, sections: Collection[str]) -> Iterator[tuple[str, list[str], bool]]:
+    def records(
+        self, sections: Collection[str], *, needs_end: bool = True
+    ) -> Iterator[tuple[str, list[str], bool]]:
         """Each line's section and fields, and whether it is the section's header; up to ENDATA."""
         section = ""
         for match in re.finditer(r".*\n?", self._text):
@@ -60,10 +82,19 @@ class Cards:
                 fields[0][0] == "*" and (line[0] == "*" or fields[0].strip("*") == "")
             ):
                 continue
-            if not line[0].isspace() or (len(fields) == 1 or not section):
-                word = fields[0].upper()
+            word = fields[0].upper()
+            worded = len(fields) <= 3 and all(f.upper() in _HEADER_WORDS for f in fields[1:])
+            if not line[0].isspace() or worded or not section:
+                if worded or not section:
+                    word = _SPELLINGS.get(word, word)
                 if word in ("ENDATA", "ENDDATA"):
+                    self.ended = True
                     return
+                if not section and _LP_FORMAT.fullmatch(word):
+                    raise self.fault(
+                        "this file is in LP format, which does not fix the order of columns that "
+                        "a time file relies on; have your solver write it as MPS"
+                    )
                 if word in _OUT_OF_SCOPE and len(fields) <= 2:
                     raise self.fault(f"{_OUT_OF_SCOPE[word]} ({word}) are outside nda's scope")
                 # In free layout a line of data need not be indented, and its set may be called RHS.
@@ -83,7 +114,12 @@ class Cards:
                 ]
             if fields:
                 yield section, fields, False
-        raise self.fault("the file ends without ENDATA, so it is probably cut off")
+        if needs_end:
+            raise self.cut_off()
+
+    def cut_off(self) -> InputError:
+        """The error for a file without its last line."""
+        return self.fault("the file ends without ENDATA, so it is probably cut off")
 
     def number(self, text: str, *, infinite: bool = False) -> float:
         """A field as a number, Fortran's exponents included."""

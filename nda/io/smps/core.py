@@ -8,6 +8,7 @@ from nda.io.smps.cards import Cards, Names
 OBJECTIVE, UNUSED = -1, -2  # positions of the first N row, and of later ones
 _SECTIONS = "NAME", "OBJSENSE", "OBJSENS", "OBJNAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS"
 _SENSES = {"L": "<=", "E": "==", "G": ">="}
+_DIRECTIONS = "MIN", "MAX", "MINIMIZE", "MAXIMIZE", "MINIMISE", "MAXIMISE"
 WITH_VALUE = "UP", "LO", "FX", "LI", "UI", "SC"
 _WITHOUT_VALUE = "FR", "MI", "PL", "BV"
 
@@ -16,7 +17,8 @@ _WITHOUT_VALUE = "FR", "MI", "PL", "BV"
 class Core:
     """A program as the file gives it. `entries` has the objective as row OBJECTIVE.
 
-    `place` has, for each N row, the number of ordinary rows before it.
+    `place` has, for each N row, the number of ordinary rows before it. `unlimited` has the rows
+    whose right-hand side is infinite, in the core or in some outcome.
     """
 
     rows: Names = field(default_factory=Names)
@@ -31,6 +33,7 @@ class Core:
     ub: dict[int, float] = field(default_factory=dict)
     integer: set[int] = field(default_factory=set)
     semicontinuous: set[int] = field(default_factory=set)
+    unlimited: set[int] = field(default_factory=set)
     sets: dict[str, str] = field(default_factory=dict)
     maximize: bool = False
 
@@ -40,7 +43,7 @@ def read_core(cards: Cards) -> Core:
     core, integer, objective = Core(), False, None
     for section, fields, header in cards.records(_SECTIONS):
         if section.startswith("OBJSENS") and fields:
-            if fields[0].upper() not in ("MIN", "MAX", "MINIMIZE", "MAXIMIZE"):
+            if fields[0].upper() not in _DIRECTIONS:
                 raise cards.fault(f"OBJSENSE must be MIN or MAX, not {fields[0][:40]!r}")
             core.maximize = fields[0].upper().startswith("MAX")
         elif section == "OBJNAME" and fields:
@@ -72,7 +75,22 @@ def read_core(cards: Cards) -> Core:
             raise cards.fault(f"the bounds {lb} and {ub} of column {name!r} leave no value")
         if column in core.semicontinuous and not math.isfinite(ub - lb):
             raise cards.fault(f"the semi-continuous column {name!r} needs finite bounds")
+    if unbounded := core.integer - core.lb.keys() - core.ub.keys():
+        cards.warn(
+            f"integer columns without bounds, as {list(core.columns.index)[min(unbounded)]!r}, have "
+            "no upper bound here, but HiGHS and SCIP take them as binary; a bound BV or PL settles it"
+        )
     return core
+
+
+def right_side(core: Core, cards: Cards, row: int, text: str) -> float:
+    """A right-hand side, which may be infinite if that lifts the row."""
+    value = cards.number(text, infinite=row >= 0)
+    if math.isinf(value):
+        if core.sense[row] != ("<=" if value > 0 else ">="):
+            raise cards.fault(f"the row {core.row_names[row]!r} cannot hold with {text[:40]}")
+        core.unlimited.add(row)
+    return value
 
 
 def _add_row(core: Core, cards: Cards, fields: list[str], objective: str | None) -> str | None:
@@ -120,16 +138,15 @@ def _add_right_sides(core: Core, cards: Cards, section: str, fields: list[str]) 
     if not 2 <= len(fields) <= 5:
         raise cards.fault("expected a set's name, and one or two pairs of row and value")
     named = len(fields) % 2
-    pairs = [
-        (core.rows.get(name, "row", cards), cards.number(text))
-        for name, text in zip(fields[named::2], fields[named + 1 :: 2])
-    ]
+    rows = [core.rows.get(name, "row", cards) for name in fields[named::2]]
     if _in_first_set(core, cards, section, fields[0] if named else ""):
-        for row, value in pairs:
-            if row < 0 and section == "RANGES":
-                raise cards.fault("an N row cannot have a range")
-            if row != UNUSED:
-                (core.rhs if section == "RHS" else core.ranges)[row] = value
+        for row, text in zip(rows, fields[named + 1 :: 2]):
+            if section == "RANGES":
+                if row < 0:
+                    raise cards.fault("an N row cannot have a range")
+                core.ranges[row] = cards.number(text, infinite=True)
+            elif row != UNUSED:
+                core.rhs[row] = right_side(core, cards, row, text)
 
 
 def _add_bound(core: Core, cards: Cards, fields: list[str]) -> None:

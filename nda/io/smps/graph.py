@@ -1,6 +1,7 @@
 """From stages and randomness to a problem graph."""
 
 import itertools
+import logging
 import math
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -17,6 +18,7 @@ from nda.io.smps.periods import Periods, read_periods
 from nda.io.smps.stages import Staging
 from nda.io.smps.stoch import Block, Entry, Scenario, core_value, period_of, read_stoch
 
+logger = logging.getLogger("nda")
 Changes = dict[Entry, float]
 
 
@@ -55,7 +57,7 @@ def _sort_blocks(
 ) -> tuple[list[list[Factor]], list[Block]]:
     """Each period's own factors, and the blocks that are seen before all their entries are needed."""
     own: list[list[Factor]] = [[] for _ in staging.stages]
-    early = []
+    early, warned = [], False
     for block in blocks:
         needed = {period_of(periods, entry) for changes in block.changes for entry in changes}
         if not needed:
@@ -64,6 +66,13 @@ def _sort_blocks(
             block.period = min(needed)
         if block.period > min(needed):
             raise InputError(f"{block.where}: an entry is needed before the period it is drawn in")
+        if block.period < min(needed) and not warned:
+            warned, names = True, list(periods.names.index)
+            logger.warning(
+                "%s: these outcomes are labelled with period %r but first needed in %r, so the "
+                "decisions in between foresee them. If they should not, label them %r.",
+                *(block.where, names[block.period], names[min(needed)], names[min(needed)]),
+            )
         if needed == {block.period}:
             factor = staging.factor(block.period, block.probabilities, block.changes, block.where)
             own[block.period].append(factor)

@@ -33,12 +33,14 @@ def read_periods(cards: Cards, core: Core) -> Periods:
                 column = core.columns.get(fields[0], "column", cards)
                 if (row := core.rows.get(fields[1], "row", cards)) < 0:
                     row = core.place[fields[1].strip("'").upper()] if period else 0
+                    row = row if row >= last_row else len(core.sense)  # a period without rows
                 if column <= last_column or row < last_row:
                     raise cards.fault("the core is not in the order of the periods")
                 # What comes before the first period's own row or column belongs to it too.
                 periods.of_row[row * bool(period) :] = period
                 periods.of_column[column * bool(period) :] = period
-                last_row, last_column = row * bool(period), column
+                last_row = row * bool(period) if row < len(core.sense) else last_row
+                last_column = column
         elif section in ("ROWS", "COLUMNS") and len(fields) == 2:
             period = periods.names.get(fields[1], "period", cards)
             if section == "COLUMNS":

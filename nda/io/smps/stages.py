@@ -19,8 +19,8 @@ from nda.solvers.protocol import Array
 class Staging:
     """A core's stages. A column that a later stage uses is carried through those between.
 
-    A stage has its own columns first, then the copies. A ranged row gets a slack column, and a
-    semi-continuous column a binary one; both count among the period's own.
+    A stage has its own columns first, then the copies. A row that is ranged or may be unlimited gets
+    a slack column, and a semi-continuous column a binary one; both count among the period's own.
     """
 
     def __init__(self, core: Core, periods: Periods, random: Iterable[Entry]) -> None:
@@ -32,6 +32,10 @@ class Staging:
         self._lb, self._ub, self._integer = dict(core.lb), dict(core.ub), set(core.integer)
         for row, width in core.ranges.items():
             self._add_slack(row, width)
+        for row in sorted(core.unlimited):
+            if row in core.ranges:
+                raise InputError(f"the row {core.row_names[row]!r} has a range but no finite side")
+            self._add_outlet(row, np.isinf(core.rhs.get(row, 0.0)))
         for column in sorted(core.semicontinuous):
             self._add_switch(column)
 
@@ -63,7 +67,7 @@ class Staging:
             stage = Stage(
                 np.append(c[own], np.zeros(len(carried))),
                 matrix[rows][:, columns],
-                b[rows],
+                np.nan_to_num(b[rows], posinf=0.0, neginf=0.0),
                 [self._sense[row] for row in rows],
                 lb=lb[columns],
                 ub=ub[columns],
@@ -91,6 +95,11 @@ class Staging:
         self._slack[row] = slack = self._add_column(name, self._of_row[row], abs(width))
         upward = self._sense[row] == ">=" or (self._sense[row] == "==" and width > 0)
         self._entries[row, slack], self._sense[row] = -1.0 if upward else 1.0, "=="
+
+    def _add_outlet(self, row: int, is_open: bool) -> None:
+        name, ub = f"excess of {self._row_names[row]}", np.inf if is_open else 0.0
+        self._slack[row] = outlet = self._add_column(name, self._of_row[row], ub)
+        self._entries[row, outlet] = -1.0 if self._sense[row] == "<=" else 1.0
 
     def _add_switch(self, column: int) -> None:
         name, period = self._names[column], self._of_column[column]
@@ -121,6 +130,9 @@ class Staging:
                 if self._core.sense[row] == "==" and (values * self._core.ranges[row] < 0).any():
                     raise InputError(f"{where}: the random range of an E row changes its sign")
                 parts["ub"][columns[self._slack[row]]] = abs(values)
+            elif kind == "b" and row in self._core.unlimited:
+                parts["b"][rows[row]] = np.where(np.isinf(values), 0.0, values)
+                parts["ub"][columns[self._slack[row]]] = np.where(np.isinf(values), np.inf, 0.0)
             elif kind in ("lb", "ub"):
                 parts[kind][columns[column]] = values
             elif row != OBJECTIVE:

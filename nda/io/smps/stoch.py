@@ -1,16 +1,18 @@
 """The stoch file: independent entries, blocks and scenarios."""
 
 import math
+import re
 from dataclasses import dataclass, field
 
 from nda.io.smps.cards import Cards, Names
-from nda.io.smps.core import OBJECTIVE, UNUSED, WITH_VALUE, Core
+from nda.io.smps.core import OBJECTIVE, UNUSED, WITH_VALUE, Core, right_side
 from nda.io.smps.periods import Periods
 
 # A place in the core: ("A", row, column), with the objective as a row; ("b", row, 0);
 # ("range", row, 0); ("lb", 0, column) or ("ub", 0, column).
 Entry = tuple[str, int, int]
 _SECTIONS = "STOCH", "NAME", "INDEP", "BLOCKS", "SCENARIOS"
+_USUAL_SETS = re.compile(r"RHS\w*|RIGHT\w*|B")  # for a right-hand side that the core leaves unnamed
 _COMBINE = {"REPLACE": lambda _, new: new, "ADD": float.__add__, "MULTIPLY": float.__mul__}
 
 
@@ -64,7 +66,7 @@ def period_of(periods: Periods, entry: Entry) -> int:
 def read_stoch(cards: Cards, core: Core, periods: Periods) -> Randomness:
     """Parse a stoch file."""
     reader = _Reader(cards, core, periods)
-    for section, fields, header in cards.records(_SECTIONS):
+    for section, fields, header in cards.records(_SECTIONS, needs_end=False):
         if header:
             reader.begin(section, [word.upper() for word in fields])
         elif section == "INDEP":
@@ -72,10 +74,25 @@ def read_stoch(cards: Cards, core: Core, periods: Periods) -> Randomness:
         elif section == "BLOCKS" and fields[0].upper() == "BL" and len(fields) == 4:
             reader.block(*fields[1:])
         elif section == "SCENARIOS" and fields[0].upper() == "SC" and reader.opens_scenario(fields):
-            reader.scenario(*fields[1:])
+            reader.scenario(*fields[1:5])  # SCIP allows a bound on its cost after these
         else:
             reader.values(fields)
+    if not cards.ended:
+        if not _looks_whole(reader.found):
+            raise cards.cut_off()
+        cards.warn("the file ends without ENDATA; its probabilities sum to 1, but is it whole?")
     return reader.found
+
+
+def _looks_whole(found: Randomness) -> bool:
+    """Whether all probabilities sum to 1, and the last outcome lists as much as the least other."""
+    groups = [(block.probabilities, block.changes) for block in found.blocks.values()]
+    if scenarios := found.scenarios:
+        groups.append(([s.probability for s in scenarios], [s.changes for s in scenarios]))
+    return bool(groups) and all(
+        abs(sum(chances) - 1) < 1e-6 and len(changes[-1]) >= min(map(len, changes[:-1]), default=1)
+        for chances, changes in groups
+    )
 
 
 class _Reader:
@@ -90,7 +107,7 @@ class _Reader:
         for word in words if section not in ("STOCH", "NAME") else ():
             if word in _COMBINE:
                 self._combine = _COMBINE[word]
-            elif word != "DISCRETE":
+            elif word != "DISCRETE" and not word.isdigit():
                 raise self.cards.fault(
                     f"the distribution {word[:40]} is outside nda's scope: it takes discrete "
                     "distributions only, not continuous or computed ones"
@@ -118,8 +135,9 @@ class _Reader:
 
     def opens_scenario(self, fields: list[str]) -> bool:
         """Whether a line that starts with SC is no data of a column called SC."""
-        return len(fields) == 5 and (
-            self.core.columns.find(fields[0]) is None or self.core.rows.find(fields[3]) is None
+        is_data = self.core.columns.find(fields[0]) is not None and len(fields) == 5
+        return len(fields) in (5, 6) and not (
+            is_data and self.core.rows.find(fields[3]) is not None
         )
 
     def scenario(self, name: str, parent: str, probability: str, period: str) -> None:
@@ -166,12 +184,21 @@ class _Reader:
             found = [((side, 0, bounded), cards.number(fields[3], infinite=True)) for side in sides]
         for name, text in zip(fields[1::2], fields[2::2]) if len(fields) != 4 else ():
             if (row := core.rows.get(name, "row", cards)) != UNUSED:
-                found.append((self._place(fields[0], row), cards.number(text)))
+                entry = self._place(fields[0], row)
+                on_side = entry[0] == "b"
+                found.append(
+                    (entry, right_side(core, cards, row, text) if on_side else cards.number(text))
+                )
         return {entry: self._combine(core_value(core, entry), value) for entry, value in found}
 
     def _place(self, name: str, row: int) -> Entry:
         core = self.core
-        if (column := core.columns.find(name)) is not None:
+        is_set = name.upper() in ("RHS", core.sets.get("RHS"), core.sets.get("RANGES"))
+        if is_set and name in core.columns.index:
+            self.cards.warn(f"{name!r} names a column and a set, and is taken as the column")
+        if (
+            column := core.columns.index.get(name) if is_set else core.columns.find(name)
+        ) is not None:
             if row >= 0 and self.periods.of_column[column] > self.periods.of_row[row]:
                 raise self.cards.fault(
                     f"the column {name!r} belongs to a later period than the row"
@@ -181,7 +208,7 @@ class _Reader:
             if row not in core.ranges:
                 raise self.cards.fault("a row needs a range in the core to have a random one")
             return "range", row, 0
-        if name.upper() not in ("RHS", core.sets.get("RHS") or name.upper()):
+        if not is_set and (core.sets.get("RHS") or not _USUAL_SETS.fullmatch(name.upper())):
             raise self.cards.fault(f"{name[:40]!r} is neither a column nor the right-hand side")
         return "b", row, 0
 

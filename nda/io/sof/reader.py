@@ -1,5 +1,6 @@
 """Reading StochOptFormat 0.1 to 1.0."""
 
+import logging
 import math
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from nda.io.document import Value
 from nda.io.limits import MOST_NODES, rescaled
 from nda.io.sof.subproblem import Subproblem
 
+logger = logging.getLogger("nda")
 _VERSIONS = (0, 1), (0, 2), (0, 3), (1, 0)
 
 
@@ -36,6 +38,12 @@ def read_sof(path: Path) -> Problem:
             source = node if version == (0, 1) else file.get("subproblems").get(key)
             subproblems[key] = Subproblem(source, list(start))
         nodes[name] = _node(node, subproblems[key])
+    if overridden := next((s.overridden for s in subproblems.values() if s.overridden), None):
+        logger.warning(
+            "%s: this bound fixes an incoming state or a random variable. As in SDDP.jl, the value "
+            "that comes in overrides it; to make it a rule, write it as an affine constraint.",
+            overridden[0].where,
+        )
     senses = {subproblem.sense for subproblem in subproblems.values()}
     if senses >= {"min", "max"}:
         raise file.get("nodes").fault("some subproblems minimise and others maximise")

@@ -49,6 +49,7 @@ class Subproblem:
         self._integer = np.zeros(len(names), bool)
         self._rows: list[tuple[dict[int, float], str, float, str]] = []
         self._copies, self._random = set(ends["in"]), set(random)
+        self.overridden: list[Value] = []  # bounds that fix what comes in, and are left out
         for constraint in model.get("constraints"):
             self._add(constraint)
 
@@ -147,11 +148,16 @@ class Subproblem:
             high = domain.get("upper").number(infinite=True)
         if low > high or low == math.inf or high == -math.inf:
             raise domain.fault("the set is empty")
-        self._limit(row, low, high, label, "Variable" in _kind(function))
+        bound = "Variable" in _kind(function)
+        # SDDP.jl passes states and outcomes by fixing these variables, and saves the last values.
+        if bound and kind == "EqualTo" and row[0].keys() & (self._copies | self._random):
+            self.overridden.append(constraint)
+        else:
+            self._limit(row, low, high, label, bound)
 
     def _limit(self, row: Affine, low: float, high: float, label: str, bound: bool = False) -> None:
         terms, constant = row
-        # Bounds on an incoming state or a random variable restrict what comes in, so they are rows.
+        # Other bounds on an incoming state or a random variable restrict it, so they are rows.
         if bound and not terms.keys() & (self._copies | self._random):
             [column] = terms
             self._lb[column], self._ub[column] = (

@@ -4,7 +4,7 @@ After Vergara, Gil and Hinojosa, Energies 17, 1509 (2024). See docs/model.md.
 """
 
 from nda.io.tables import Fault, FaultsError
-from nda.models.gtcep.case import Case, Line, Profile, Renewable, Thermal
+from nda.models.gtcep.case import Case, Line, Profile, Renewable, Storage, Thermal
 from nda.models.gtcep.days import RepresentativeDays, representative_days
 from nda.models.gtcep.evaluation import evaluate
 from nda.models.gtcep.loading import bundled_cases, check_case, load_case
@@ -21,6 +21,7 @@ __all__ = [
     "Profile",
     "Renewable",
     "RepresentativeDays",
+    "Storage",
     "Thermal",
     "bundled_cases",
     "check_case",

@@ -1,6 +1,6 @@
 """A planning case in memory: settings, and one record per row of its tables."""
 
-from dataclasses import dataclass, field
+from dataclasses import MISSING, dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,8 @@ class Asset:
     """`existing` identical units that stand already, and up to `max_new` that may be built.
 
     New units may be built from `earliest_year` on. Existing units are gone from `retirement_year`
-    on. `fixed_cost_musd` is paid per standing unit and year.
+    on. `fixed_cost_musd` is paid per standing unit and year. With `lifetime_years`, the price is
+    paid in so many yearly instalments, of which only those within the horizon count.
     """
 
     name: str
@@ -24,6 +25,7 @@ class Asset:
     fixed_cost_musd: float = 0.0
     earliest_year: int | None = None
     retirement_year: int | None = None
+    lifetime_years: float | None = None
 
     @property
     def price(self) -> float:
@@ -57,6 +59,8 @@ class Thermal(Plant):
     min_up_hours: float = 0.0
     min_down_hours: float = 0.0
     emissions_t_per_mwh: float = 0.0
+    max_gwh: float | None = None
+    take_or_pay_gwh: float | None = None
 
 
 @dataclass(kw_only=True)
@@ -67,13 +71,26 @@ class Renewable(Plant):
 
 
 @dataclass(kw_only=True)
+class Storage(Plant):
+    """A row of storage.csv."""
+
+    max_mwh: float
+    charge_efficiency: float
+    discharge_efficiency: float
+
+
+@dataclass(kw_only=True)
 class Line(Asset):
-    """A row of lines.csv: a corridor of identical circuits. `max_mw` may be infinite."""
+    """A row of lines.csv: a corridor of identical circuits.
+
+    `max_mw` may be infinite if `kind` is "ac". A "dc" link is controllable, and needs no reactance.
+    """
 
     from_bus: str
     to_bus: str
-    reactance_pu: float
+    reactance_pu: float | None = field(default=None, metadata={"required": True})
     investment_musd: float
+    kind: str = "ac"
 
     @property
     def price(self) -> float:
@@ -83,7 +100,10 @@ class Line(Asset):
 
 @dataclass(eq=False)
 class Profile:
-    """One day of one scenario: each period's length, load factor and renewable availabilities."""
+    """One day of one scenario: each period's length and load factor, and the other series.
+
+    `availability` has the renewable profiles, and the load profiles that some buses have.
+    """
 
     hours: Array
     load: Array
@@ -105,6 +125,9 @@ class Case:
 
     `buses` maps a bus to its share of load, `demand` a year to GWh, `scenarios` a name to its
     probability, `days` a name to days per year, and `profiles` a (scenario, day) to its `Profile`.
+    `max_emissions` maps a year to its cap in million tonnes, `load_profiles` a bus to the profile that
+    replaces `load` there, and `prices` a (year, asset) to new values by column. `assumptions` are
+    lines of text for the report.
     """
 
     name: str
@@ -116,6 +139,8 @@ class Case:
     reference_bus: str
     reserve_shortfall_cost: float | None = None
     emission_price: float = 0.0
+    emission_excess_cost: float | None = None
+    last_period_years: int | None = None
     buses: dict[str, float] = field(repr=False)
     thermal: dict[str, Thermal] = field(repr=False)
     renewables: dict[str, Renewable] = field(repr=False)
@@ -124,13 +149,43 @@ class Case:
     scenarios: dict[str, float] = field(repr=False)
     days: dict[str, float] = field(repr=False)
     profiles: dict[tuple[str, str], Profile] = field(repr=False)
+    storage: dict[str, Storage] = field(default_factory=dict, repr=False)
+    max_emissions: dict[int, float] = field(default_factory=dict, repr=False)
+    load_profiles: dict[str, str] = field(default_factory=dict, repr=False)
+    prices: dict[tuple[int, str], dict[str, float]] = field(default_factory=dict, repr=False)
+    assumptions: list[str] = field(default_factory=list, repr=False, compare=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A case that release 0.1 pickled lacks the later tables."""
+        later = {
+            f.name: f.default_factory() for f in fields(self) if f.default_factory is not MISSING
+        }
+        vars(self).update(later | state)
 
     @property
     def years(self) -> list[int]:
-        """The planning years in order."""
+        """The first year of each planning period, in order."""
         return sorted(self.demand)
 
     @property
     def assets(self) -> list[Asset]:
-        """Thermal plants, renewable plants and lines, in that order."""
-        return [*self.thermal.values(), *self.renewables.values(), *self.lines.values()]
+        """Thermal plants, renewable plants, storage and lines, in that order."""
+        tables = self.thermal, self.renewables, self.storage, self.lines
+        return [asset for table in tables for asset in table.values()]
+
+    def peak_mw(self, year: int) -> float:
+        """The highest total demand of any period in a year."""
+        shares: dict[str | None, float] = {}
+        for bus, share in self.buses.items():
+            name = self.load_profiles.get(bus)
+            shares[name] = shares.get(name, 0.0) + share
+        peak = max(
+            np.max(
+                sum(
+                    s * np.asarray(day.availability.get(n or "", day.load))
+                    for n, s in shares.items()
+                )
+            )
+            for day in self.profiles.values()
+        )
+        return float(peak * self.demand[year] * 1000 / 8760)

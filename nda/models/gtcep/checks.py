@@ -1,4 +1,4 @@
-"""What must hold in a case, and what is legal but probably wrong."""
+"""What must hold in a case."""
 
 import math
 import numbers
@@ -10,11 +10,12 @@ import numpy as np
 from nda.errors import nearest
 from nda.models.gtcep import schema
 from nda.models.gtcep.case import Case
+from nda.models.gtcep.schema import ROUNDING, Remark
+from nda.models.gtcep.suspicions import suspicions
 
 # A table (or "case" for a setting), the row's key, the column, the message, and whether it only warns.
 Finding = tuple[str, Any, str | None, str, bool]
-Remark = tuple[str, Any, str | None, str]
-_ROUNDING = 1.5e-3  # in a sum of probabilities, as in three times 0.333
+_MAY_BE_NONE = {"reserve_shortfall_cost", "earliest_year", "retirement_year", "reactance_pu"}
 
 
 def findings(case: Case) -> Iterator[Finding]:
@@ -22,7 +23,7 @@ def findings(case: Case) -> Iterator[Finding]:
     errors: list[Any] = [(*found, False) for check in _ERRORS for found in check(case)]
     yield from errors
     if not any(found[3].startswith("it must be a number, not") for found in errors):
-        yield from ((*found, True) for found in _suspicions(case))
+        yield from ((*found, True) for found in suspicions(case, sound=not errors))
 
 
 def _complaint(rule: str, value: Any) -> str | None:
@@ -32,7 +33,7 @@ def _complaint(rule: str, value: Any) -> str | None:
 
 
 def _ranges(case: Case) -> Iterator[Remark]:
-    cells = [
+    cells: list[Any] = [
         ("case", n, n, n, getattr(case, n)) for n in schema.SETTINGS + schema.OPTIONAL_SETTINGS
     ]
     for table, (key_column, column) in schema.PAIRS.items():
@@ -48,7 +49,12 @@ def _ranges(case: Case) -> Iterator[Remark]:
             for column, value in vars(asset).items():
                 rule = "line rating" if (table, column) == ("lines", "max_mw") else column
                 cells.append((table, key, column, rule, value))
-    optional = "reserve_shortfall_cost", "earliest_year", "retirement_year"
+    for year, cap in case.max_emissions.items():
+        cells.append(("demand", year, "max_emissions_mt", "max_emissions_mt", cap))
+    for key, prices in case.prices.items():
+        cells += [("prices", key, c, c, value) for c, value in {"year": key[0], **prices}.items()]
+    optional, loads = _MAY_BE_NONE | schema.LATER, {"hours", "load", *case.load_profiles.values()}
+    loads -= {plant.profile for plant in case.renewables.values()}
     for table, key, column, rule, value in cells:
         if column in schema.NAMES or (value is None and column in optional):
             continue
@@ -63,7 +69,9 @@ def _ranges(case: Case) -> Iterator[Remark]:
             if np.ndim(values) != 1 or len(values) != len(profile.hours) or not len(values):
                 yield "profiles", (scenario, day, 0), column, "it needs one value per period"
                 continue
-            rule = column if column in ("hours", "load") else "availability"
+            rule = (
+                "availability" if column not in loads else "hours" if column == "hours" else "load"
+            )
             for k, value in enumerate(np.asarray(values).tolist()):
                 if complaint := _complaint(rule, value):
                     yield "profiles", (scenario, day, k), column, complaint
@@ -101,6 +109,21 @@ def _references(case: Case) -> Iterator[Remark]:
                     "profile",
                     unknown("profile", asset.profile, set.intersection(*series)),
                 )
+    for bus, name in case.load_profiles.items():
+        if bus not in case.buses:
+            yield "buses", bus, "load_profile", unknown("bus", bus, case.buses)
+        elif not all(name in names for names in series):
+            yield "buses", bus, "load_profile", unknown("profile", name, set.intersection(*series))
+    for year in case.max_emissions.keys() - case.demand.keys():
+        yield "demand", year, "max_emissions_mt", f"no period begins in {year}"
+    assets = {asset.name: asset for asset in case.assets}
+    for key, values in case.prices.items():
+        if key[1] not in assets:
+            yield "prices", key, "name", unknown("asset", key[1], assets)
+            continue
+        for column in values:
+            if column not in schema.PRICE_COLUMNS or not hasattr(assets[key[1]], column):
+                yield "prices", key, column, f"the asset {key[1]!r} has no such price"
     for scenario, day in case.profiles:
         for column, name, names in (
             ("scenario", scenario, case.scenarios),
@@ -123,16 +146,31 @@ def _consistency(case: Case) -> Iterator[Remark]:
     for key, unit in case.thermal.items():
         if real(unit.min_mw, unit.max_mw) and unit.min_mw > unit.max_mw:
             yield "thermal", key, "min_mw", f"{unit.min_mw:g} is above max_mw, {unit.max_mw:g}"
+        costs = [
+            own.get("variable_cost", 0) for (_, n), own in case.prices.items() if n == unit.name
+        ]
+        if (
+            unit.take_or_pay_gwh
+            and real(unit.variable_cost, *costs)
+            and min(unit.variable_cost, *costs, 0) < 0
+        ):
+            yield (
+                "thermal",
+                key,
+                "take_or_pay_gwh",
+                "a contract needs a variable_cost of at least 0",
+            )
     for key, line in case.lines.items():
+        if line.kind not in ("ac", "dc"):
+            yield "lines", key, "kind", f"it must be ac or dc, not {line.kind!r}"
+        if line.kind == "dc" and line.max_mw == math.inf:
+            yield "lines", key, "max_mw", "a dc link needs a finite limit"
         if line.from_bus == line.to_bus:
             yield "lines", key, "to_bus", "a line must join two different buses"
-        if line.reactance_pu == 0:
-            yield "lines", key, "reactance_pu", "it must not be 0"
-    for before, year in zip(case.years, case.years[1:]) if real(*case.demand) else ():
-        if year != before + 1:
-            yield "demand", year, "year", f"years must be consecutive, but {year} follows {before}"
+        if line.kind == "ac" and not line.reactance_pu:
+            yield "lines", key, "reactance_pu", "it must not be 0 or missing, except on a dc link"
     chances = list(case.scenarios.values())
-    if chances and real(*chances) and abs(sum(chances) - 1) > _ROUNDING:
+    if chances and real(*chances) and abs(sum(chances) - 1) > ROUNDING:
         last = list(case.scenarios)[-1]
         yield "scenarios", last, "probability", f"the probabilities sum to {sum(chances):g}, not 1"
     if case.days and not any(case.days.values()):
@@ -140,71 +178,3 @@ def _consistency(case: Case) -> Iterator[Remark]:
 
 
 _ERRORS: tuple[Callable[[Case], Any], ...] = _ranges, _references, _consistency
-
-
-def _suspicions(case: Case) -> Iterator[Remark]:
-    for name, most in (("discount_rate", 0.5), ("reserve_fraction", 0.5)):
-        if (value := getattr(case, name)) > most:
-            yield (
-                "case",
-                name,
-                name,
-                f"{value:g} means {value:.0%}; is it a percentage, not a fraction?",
-            )
-    first_bus = next(iter(case.buses), None)
-    if case.buses and abs((total := sum(case.buses.values())) - 1) > 0.01:
-        hint = "; are they percentages, not fractions?" * (total > 50)
-        yield "buses", first_bus, "load_share", f"the shares sum to {total:g}, not 1{hint}"
-    if case.scenarios and 1e-9 < abs((total := sum(case.scenarios.values())) - 1) <= _ROUNDING:
-        last = list(case.scenarios)[-1]
-        yield (
-            "scenarios",
-            last,
-            "probability",
-            f"the probabilities sum to {total:g} and are rescaled",
-        )
-    for scenario in case.scenarios:
-        days = [(n, case.profiles.get((scenario, day))) for day, n in case.days.items()]
-        hours = sum(n * np.sum(profile.hours) for n, profile in days if profile is not None)
-        if hours and abs(hours / 8760 - 1) > 0.01:
-            message = (
-                f"the days add up to {hours:g} hours in scenario {scenario!r}, not a year's 8760"
-            )
-            yield "days", next(iter(case.days)), "days_per_year", message
-            break
-    for (scenario, day), profile in case.profiles.items():
-        if len(profile.load) and (load := np.mean(profile.load)) > 10:
-            message = (
-                f"it averages {load:g}, but is a factor on mean load; is it a percentage, or MW?"
-            )
-            yield "profiles", (scenario, day, 0), "load", message
-            break
-    for key, unit in case.thermal.items():
-        if unit.startup_mw < unit.min_mw:
-            message = f"it is below min_mw, {unit.min_mw:g}, so the unit can never start once off"
-            yield "thermal", key, "startup_mw", message
-    for table in schema.ASSETS if case.demand else ():
-        for key, asset in getattr(case, table).items():
-            if asset.max_new and (asset.earliest_year or -9999) > case.years[-1]:
-                yield table, key, "earliest_year", f"it is after the last year, {case.years[-1]}"
-            if asset.existing and (asset.retirement_year or 9999) <= case.years[0]:
-                yield table, key, "retirement_year", "the existing units are gone in every year"
-    yield from _islands(case)
-
-
-def _islands(case: Case) -> Iterator[Remark]:
-    """Loads that no line, existing or possible, joins to the reference bus."""
-    neighbours: dict[str, list[str]] = {}
-    for line in case.lines.values():
-        if line.existing or line.max_new:
-            neighbours.setdefault(line.from_bus, []).append(line.to_bus)
-            neighbours.setdefault(line.to_bus, []).append(line.from_bus)
-    reached, waiting = {case.reference_bus}, [case.reference_bus]
-    while waiting:
-        new = set(neighbours.get(waiting.pop(), ())) - reached
-        reached |= new
-        waiting += new
-    for bus, share in case.buses.items() if case.reference_bus in case.buses else ():
-        if share > 0 and bus not in reached:
-            message = f"bus {bus!r} has load on an island: no line can join it to the reference bus"
-            yield "buses", bus, "bus", message

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nda.models.builder import Array, Builder
+from nda.models.gtcep.standing import limit_by_standing
 from nda.models.gtcep.system import MILLION, Periods, System
 
 
@@ -30,7 +31,7 @@ def add_relaxed(
     assets = system.thermal
     max_mw, existing = system.max_mw[assets], system.existing[year, assets]
     size = existing + system.max_new[assets]
-    cost = np.outer(system.energy_cost, periods.weight) / MILLION
+    cost = np.outer(system.energy_cost[year], periods.weight) / MILLION
     output = model.columns(cost.shape, cost=cost, ub=(max_mw * size)[:, None])
     limit_by_standing(model, system, year, assets, output, max_mw[:, None], standing)
     spare = model.columns(1, lb=max_mw @ existing, ub=max_mw @ existing)
@@ -39,26 +40,6 @@ def add_relaxed(
     model.add(reserve, system.max_mw[system.owner[units], None], standing[units, None])
     model.add(reserve, -1, output)
     return Fleet(assets, np.zeros_like(assets), size, output, output[:0], output[:0])
-
-
-def limit_by_standing(
-    model: Builder,
-    system: System,
-    year: int,
-    assets: Array,
-    columns: Array,
-    per_unit: Array,
-    standing: Array,
-) -> None:
-    """Hold each asset's columns to `per_unit` times its standing units, where some are new."""
-    per_unit = np.broadcast_to(per_unit, columns.shape)
-    growing = system.max_new[assets] > 0
-    assets, columns, per_unit = assets[growing], columns[growing], per_unit[growing]
-    rhs = per_unit * system.existing[year, assets, None]
-    rows = model.rows(columns.shape, "<=", rhs, (1, columns))
-    units = np.isin(system.owner, assets)
-    place = np.searchsorted(assets, system.owner[units])
-    model.add(rows[place], -per_unit[place], standing[units, None])
 
 
 def add_committed(
@@ -78,7 +59,7 @@ def add_committed(
     size = np.where(free, total, 1)[asset]
     min_mw, max_mw = system.of_thermal("min_mw")[asset, None], system.max_mw[asset, None]
 
-    cost = np.outer(system.energy_cost[asset], periods.weight) / MILLION
+    cost = np.outer(system.energy_cost[year, asset], periods.weight) / MILLION
     output = model.columns(cost.shape, cost=cost)
     on = model.columns(cost.shape, ub=size[:, None], integer=True)
     model.rows(on.shape, ">=", 0, (1, output), (-min_mw, on))

@@ -6,20 +6,19 @@ import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from nda import InputError
-from nda.io.tables import heading
 from nda.io.text import write_files
-from nda.models.gtcep import schema
 from nda.models.gtcep.case import Array, Case, Profile
-from nda.models.gtcep.hourly import read_hourly
+from nda.models.gtcep.hourly.assembly import Reading, assemble
 from nda.models.gtcep.loading import Source, load_case, require_valid
+from nda.models.gtcep.matpower.importing import is_imported
 from nda.models.gtcep.saving import case_files
 
 _FULL_YEAR = 300  # days, from which a calendar year is a scenario of its own
-_MOST_DAYS = 20_000  # Ward's method needs memory for all pairs
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,20 +35,34 @@ class RepresentativeDays:
     errors: dict[str, tuple[float, float]]
     notes: list[str]
 
-    def applied_to(self, case: Case) -> Case:
-        """The case with these days in place of its own."""
-        return replace(case, scenarios=self.scenarios, days=self.days, profiles=self.profiles)
+    def applied_to(self, case: Case, keep: str | None = None) -> Case:
+        """The case with these days in place of its own.
 
-    def save(self, folder: Source) -> list[Path]:
-        """Replace a case folder's three tables; return where the old ones were copied to."""
+        Another shape of load cannot keep both the case's "peak" and its "energy". By default a
+        network from MATPOWER keeps its peak, since that is what the file gave, and others their energy.
+        """
+        if keep not in (None, "peak", "energy"):
+            raise InputError(f"keep must be 'peak' or 'energy', not {keep!r}")
+        changed = replace(case, scenarios=self.scenarios, days=self.days, profiles=self.profiles)
+        if keep == "peak" or (keep is None and is_imported(case)):
+            require_valid(changed)
+            ratio = case.peak_mw(case.years[0]) / (changed.peak_mw(case.years[0]) or 1.0)
+            changed.demand = {
+                year: float(f"{gwh * ratio:.7g}") for year, gwh in case.demand.items()
+            }
+        return changed
+
+    def save(self, folder: Source, keep: str | None = None) -> list[Path]:
+        """Replace the tables of a case folder that change; return where the old ones were copied."""
         if not Path(folder, "case.toml").is_file():
             raise InputError(f"{folder}: this is no case folder; `nda init` makes one")
-        require_valid(case := self.applied_to(load_case(folder)))
+        require_valid(case := self.applied_to(old := load_case(folder), keep))
+        names = ["demand"] * (case.demand != old.demand) + ["scenarios", "days", "profiles"]
         texts, copies = case_files(case), []
-        files = {Path(folder, n): texts[n] for n in ("scenarios.csv", "days.csv", "profiles.csv")}
+        files = {Path(folder, f"{name}.csv"): texts[f"{name}.csv"] for name in names}
         for path in filter(Path.exists, files):
-            names = (path.with_name(f"{path.name}.{k}.bak") for k in itertools.count(1))
-            copies.append(Path(shutil.copy(path, next(n for n in names if not n.exists()))))
+            spares = (path.with_name(f"{path.name}.{k}.bak") for k in itertools.count(1))
+            copies.append(Path(shutil.copy(path, next(n for n in spares if not n.exists()))))
         write_files(files)
         return copies
 
@@ -60,15 +73,24 @@ def representative_days(
     sums: Mapping[str, Source] | None = None,
     days: int = 4,
     scenarios: int | None = None,
+    **reading: Any,
 ) -> RepresentativeDays:
     """Cluster hourly data into `days` days, of which one is the day of peak load.
 
-    Each column of `files` is a series, and each file in `sums` is one series: the sum of its
-    columns. One series must be "load". By default each full calendar year is a scenario; with
-    `scenarios`, days of a kind are split by renewable output into so many instead.
+    Each column of `files` is a series. Each file in `sums` is one series: the sum of those of its
+    columns that are plainly its parts. One series must be "load". By default each full calendar
+    year is a scenario; with `scenarios`, days of a kind are split by renewable output instead.
+
+    columns: by series in `sums`, the columns that add up to it.
+    capacities: by series, the plants' capacity in the file's own unit.
+    loads: further series that are loads, for the `load_profile` of some buses.
+    timezone: the clock of files that name none, and of the result; by default the load's.
+    date_order: "dmy" or "mdy", for dates that could be either.
+    align_years: match days to the load's by month and day, even if some dates are shared.
+    keep_spikes: keep lone values far above all others, which are otherwise interpolated.
     """
     notes: list[str] = []
-    names, dates, data = _assemble(files, sums or {}, notes)
+    names, dates, data = assemble(files, sums or {}, Reading(**reading), notes)
     if not 2 <= days <= len(data) or not 1 <= (1 if scenarios is None else scenarios) <= len(data):
         raise InputError(
             f"days must be from 2, and scenarios from 1, to the {len(data)} days of data"
@@ -95,51 +117,6 @@ def representative_days(
         errors,
         notes,
     )
-
-
-def _assemble(
-    files: Sequence[Source], sums: Mapping[str, Source], notes: list[str]
-) -> tuple[list[str], list[int], Array]:
-    """The series' names, load first; the dates that all have; and day by series by hour, scaled."""
-    parts: list[tuple[str, list[dict[int, Array]]]] = []
-    for file in files:
-        parts += [(name, [days]) for name, days in read_hourly(Path(file), notes).items()]
-    parts += [(heading(n), list(read_hourly(Path(f), notes).values())) for n, f in sums.items()]
-    parts = [
-        ("load" if name in ("demand", "load_mw", "demand_mw") else name, p) for name, p in parts
-    ]
-    names = [name for name, _ in sorted(parts, key=lambda part: part[0] != "load")]
-    if (
-        "load" not in names
-        or len(set(names)) < len(names)
-        or set(names[1:]) & set(schema.PROFILE_COLUMNS)
-    ):
-        raise InputError(f"one series must be 'load', and no two alike; these are {names}")
-    listed = [set(column) for _, columns in parts for column in columns]
-    dates = sorted(set.intersection(*listed))
-    if not 0 < len(dates) <= _MOST_DAYS:
-        raise InputError(f"the files share {len(dates)} whole days; 1 to {_MOST_DAYS:,} are needed")
-    if lost := len(set.union(*listed)) - len(dates):
-        notes.append(f"{lost} days that only some series have are left out")
-    data = np.empty((len(dates), len(names), 24))
-    for name, columns in parts:
-        values = np.array([[column[date] for date in dates] for column in columns])
-        if negative := int((values < 0).sum()):
-            notes.append(f"{name}: {negative} negative values count as 0")
-        values, scale = values.clip(0), 1.0
-        if name == "load":
-            scale = values.sum(axis=0).mean()
-            notes.append(
-                f"load: its mean is {scale:.6g}, or {scale * 8.76:.6g} GWh a year if in MW; "
-                "demand.csv sets the level"
-            )
-        elif len(columns) > 1 or values.max() > 1:
-            scale = values.max(axis=(1, 2)).sum()
-            notes.append(
-                f"{name}: its capacity is taken as {scale:.6g}, the sum of its columns' peaks"
-            )
-        data[:, names.index(name)] = values.sum(axis=0) / (scale or 1.0)
-    return names, dates, data
 
 
 def _clusters(data: Array, count: int) -> Array:
@@ -185,7 +162,7 @@ def _days_of(data: Array, kinds: Array, own: Array, weights: Array) -> Array:
         )
         chosen.append(members[((members - members.mean(axis=0)) ** 2).sum(axis=(1, 2)).argmin()])
     days = np.array([*chosen, data[own][data[own][:, 0].max(axis=1).argmax()]])
-    ceiling = np.append(days[-1, 0].max(), np.ones(data.shape[1] - 1))[:, None]
+    ceiling = np.append(days[-1, 0].max(), data[:, 1:].max(axis=(0, 2)).clip(1.0))[:, None]
     wanted = data[own].mean(axis=(0, 2)) * weights.sum() - days[-1].mean(axis=1)
     # A series that is 0 on all the chosen days cannot be scaled, and takes its mean day instead.
     empty = ~days[:-1].any(axis=(0, 2))

@@ -83,9 +83,10 @@ def _units(table: Table, system: System, expansion: nda.Expansion, structure: st
             faults.append(table.fault(line, "new_units", f"{count:g} breaks the rule that {rule}"))
         if year not in system.years:
             span = f"{system.years[0]} to {system.years[-1]}"
-            faults.append(
-                table.fault(line, "year", f"{year:g} is outside the case's years, {span}")
-            )
+            message = f"{year:g} is outside the case's years, {span}"
+            if system.years[0] < year < system.years[-1]:
+                message = f"no period begins in {year:g}; they begin in {system.years}"
+            faults.append(table.fault(line, "year", message))
         elif not nodes.any():
             message = f"no branch {branch!r} in this year of {structure!r}; is that the structure?"
             faults.append(table.fault(line, "branch", message))

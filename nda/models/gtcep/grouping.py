@@ -5,36 +5,48 @@ from collections.abc import Sequence
 import numpy as np
 
 from nda.models.gtcep.case import Array
+from nda.models.gtcep.planes import shortfalls
 from nda.models.gtcep.system import Periods
 
 _FIRST_GROUPS = 6
 _MOST_CENTRES = 150  # periods whose planes are compared, which keeps the work linear in periods
 
 
-def group_by_load(periods: Periods) -> Array:
+def _by_load(weight: Array, load: Array) -> Array:
     """Groups of similar load, narrower toward the peak, for when nothing else is known."""
-    order = np.argsort(-periods.factors[0], kind="stable")
-    above = np.cumsum(periods.weight[order]) - periods.weight[order]
+    order = np.argsort(-load, kind="stable")
+    above = np.cumsum(weight[order]) - weight[order]
     groups = np.empty(len(order), int)
-    groups[order] = np.sqrt(above / periods.weight.sum()) * _FIRST_GROUPS
+    groups[order] = np.sqrt(above / weight.sum()) * _FIRST_GROUPS
     return groups
 
 
-def group_by_loss(periods: Periods, probes: Sequence[Array], allowances: Array) -> Array:
+def grouped(periods: Periods, parts: Array, probes: Sequence[Array], allowances: Array) -> Array:
+    """A label for each period. Periods of different `parts` are kept apart."""
+    labels = np.zeros(len(parts), int)
+    for part in np.unique(parts):
+        own = parts == part
+        weight, factors = periods.weight[own], periods.factors[:, own]
+        share = allowances * (weight.sum() / periods.weight.sum()) if probes else allowances
+        planes = [probe[:, own] for probe in probes]
+        found = _by_loss(weight, factors, planes, share) if probes else _by_load(weight, factors[0])
+        labels[own] = part * len(parts) + found
+    return labels
+
+
+def _by_loss(weight: Array, factors: Array, probes: Sequence[Array], allowances: Array) -> Array:
     """The fewest groups found that lose no more than the allowance at each probed state.
 
     Cost is convex in a period's factors. So merging a group loses at most what one member's tangent
     plane falls short of the others' costs, and good groups are found as in k-medoids.
     """
-    factors, weight = periods.factors, periods.weight
     dearest = np.argsort(-sum(probe[0] for probe in probes), kind="stable")
     spread = np.linspace(0, 1, min(len(dearest), _MOST_CENTRES)) ** 2 * (len(dearest) - 1)
     centres = dearest[np.unique(spread.astype(int))] if len(dearest) > _MOST_CENTRES else dearest
-    losses = []  # period by centre, as a share of the allowance
-    for probe, allowance in zip(probes, np.maximum(allowances, 1e-12)):
-        cost, slope = probe[0], probe[1:, centres]
-        plane = cost[centres] - (slope * factors[:, centres]).sum(axis=0) + factors.T @ slope
-        losses.append(weight[:, None] * np.maximum(cost[:, None] - plane, 0) / allowance)
+    losses = [  # period by centre, as a share of the allowance
+        weight[:, None] * shortfalls(probe, factors, centres) / allowance
+        for probe, allowance in zip(probes, np.maximum(allowances, 1e-12))
+    ]
     total = np.sum(losses, axis=0)
 
     def best_beside(others: list[int]) -> int:

@@ -11,6 +11,7 @@ import numpy as np
 from nda import InputError
 from nda.errors import nearest
 from nda.io.tables import (
+    MOST_TABLE_BYTES,
     Fault,
     FaultsError,
     Row,
@@ -19,6 +20,7 @@ from nda.io.tables import (
     heading,
     read_workbook,
 )
+from nda.io.text import read_text
 from nda.models.gtcep import schema
 from nda.models.gtcep.case import Case, Profile
 from nda.models.gtcep.checks import findings
@@ -27,6 +29,8 @@ from nda.models.gtcep.settings import Settings, whole_file_fault
 logger = logging.getLogger("nda")
 _BUNDLED = Path(__file__).parent / "cases"
 _MOST_PER_COLUMN = 10  # faults listed for one column of one file
+# What `--out` writes, which may well lie beside a case's own tables.
+_RESULTS = "plan capacity costs dispatch flows unserved history storage_operation bus_prices years"
 Source = str | os.PathLike[str]
 
 
@@ -94,7 +98,9 @@ class _Reader:
             self.book = books[0]
         self.sheets: dict[str, list[Row]] = {}
         for title, rows in read_workbook(self.book).items() if self.book else ():
-            self.sheets[heading(title).removesuffix("_csv").removesuffix("_toml")] = rows
+            self.sheets[
+                heading(title).removesuffix("_csv").removesuffix("_toml").removesuffix("_txt")
+            ] = rows
         sheet = self.sheets.get("case") or self.sheets.get("settings")
         self.settings = (
             Settings.from_sheet(f"{self.book} [case]", sheet)
@@ -108,9 +114,11 @@ class _Reader:
     def read(self) -> tuple[Case, list[Fault]]:
         fields: dict[str, Any] = {"name": (self.book or self.folder).resolve().stem}
         fields |= self.settings.values
-        fields |= {name: self._pairs(name) for name in schema.PAIRS}
+        for name in schema.PAIRS:
+            fields |= self._pairs(name)
         fields |= {name: self._assets(name) for name in schema.ASSETS}
-        fields["profiles"] = self._profiles(fields["renewables"])
+        fields["profiles"] = self._profiles(fields["renewables"], fields["load_profiles"])
+        fields |= {"prices": self._prices(), "assumptions": self._assumptions()}
         case, told = Case(**fields), {(f.file, f.line, f.column) for f in self.faults}
         for name, key, column, message, warning in findings(case):
             line = self.settings.lines.get(key) if name == "case" else self.lines.get((name, key))
@@ -122,10 +130,33 @@ class _Reader:
                 continue  # the file, column or setting is missing, which has been said
             if (fault.file, fault.line, fault.column) not in told:
                 self.faults.append(fault)
-        return case, _abridged(self.faults)
+        return case, _abridged(self.faults + self._unknown_tables())
+
+    def _unknown_tables(self) -> list[Fault]:
+        found = {f"{self.book} [{name}]": name for name in self.sheets}
+        if self.book is None:
+            found = {
+                str(p): n[:-4]
+                for n, p in self.files.items()
+                if n.endswith(".csv") and n[0] not in "~."
+            }
+        known = *schema.TABLES, "case", "settings", "readme", "assumed", *_RESULTS.split()
+        return [
+            Fault(file, None, None, f"this table is not used{nearest(name, schema.TABLES)}", True)
+            for file, name in found.items()
+            if name not in known
+        ]
+
+    def _assumptions(self) -> list[str]:
+        lines = [" ".join(map(str, cells)) for _, cells in self.sheets.get("assumed", ())]
+        if not lines and "assumed.txt" in self.files:
+            lines = read_text(self.files["assumed.txt"], MOST_TABLE_BYTES).split("\n")
+        return [line.strip() for line in lines if line.strip()]
 
     def _table(self, name: str, required: Any, optional: Any) -> Table | None:
         path = self.files.get(f"{name}.csv", self.folder / f"{name}.csv")
+        if name in schema.OPTIONAL_TABLES and name not in self.sheets and not path.exists():
+            return None
         try:
             if name in self.sheets:
                 table = Table(f"{self.book} [{name}]", self.sheets[name], required)
@@ -168,34 +199,66 @@ class _Reader:
             )
         return first == line
 
-    def _pairs(self, name: str) -> dict[Any, float]:
-        pairs, columns = {}, schema.PAIRS[name]
-        table = self._table(name, columns, ())
+    def _pairs(self, name: str) -> dict[str, dict[Any, Any]]:
+        """The case's field for a table of pairs, and the one for its third column."""
+        pairs, extras, columns = {}, {}, schema.PAIRS[name]
+        extra, field = schema.EXTRAS.get(name, ("", ""))
+        table = self._table(name, columns, [extra] if extra else [])
         for line, cells in table.rows if table else ():
             key, value = (self._value(self.tables[name], line, cells, column) for column in columns)
             if self._enter(name, key, line, columns[0]):
                 pairs[key] = value
-        return pairs
+                if self.tables[name].cell(cells, extra) != "":
+                    extras[key] = self._value(self.tables[name], line, cells, extra)
+        return {name: pairs} | ({field: extras} if extra else {})
 
     def _assets(self, name: str) -> dict[str, Any]:
         assets, (required, optional) = {}, schema.columns_of(name)
         if (table := self._table(name, required, optional)) is None:
             return {}
+        kinds = {heading(table.cell(cells, "kind")) for _, cells in table.rows}
+        if self.settings.format == "1" and "kind" in optional and not kinds & {"", "ac", "dc"}:
+            optional.remove("kind")  # a column of notes, which that format allowed
         for line, cells in table.rows:
             columns = required + [column for column in optional if table.cell(cells, column) != ""]
+            is_link = "kind" in columns and heading(table.cell(cells, "kind")) == "dc"
+            if is_link and table.cell(cells, "reactance_pu") == "":
+                columns.remove("reactance_pu")
             values = {column: self._value(table, line, cells, column) for column in columns}
+            values |= {"kind": values["kind"].lower()} if "kind" in values else {}
             if self._enter(name, values["name"], line, "name"):
                 assets[values["name"]] = schema.ASSETS[name](**values)
         return assets
 
-    def _profiles(self, renewables: dict[str, Any]) -> dict[tuple[str, str], Profile]:
+    def _prices(self) -> dict[tuple[int, str], dict[str, float]]:
+        prices = {}
+        if (table := self._table("prices", ("year", "name"), schema.PRICE_COLUMNS)) is None:
+            return {}
+        for line, cells in table.rows:
+            year, name = (self._value(table, line, cells, column) for column in ("year", "name"))
+            columns = [column for column in schema.PRICE_COLUMNS if table.cell(cells, column) != ""]
+            if name and year == year and self._enter("prices", (year, name), line, "name"):
+                prices[year, name] = {c: self._value(table, line, cells, c) for c in columns}
+        return prices
+
+    def _profiles(
+        self, renewables: dict[str, Any], loads: dict[str, str]
+    ) -> dict[tuple[str, str], Profile]:
         if (table := self._table("profiles", schema.PROFILE_COLUMNS, None)) is None:
             return {}
         series = [name for name in table.headings if name and name not in schema.PROFILE_COLUMNS]
         for plant in renewables.values():
             plant.profile = heading(plant.profile)
-        used = {plant.profile for plant in renewables.values()}
-        series = [name for name in series if name in used or _is_numeric(table, name)]
+        for bus, name in list(loads.items()):
+            loads[bus] = heading(name)
+            if loads[bus] == "load":
+                del loads[bus]
+        used = {plant.profile for plant in renewables.values()} | set(loads.values())
+        for name in [name for name in series if name not in used and not _is_numeric(table, name)]:
+            series.remove(name)
+            self.faults.append(
+                table.fault(table.header_line, name, "this column is not used", True)
+            )
         days: dict[tuple[str, str], list[tuple[Any, ...]]] = {}
         for line, cells in table.rows:
             values = [

@@ -1,10 +1,11 @@
-"""DC power flow with candidate circuits."""
+"""Linearised power flow with candidate circuits, and controllable links."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from nda.models.builder import Array, Builder
+from nda.models.gtcep.standing import standing_rows
 from nda.models.gtcep.system import System
 
 
@@ -88,3 +89,16 @@ def add_flows(model: Builder, system: System, choices: Choices, balance: Array) 
     model.add(balance[system.from_bus[choices.corridor]], -flow, part)
     model.add(balance[system.to_bus[choices.corridor]], flow, part)
     return angle
+
+
+def add_links(model: Builder, system: System, year: int, standing: Array, balance: Array) -> Array:
+    """Add the DC links to the balance rows, and return their flow columns."""
+    links, rating = system.links, system.max_mw[system.links, None]
+    most = rating * (system.existing[year] + system.max_new)[links, None]
+    flow = model.columns((len(links), balance.shape[1]), lb=-most, ub=most)
+    for sign, ends in zip((-1, 1), system.link_ends):
+        model.add(
+            standing_rows(model, system, year, links, rating + 0 * flow, standing), sign, flow
+        )
+        model.add(balance[ends], sign, flow)
+    return flow

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from nda.models.builder import Array, Builder
-from nda.models.gtcep.commitment import Fleet, add_committed, add_relaxed, limit_by_standing
-from nda.models.gtcep.network import Choices, add_flows
+from nda.models.gtcep.commitment import Fleet, add_committed, add_relaxed
+from nda.models.gtcep.network import Choices, add_flows, add_links
+from nda.models.gtcep.standing import limit_by_standing
+from nda.models.gtcep.storage import Stores, add_storage
 from nda.models.gtcep.system import MILLION, Periods, System
 
 
@@ -14,6 +14,7 @@ from nda.models.gtcep.system import MILLION, Periods, System
 class Operation:
     """Where the decisions of some periods are among a stage's columns, and their priced rows."""
 
+    periods: Periods
     fleet: Fleet
     renewable: Array
     unserved: Array
@@ -21,6 +22,8 @@ class Operation:
     angle: Array
     balance: Array
     reserve: Array
+    link: Array
+    stores: Stores
 
 
 def add_operation(
@@ -35,7 +38,7 @@ def add_operation(
 ) -> Operation:
     """Balance, reserve, plants and network. If `committed`, the periods are one cyclic day."""
     case, price = system.case, periods.weight / MILLION
-    demand = np.outer(system.load_share, system.mean_load[year] * periods.factors[0])
+    demand = system.demand(year, periods)
     unserved = model.columns(demand.shape, cost=case.value_of_lost_load * price, ub=demand)
     balance = model.rows(demand.shape, "==", demand, (1, unserved))
 
@@ -56,4 +59,8 @@ def add_operation(
     limit_by_standing(model, system, year, plants, renewable, per_unit, standing)
     model.add(balance[system.plant_bus[plants]], 1, renewable)
     angle = add_flows(model, system, choices, balance)
-    return Operation(fleet, renewable, unserved, shortfall, angle, balance, reserve)
+    link = add_links(model, system, year, standing, balance)
+    stores = add_storage(model, system, year, periods, standing, balance)
+    return Operation(
+        periods, fleet, renewable, unserved, shortfall, angle, balance, reserve, link, stores
+    )

@@ -1,22 +1,22 @@
 """A plan and its operation as tidy tables."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, ClassVar
 
-import numpy as np
-
 import nda
-from nda.models.gtcep.case import Array, Line, Thermal
-from nda.models.gtcep.operation import Operation
-from nda.models.gtcep.system import MILLION, Periods
-from nda.models.gtcep.years import Year
+from nda.models.gtcep.case import Array, Line, Renewable, Storage, Thermal
+from nda.models.gtcep.dispatch import Block, Rows
+from nda.models.gtcep.indicators import YEAR_COLUMNS, yearly_figures
 
-Rows = list[dict[str, Any]]
 _WHEN = "year", "scenario", "day", "period", "hours_per_year"
+_KINDS = {Thermal: "thermal", Renewable: "renewable", Storage: "storage", Line: "line"}
 GROUPS = {
     "investment": "investment",
     **dict.fromkeys(("fixed", "generation", "emissions", "start-up"), "operation"),
     **dict.fromkeys(("unserved energy", "reserve shortfall"), "penalties"),
+    "fuel not taken": "operation",
+    "excess emissions": "penalties",
 }
 
 
@@ -45,9 +45,12 @@ class Plan:
         "plan": ("year", "asset", "new_units"),
         "capacity": ("year", "asset", "kind", "units", "mw", "probability"),
         "costs": ("year", "kind", "group", "musd", "expected_musd"),
-        "dispatch": (*_WHEN, "asset", "unit", "on", "output_mw", "reserve_mw"),
+        "years": YEAR_COLUMNS,
+        "dispatch": (*_WHEN, "asset", "unit", "on", "output_mw", "reserve_mw", "curtailed_mw"),
+        "storage_operation": (*_WHEN, "asset", "charge_mw", "discharge_mw", "level_mwh"),
         "flows": (*_WHEN, "asset", "circuits", "flow_mw", "loading"),
         "unserved": (*_WHEN, "bus", "demand_mw", "unserved_mw", "angle_degrees"),
+        "bus_prices": (*_WHEN, "bus", "usd_per_mwh"),
     }
 
     def __init__(
@@ -56,117 +59,88 @@ class Plan:
         self._expansion, self._structure = expansion, structure
         self._units, self._operation = units, operation
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            name: vars(self)[name] for name in ("_expansion", "_structure", "_units", "_operation")
+        }
+
     def totals(self) -> dict[str, float]:
         """Expected discounted cost by group."""
         totals = dict.fromkeys(GROUPS.values(), 0.0)
-        for row in self.tables["costs"]:
+        for row in self.table("costs"):
             totals[row["group"]] += row["expected_musd"]
         return totals
 
+    def table(self, name: str) -> Rows:
+        """One table, which is made when it is first asked for."""
+        if name not in self._made and name == "years":
+            case = self._expansion.periods[0].system.case  # type: ignore[attr-defined]
+            self._made[name] = yearly_figures(case, self.table("dispatch"), self.table("unserved"))
+        elif name not in self._made:
+            self._made[name] = [row for t in range(len(self._units)) for row in self._rows(name, t)]
+        return self._made[name]
+
     @cached_property
-    def tables(self) -> dict[str, Rows]:
-        """Every table."""
-        expansion, layouts = self._expansion, {}
-        tables: dict[str, Rows] = {name: [] for name in self.COLUMNS}
-        for t, branch in enumerate(branches(expansion, self._structure)):
-            year: Any = expansion.periods[expansion.period[t]]
-            system, chance, parent = (
-                year.system,
-                float(expansion.probability[t]),
-                expansion.parent[t],
-            )
-            at = {"year": system.years[year.index]} | (
-                {} if self._structure == "shared" else {"branch": branch}
-            )
-            new = self._units[t] - (self._units[parent] if parent >= 0 else 0)
-            standing = system.existing[year.index] + self._units[t]
+    def _made(self) -> dict[str, Rows]:
+        return {}
+
+    @cached_property
+    def _branches(self) -> list[str]:
+        return branches(self._expansion, self._structure)
+
+    @cached_property
+    def _blocks(self) -> list[list[Block]]:
+        """By tree node. Nodes that share a year and a solution share the work on it."""
+        stages, known, blocks = {}, dict[Any, Block](), []
+        for period, units, solutions in zip(self._expansion.period, self._units, self._operation):
+            year: Any = self._expansion.periods[period]
+            for k, x in enumerate(solutions):
+                if (period, k) not in stages:
+                    stages[period, k] = year.formulate(year.days(k), committed=True)
+                stage, layout = stages[period, k]
+                known.setdefault((period, k, x.tobytes()), Block(year, k, stage, layout, x, units))
+            blocks.append([known[period, k, x.tobytes()] for k, x in enumerate(solutions)])
+        return blocks
+
+    def _rows(self, name: str, t: int) -> Iterator[dict[str, Any]]:
+        """A table's rows at one node of the tree."""
+        expansion, parent = self._expansion, self._expansion.parent[t]
+        year: Any = expansion.periods[expansion.period[t]]
+        system, chance = year.system, float(expansion.probability[t])
+        at = {"year": system.years[year.index]}
+        at |= {} if self._structure == "shared" else {"branch": self._branches[t]}
+        new = self._units[t] - (self._units[parent] if parent >= 0 else 0)
+        standing = system.existing[year.index] + self._units[t]
+        if name == "costs":
+            for kind, (spent, worth) in _costs(year, new, standing, self._blocks[t]).items():
+                money = {"musd": float(spent), "expected_musd": float(worth) * chance}
+                yield at | {"kind": kind, "group": GROUPS[kind]} | money
+        elif name in ("plan", "capacity"):
             for asset, built, count in zip(system.case.assets, new.tolist(), standing.tolist()):
-                kind = {Thermal: "thermal", Line: "line"}.get(type(asset), "renewable")
-                if built:
-                    tables["plan"].append(at | {"asset": asset.name, "new_units": built})
-                if count:
+                if name == "plan" and built:
+                    yield at | {"asset": asset.name, "new_units": built}
+                if name == "capacity" and count:
                     size = {"units": count, "mw": count * asset.max_mw, "probability": chance}
-                    tables["capacity"].append(at | {"asset": asset.name, "kind": kind} | size)
-            costs = dict.fromkeys(GROUPS, 0.0)
-            costs["investment"], costs["fixed"] = system.price @ new, system.fixed_cost @ standing
-            for block, x in enumerate(self._operation[t]):
-                if (year, block) not in layouts:
-                    layouts[year, block] = year.formulate(year.periods(block), committed=True)
-                stage, layout = layouts[year, block]
-                day = _Day(year, block, stage, layout, x, standing)
-                day.add_rows(tables, at, chance)
-                for kind, cost in day.costs().items():
-                    costs[kind] += cost
-            tables["costs"] += [
-                at | {"kind": kind, "group": GROUPS[kind], "musd": float(cost)}
-                | {"expected_musd": float(cost) * year.discount * chance}
-                for kind, cost in costs.items()
-            ]  # fmt: skip
-        return tables
+                    yield at | {"asset": asset.name, "kind": _KINDS.get(type(asset))} | size
+        else:
+            for block in self._blocks[t]:
+                yield from block.rows(name, at, chance)
 
 
-class _Day:
-    """One block's solution."""
-
-    def __init__(
-        self, year: Year, block: int, stage: nda.Stage, at: Operation, x: Array, standing: Array
-    ) -> None:
-        self.year, self.block, self.stage, self.at = year, block, stage, at
-        self.x, self.standing = x, standing
-        self.periods: Periods = year.periods(block)
-
-    def costs(self) -> dict[str, float]:
-        system, at, spent = self.year.system, self.at, self.stage.c * self.x / self.year.discount
-        energy = self.x[at.fleet.output] @ self.periods.weight
-        tonnes = system.of_thermal("emissions_t_per_mwh")[at.fleet.asset] @ energy
-        costs = {
-            "emissions": tonnes * system.case.emission_price / MILLION,
-            "unserved energy": spent[at.unserved].sum(),
-            "reserve shortfall": spent[at.shortfall].sum(),
-            "start-up": spent[at.fleet.start].sum(),
-        }
-        return costs | {"generation": spent[at.fleet.output].sum() - costs["emissions"]}
-
-    def add_rows(self, tables: dict[str, Rows], place: dict[str, Any], chance: float) -> None:
-        system, at, x = self.year.system, self.at, self.x
-        assets, (scenario, day) = system.case.assets, self.year.days[self.block]
-        when = [
-            place | {"scenario": scenario, "day": day, "period": k + 1, "hours_per_year": hours}
-            for k, hours in enumerate((chance * self.periods.weight).tolist())
-        ]
-
-        def add(table: str, labels: dict[str, Any], **series: Array) -> None:
-            values = zip(*(np.round(values, 9).tolist() for values in series.values()))
-            tables[table] += [w | labels | dict(zip(series, v)) for w, v in zip(when, values)]
-
-        fleet = at.fleet
-        for asset, first, size, output, on in zip(
-            fleet.asset, fleet.unit, fleet.size, x[fleet.output], np.round(x[fleet.on])
-        ):
-            for unit in range(first, min(first + size, self.standing[asset])):
-                running = (on > unit - first).astype(int)  # a group's units share its output evenly
-                mw = running * output / np.maximum(on, 1)
-                spare = np.maximum(running * system.max_mw[asset] - mw, 0)
-                labels = {"asset": assets[asset].name, "unit": unit + 1}
-                add("dispatch", labels, on=running, output_mw=mw, reserve_mw=spare)
-        for asset, output in zip(system.renewables, x[at.renewable]):
-            if self.standing[asset]:
-                add("dispatch", {"asset": assets[asset].name}, output_mw=output)
-        angle = x[at.angle] / system.case.base_mva
-        each = system.susceptance[:, None] * (angle[system.from_bus] - angle[system.to_bus])
-        for asset, flow in zip(system.lines, each):
-            if circuits := int(self.standing[asset]):
-                labels = {"asset": assets[asset].name, "circuits": circuits}
-                loading = abs(flow) / max(system.max_mw[asset], 1e-9)
-                add("flows", labels, flow_mw=circuits * flow, loading=loading)
-        demand = np.outer(
-            system.load_share, system.mean_load[self.year.index] * self.periods.factors[0]
-        )
-        for bus, load, lost, radians in zip(system.case.buses, demand, x[at.unserved], angle):
-            add(
-                "unserved",
-                {"bus": bus},
-                demand_mw=load,
-                unserved_mw=lost,
-                angle_degrees=np.degrees(radians),
-            )
+def _costs(
+    year: Any, new: Array, standing: Array, blocks: list[Block]
+) -> dict[str, tuple[float, float]]:
+    """By kind, what is spent over a period, and what that is worth in the first year."""
+    horizon, k = year.system.horizon, year.index
+    yearly = {"fixed": year.system.fixed_cost @ standing}
+    for block in blocks:
+        for kind, cost in block.costs().items():
+            yearly[kind] = yearly.get(kind, 0.0) + cost
+    prices = horizon.price[k] * new
+    costs = {
+        "investment": (prices @ horizon.paid[k], horizon.discount[k] * prices @ horizon.counted[k])
+    }
+    costs |= {
+        kind: (cost * horizon.lengths[k], cost * year.weight) for kind, cost in yearly.items()
+    }
+    return {kind: costs[kind] for kind in GROUPS if kind in costs}

@@ -39,10 +39,10 @@ class PlanResult(nda.Summary):
         return {} if self._plan is None else self._plan.totals()
 
     def table(self, name: str) -> Rows:
-        """One of "plan", "capacity", "costs", "dispatch", "flows" and "unserved"."""
+        """One of the tables that docs/formats.md lists under Results, by its name without .csv."""
         if name not in Plan.COLUMNS:
             raise nda.InputError(f"the tables are {', '.join(Plan.COLUMNS)}, not {name!r}")
-        return [] if self._plan is None else self._plan.tables[name]
+        return [] if self._plan is None else self._plan.table(name)
 
     def cuts(self, period: int) -> tuple[Any, Any]:
         """The cuts `(nu, pi)` on what follows a node of `compile_case`; see `nda.ExpansionResult`."""
@@ -95,21 +95,25 @@ def as_result(
     years: Any = expansion.periods
     plan = None if found.units is None else Plan(expansion, structure, found.units, found.operation)
     fields = {name: getattr(found, name) for name in nda.Summary.__annotations__}
-    if found.status == "infeasible" and years[0].system.case.reserve_shortfall_cost is None:
+    case = years[0].system.case
+    if found.status == "infeasible" and case.reserve_shortfall_cost is None:
         fields["message"] = (
             f"{_in_case_words(found.message, years)}; the reserve cannot be held, and without "
             "reserve_shortfall_cost it is a hard rule"
         )
-    return PlanResult(
-        **fields | more, case=years[0].system.case, structure=structure, _plan=plan, _found=found
-    )
+        if case.max_emissions and case.emission_excess_cost is None:
+            fields["message"] += ", as is the emission cap without emission_excess_cost"
+    return PlanResult(**fields | more, case=case, structure=structure, _plan=plan, _found=found)
 
 
 def _in_case_words(message: str, years: Any) -> str:
     def place(match: re.Match[str]) -> str:
         year = years[int(match[2])]
-        day = ", scenario {!r}, day {!r}".format(*year.days[int(match[1])]) if match[1] else ""
-        return f"year {year.system.years[year.index]}{day}"
+        words = f"year {year.system.years[year.index]}"
+        if match[1]:
+            scenario, days = year.blocks[int(match[1])]
+            words += f", scenario {scenario!r}" + f", day {days[0]!r}" * (len(days) == 1)
+        return words
 
     return (
         re.sub(r"(?:block (\d+) of )?period (\d+)", place, message)

@@ -1,6 +1,7 @@
 """Writing a case as a folder."""
 
 import json
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -21,27 +22,39 @@ _UNITS = {
     "max_angle_degrees": "from the reference bus",
     "reserve_shortfall_cost": "USD/MWh; remove the line to make the reserve a hard rule",
     "emission_price": "USD per tonne",
+    "emission_excess_cost": "USD per tonne above the cap; remove the line to make the cap a hard rule",
+    "last_period_years": "how many years the last row of demand.csv stands for",
 }
 
 
 def case_files(case: Case) -> dict[str, str]:
-    """The text of each of a case's files."""
-    lines = [f"format = {schema.FORMAT}"]
+    """The text of each of a case's files, in the oldest format that holds it."""
+    lines = [f"format = {schema.format_of(case)}"]
     for name in schema.SETTINGS + schema.OPTIONAL_SETTINGS:
         if (value := getattr(case, name)) is not None:
-            text = json.dumps(value if name in schema.NAMES else float(value), ensure_ascii=False)
+            cast = str if name in schema.NAMES else int if name.endswith("years") else float
+            text = json.dumps(cast(value), ensure_ascii=False)
             lines.append(f"{name} = {text}" + (f"  # {_UNITS[name]}" if name in _UNITS else ""))
     files = {"case.toml": "\n".join(lines) + "\n"}
     for name, columns in schema.PAIRS.items():
         rows = [dict(zip(columns, pair)) for pair in getattr(case, name).items()]
-        files[f"{name}.csv"] = csv_text(columns, rows)
+        extra, field = schema.EXTRAS.get(name, ("", ""))
+        given = getattr(case, field, {})
+        rows = [row | {extra: given.get(row[columns[0]])} for row in rows]
+        files[f"{name}.csv"] = csv_text([*columns, extra] if given else columns, rows)
     for name, kind in schema.ASSETS.items():
         (required, optional), rows = (
             schema.columns_of(name),
-            list(map(vars, getattr(case, name).values())),
+            list(map(asdict, getattr(case, name).values())),
         )
         used = [c for c in optional if any(row[c] != getattr(kind, c) for row in rows)]
-        files[f"{name}.csv"] = csv_text(required + used, rows)
+        if rows or name not in schema.OPTIONAL_TABLES:
+            files[f"{name}.csv"] = csv_text(required + used, rows)
+    if case.prices:
+        rows = [{"year": year, "name": name} | own for (year, name), own in case.prices.items()]
+        files["prices.csv"] = csv_text(("year", "name", *schema.PRICE_COLUMNS), rows)
+    if case.assumptions:
+        files["ASSUMED.txt"] = "\n".join(case.assumptions) + "\n"
     periods: list[dict[str, Any]] = []
     for (scenario, day), profile in case.profiles.items():
         series = {"hours": profile.hours, "load": profile.load, **profile.availability}
@@ -69,8 +82,7 @@ def init_case(folder: Source, *, matpower: Source | None = None) -> list[str]:
         if matpower is None
         else from_matpower(Path(matpower))
     )
-    notes = {"README.txt": UNITS} | ({"ASSUMED.txt": "\n".join(assumed) + "\n"} if assumed else {})
-    _save(case, folder, notes)
+    _save(case, folder, {"README.txt": UNITS})
     return assumed
 
 
@@ -79,5 +91,8 @@ def _save(case: Case, folder: Source, notes: dict[str, str]) -> None:
     files = {Path(folder, name): text for name, text in (case_files(case) | notes).items()}
     if taken := [path for path in files if path.exists()]:
         raise InputError(f"{taken[0]} exists and would be overwritten; name a new folder")
+    for name in schema.OPTIONAL_TABLES:
+        if (path := Path(folder, f"{name}.csv")).exists():
+            raise InputError(f"{path} exists and would become part of the case; name a new folder")
     make_folder(Path(folder))
     write_files(files)

@@ -3,33 +3,60 @@
 import dataclasses
 import math
 from dataclasses import dataclass
+from typing import Any
 
-from nda.models.gtcep.case import Line, Renewable, Thermal
+from nda.models.gtcep.case import Case, Line, Renewable, Storage, Thermal
 
-FORMAT = 1
-ASSETS = {"thermal": Thermal, "renewables": Renewable, "lines": Line}
+FORMAT = 2
+Remark = tuple[str, Any, str | None, str]  # a table, the row's key, the column and the message
+ROUNDING = 1.5e-3  # in a sum of probabilities, as in three times 0.333
+ASSETS = {"thermal": Thermal, "renewables": Renewable, "storage": Storage, "lines": Line}
 PAIRS = {
     "buses": ("bus", "load_share"),
     "demand": ("year", "energy_gwh"),
     "scenarios": ("scenario", "probability"),
     "days": ("day", "days_per_year"),
 }
+# A third column that a table of pairs may have, and the case's field for it.
+EXTRAS = {
+    "buses": ("load_profile", "load_profiles"),
+    "demand": ("max_emissions_mt", "max_emissions"),
+}
+PRICE_COLUMNS = "variable_cost", "investment_per_kw", "investment_musd"
+TABLES = (*PAIRS, *ASSETS, "profiles", "prices")
+OPTIONAL_TABLES = "storage", "prices"
 PROFILE_COLUMNS = "scenario", "day", "period", "hours", "load"
 SETTINGS = (
     *("name", "discount_rate", "reserve_fraction", "value_of_lost_load"),
     *("base_mva", "max_angle_degrees", "reference_bus"),
 )
-OPTIONAL_SETTINGS = "reserve_shortfall_cost", "emission_price"
+OPTIONAL_SETTINGS = (
+    "reserve_shortfall_cost",
+    "emission_price",
+    "emission_excess_cost",
+    "last_period_years",
+)
 NAMES = {"name", "bus", "from_bus", "to_bus", "reference_bus", "profile", "scenario", "day"}
+NAMES |= {"kind", "load_profile"}
+# Release 0.1 reads format 1, which lacks these.
+LATER = {"storage", "prices", "max_emissions", "load_profiles", "emission_excess_cost"}
+LATER |= {"last_period_years", "lifetime_years", "max_gwh", "take_or_pay_gwh", "kind"}
 
 
 def columns_of(table: str) -> tuple[list[str], list[str]]:
     """An asset table's required and optional columns."""
     fields = dataclasses.fields(ASSETS[table])
     first = ["name", "bus", "from_bus", "to_bus", "profile", "min_mw"]
-    required = [f.name for f in fields if f.default is dataclasses.MISSING]
+    required = [f.name for f in fields if f.default is dataclasses.MISSING or f.metadata]
     required.sort(key=lambda name: first.index(name) if name in first else len(first))
     return required, [f.name for f in fields if f.name not in required]
+
+
+def format_of(case: Case) -> int:
+    """The oldest format that holds a case."""
+    values = [getattr(owner, name, None) for owner in (case, *case.assets) for name in LATER]
+    skips = any(year + 1 not in case.demand for year in case.years[:-1])
+    return 2 if skips or any(value not in (None, {}, "ac") for value in values) else 1
 
 
 @dataclass(frozen=True)
@@ -59,6 +86,9 @@ RANGES = {
     **dict.fromkeys(("year", "earliest_year", "retirement_year"), _YEAR),
     **dict.fromkeys(("variable_cost", "reactance_pu", "emissions_t_per_mwh"), Range(-1e12)),
     **dict.fromkeys(("base_mva", "max_angle_degrees", "hours"), Range(above=True)),
+    **dict.fromkeys(("charge_efficiency", "discharge_efficiency"), Range(high=1, above=True)),
+    "last_period_years": Range(1, 1000, whole=True),
+    "lifetime_years": Range(1, 1000),
     **dict.fromkeys(("probability", "availability"), Range(high=1)),
     "discount_rate": Range(-1, above=True),
     "period": Range(whole=True),

@@ -28,6 +28,7 @@ class Settings:
         self.lines: dict[str, int] = {}
         self.faults: list[Fault] = []
         self.encoding: str | None = None
+        self.format: str | None = None
 
     @classmethod
     def from_sheet(cls, file: str, rows: Sequence[Row]) -> "Settings":
@@ -63,8 +64,11 @@ class Settings:
         for key, (line, value) in given.items():
             self.lines[key], problem = line, ""
             if key == "format":
-                newer = f"this nda reads format {schema.FORMAT}, not {value!r}; use a newer nda"
-                problem = "" if as_name(value) == str(schema.FORMAT) else newer
+                self.format = as_name(value)
+                newer = (
+                    f"this nda reads formats 1 to {schema.FORMAT}, not {value!r}; use a newer nda"
+                )
+                problem = "" if self.format in map(str, range(1, schema.FORMAT + 1)) else newer
             elif key == "encoding":
                 self.encoding = str(value)
             elif key in known:

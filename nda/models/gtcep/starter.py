@@ -4,34 +4,53 @@ from typing import Any
 
 import numpy as np
 
-from nda.models.gtcep.case import Case, Line, Profile, Renewable, Thermal
+from nda.models.gtcep.case import Case, Line, Profile, Renewable, Storage, Thermal
 
 UNITS = """\
 The tables of this case, and their units. `nda check` lists any faults.
 
 case.toml       The settings, each explained there.
-buses.csv       load_share: the bus's fraction of demand. The shares sum to 1.
-demand.csv      energy_gwh: demand in the year. Years are consecutive.
+buses.csv       load_share: the bus's fraction of demand. The shares sum to 1. Optional: load_profile,
+                a column of profiles.csv that replaces load at this bus.
+demand.csv      energy_gwh: demand in a year. A row stands for every year until the next row's, and
+                the last for last_period_years (case.toml). Optional: max_emissions_mt, a cap in
+                million tonnes a year; emission_excess_cost (case.toml) allows a paid excess.
 scenarios.csv   probability: a fraction. They sum to 1.
 days.csv        days_per_year: how many days each representative day stands for.
 profiles.csv    One row per scenario, day and period. hours: the period's length. load: demand as a
                 multiple of the year's mean. One more column per renewable profile, from 0 to 1.
 
-In the three tables of assets, a row is a set of identical units or circuits.
+In the four tables of assets, a row is a set of identical units or circuits.
   existing, max_new   how many stand already, and how many more may be built
   max_mw              of one unit or circuit; inf for a line without a limit
   optional            fixed_cost_musd (million USD per standing unit and year), earliest_year (for
-                      new units), retirement_year (the first year without the existing units)
+                      new units), retirement_year (the first year without the existing units),
+                      lifetime_years (the price is spread over so many years, and only those within
+                      the horizon count; without it the whole price counts)
 
 thermal.csv     min_mw: least output when on. variable_cost: USD/MWh. ramp_up_mw, ramp_down_mw: MW
                 per hour. startup_mw: most output in the period of a start. investment_per_kw: USD.
                 Optional: startup_cost (USD per start), min_up_hours, min_down_hours,
-                emissions_t_per_mwh (priced by emission_price in case.toml).
+                emissions_t_per_mwh (priced by emission_price in case.toml), max_gwh (the most that
+                one unit makes in a year), take_or_pay_gwh (what one unit pays fuel for in any case).
 renewables.csv  profile: a column of profiles.csv. investment_per_kw: USD.
+storage.csv     Optional. max_mwh: what one unit holds. charge_efficiency, discharge_efficiency:
+                fractions. investment_per_kw: USD, of max_mw.
 lines.csv       reactance_pu: of one circuit, on base_mva. investment_musd: million USD per circuit.
+                Optional: kind, ac or dc. A dc link is controllable and needs no reactance.
+prices.csv      Optional. From year on, the asset called name has this variable_cost,
+                investment_per_kw or investment_musd. An empty cell changes nothing.
 
 Costs in the results are in million USD.
 """
+SETTINGS: dict[str, Any] = {
+    "discount_rate": 0.08,
+    "reserve_fraction": 0.05,
+    "value_of_lost_load": 5000.0,
+    "reserve_shortfall_cost": 1000.0,
+    "base_mva": 100.0,
+    "max_angle_degrees": 90.0,
+}
 
 
 def plain_day(hours: int) -> Profile:
@@ -44,39 +63,63 @@ def plain_day(hours: int) -> Profile:
 
 
 def starter_case(name: str) -> Case:
-    """Three buses, three years, and one choice of each kind."""
+    """Three buses, three periods of five years, and one choice of each kind."""
 
-    def thermal(label: str, bus: str, mw: float, cost: float, **counts: Any) -> Thermal:
+    def thermal(
+        label: str, bus: str, mw: float, cost: float, tonnes: float, **more: Any
+    ) -> Thermal:
         limits: dict[str, Any] = dict.fromkeys(("ramp_up_mw", "ramp_down_mw", "startup_mw"), mw / 2)
-        return Thermal(
-            name=label, bus=bus, min_mw=mw / 4, max_mw=mw, variable_cost=cost, **limits, **counts
-        )
+        more |= limits | {
+            "variable_cost": cost,
+            "emissions_t_per_mwh": tonnes,
+            "lifetime_years": 30,
+        }
+        return Thermal(name=label, bus=bus, min_mw=mw / 4, max_mw=mw, **more)
 
     def line(start: str, end: str, existing: int, price: float) -> Line:
         ends: dict[str, Any] = {"name": f"{start}-{end}", "from_bus": start, "to_bus": end}
-        return Line(
-            **ends,
-            reactance_pu=0.1,
-            max_mw=120,
-            existing=existing,
-            max_new=2,
-            investment_musd=price,
+        sizes: dict[str, Any] = {"reactance_pu": 0.1, "max_mw": 120, "lifetime_years": 40}
+        return Line(**ends, **sizes, existing=existing, max_new=2, investment_musd=price)
+
+    def renewable(label: str, bus: str, existing: int, price: float) -> Renewable:
+        sizes: dict[str, Any] = {
+            "max_mw": 100,
+            "existing": existing,
+            "max_new": 3,
+            "lifetime_years": 25,
+        }
+        return Renewable(
+            name=label, bus=bus, profile=label.lower(), investment_per_kw=price, **sizes
         )
 
     plants = [
-        thermal("Coal", "North", 200, 30, existing=1, max_new=0, investment_per_kw=0),
-        thermal("Peaker", "City", 60, 140, existing=1, max_new=2, investment_per_kw=550),
-        thermal("Gas", "Coast", 120, 50, existing=0, max_new=2, investment_per_kw=900),
+        thermal(
+            "Coal",
+            "North",
+            200,
+            30,
+            0.95,
+            existing=1,
+            max_new=0,
+            investment_per_kw=0,
+            retirement_year=2040,
+        ),
+        thermal("Peaker", "City", 60, 140, 0.6, existing=1, max_new=2, investment_per_kw=550),
+        thermal("Gas", "Coast", 120, 60, 0.37, existing=0, max_new=2, investment_per_kw=900),
     ]
-    wind = Renewable(
-        name="Wind",
-        bus="Coast",
-        profile="wind",
-        max_mw=50,
-        existing=1,
-        max_new=3,
-        investment_per_kw=1100,
+    battery = Storage(
+        name="Battery",
+        bus="City",
+        max_mw=40,
+        max_mwh=160,
+        charge_efficiency=0.94,
+        discharge_efficiency=0.94,
+        existing=0,
+        max_new=2,
+        investment_per_kw=900,
+        lifetime_years=15,
     )
+    renewables = [renewable("Wind", "Coast", 1, 1400), renewable("Solar", "City", 0, 800)]
     lines = [
         line("North", "City", 1, 25),
         line("Coast", "City", 1, 20),
@@ -84,18 +127,20 @@ def starter_case(name: str) -> Case:
     ]
     return Case(
         name=name,
-        discount_rate=0.08,
-        reserve_fraction=0.05,
-        value_of_lost_load=5000.0,
-        reserve_shortfall_cost=1000.0,
-        base_mva=100.0,
-        max_angle_degrees=90.0,
+        **SETTINGS,
+        emission_excess_cost=200.0,
         reference_bus="North",
         buses={"North": 0.2, "Coast": 0.1, "City": 0.7},
         thermal={plant.name: plant for plant in plants},
-        renewables={wind.name: wind},
+        renewables={plant.name: plant for plant in renewables},
+        storage={battery.name: battery},
         lines={each.name: each for each in lines},
-        demand={2030: 1750.0, 2031: 2100.0, 2032: 2500.0},
+        demand={2030: 1750.0, 2035: 2100.0, 2040: 2500.0},
+        max_emissions={2035: 0.8, 2040: 0.35},
+        prices={
+            (2035, "Battery"): {"investment_per_kw": 600.0},
+            (2035, "Solar"): {"investment_per_kw": 650.0},
+        },
         scenarios={"base": 1.0},
         days={"typical": 365.0},
         profiles={("base", "typical"): plain_day(4)},

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from nda.models.gtcep.case import Array, Case
+from nda.models.gtcep.horizon import Horizon
 
 MILLION = 1e6
 
@@ -14,39 +16,61 @@ MILLION = 1e6
 class Periods:
     """Operating periods: `hours` is each one's length, and `count` how often it comes in a year.
 
-    `factors` has a row for load and then one per renewable profile.
+    `factors` has a row for load and then one per profile. `scenario` numbers each period's scenario,
+    and `previous` is the period before it in its day's cycle.
     """
 
     hours: Array
     count: Array
     factors: Array
+    scenario: Array
+    previous: Array
+    merging: "Merging | None" = None
 
     @property
     def weight(self) -> Array:
         """Hours per year."""
         return self.hours * self.count
 
-    def merged(self, blocks: Array) -> "Periods":
-        """One period per block label, at the block's weighted mean.
+    def merged(self, labels: Array) -> "Periods":
+        """One period per label, at the weighted mean of those that have it.
 
         With commitment relaxed and ramps dropped, cost is convex in the factors, so by Jensen's
         inequality the merged periods cost no more than the originals.
         """
-        member = (blocks == np.unique(blocks)[:, None]) * self.weight
+        distinct, first, group = np.unique(labels, return_index=True, return_inverse=True)
+        member = (labels == distinct[:, None]) * self.weight
         hours = member.sum(axis=1)
-        return Periods(hours, np.ones(len(hours)), self.factors @ member.T / hours)
+        factors, alone = self.factors @ member.T / hours, np.arange(len(hours))
+        return Periods(
+            hours, np.ones(len(hours)), factors, self.scenario[first], alone, Merging(self, group)
+        )
 
     @staticmethod
-    def joined(parts: Sequence["Periods"]) -> "Periods":
+    def joined(days: Sequence["Periods"]) -> "Periods":
         """All periods of several days, one after another."""
-        return Periods(*(np.hstack(arrays) for arrays in zip(*(vars(p).values() for p in parts))))
+        names = "hours", "count", "factors", "scenario"
+        starts = np.cumsum([0, *(len(day.hours) for day in days)])
+        previous = np.concatenate([start + day.previous for start, day in zip(starts, days)])
+        hours, count, factors, scenario = (
+            np.hstack([getattr(day, n) for day in days]) for n in names
+        )
+        return Periods(hours, count, factors, scenario, previous)
+
+
+@dataclass(frozen=True, eq=False)
+class Merging:
+    """The periods that were merged, and the group of each."""
+
+    periods: Periods
+    group: Array
 
 
 class System:
     """Arrays over a case's assets, in the order of `Case.assets`.
 
     A state has one binary per candidate unit; `owner` gives each one's asset and `rank` its place
-    among that asset's units.
+    among that asset's units. `lines` are the AC corridors, and `links` the DC ones.
     """
 
     def __init__(self, case: Case) -> None:
@@ -55,9 +79,12 @@ class System:
         assets = case.assets
         self.thermal = np.arange(len(case.thermal))
         self.renewables = len(case.thermal) + np.arange(len(case.renewables))
-        self.lines = len(assets) - len(case.lines) + np.arange(len(case.lines))
+        first_line = len(assets) - len(case.lines)
+        self.storage = np.arange(first_line - len(case.storage), first_line)
+        is_link = np.array([line.kind == "dc" for line in case.lines.values()], dtype=bool)
+        self.lines, self.links = (first_line + np.flatnonzero(own) for own in (~is_link, is_link))
+        self.horizon = Horizon(case)
         self.max_mw = column(assets, "max_mw")
-        self.price = column(assets, "price")
         self.fixed_cost = column(assets, "fixed_cost_musd")
         self.max_new = column(assets, "max_new").astype(int)
         self.owner = np.repeat(np.arange(len(assets)), self.max_new)
@@ -67,25 +94,41 @@ class System:
         retired = years >= column(assets, "retirement_year")  # None becomes NaN, so never
         self.existing = np.where(retired, 0, column(assets, "existing")).astype(int)
         self.buildable = ~(years < column(assets, "earliest_year"))[:, self.owner]
-        self.discount = (1 + case.discount_rate) ** -np.arange(len(self.years), dtype=float)
+        self.max_emissions = np.array([case.max_emissions.get(year, np.inf) for year in self.years])
         self.mean_load = np.array([case.demand[year] for year in self.years]) * 1000 / 8760
         self.load_share = np.array(list(case.buses.values()), dtype=float)
 
         bus = {name: index for index, name in enumerate(case.buses)}
         self.reference = bus[case.reference_bus]
-        plants = [*case.thermal.values(), *case.renewables.values()]
+        plants = [*case.thermal.values(), *case.renewables.values(), *case.storage.values()]
         self.plant_bus = np.array([bus[plant.bus] for plant in plants], dtype=int)
-        self.from_bus = np.array([bus[line.from_bus] for line in case.lines.values()], dtype=int)
-        self.to_bus = np.array([bus[line.to_bus] for line in case.lines.values()], dtype=int)
-        self.susceptance = case.base_mva / column(case.lines.values(), "reactance_pu")
-        self.profile_names = sorted({plant.profile for plant in case.renewables.values()})
-        self.factor_row = np.array(
-            [1 + self.profile_names.index(plant.profile) for plant in case.renewables.values()],
-            dtype=int,
+        ends = [(bus[line.from_bus], bus[line.to_bus]) for line in case.lines.values()]
+        ends_by_side = np.array(ends, dtype=int).reshape(-1, 2).T
+        (self.from_bus, self.to_bus), self.link_ends = (
+            ends_by_side[:, own] for own in (~is_link, is_link)
         )
-        self.energy_cost = self.of_thermal("variable_cost") + case.emission_price * self.of_thermal(
-            "emissions_t_per_mwh"
-        )
+        self.susceptance = case.base_mva / column(case.lines.values(), "reactance_pu")[~is_link]
+        profiles = [plant.profile for plant in case.renewables.values()]
+        self.profile_names = sorted({*profiles, *case.load_profiles.values()})
+        row = {name: 1 + k for k, name in enumerate(self.profile_names)}
+        self.factor_row = np.array([row[name] for name in profiles], dtype=int)
+        self.load_row = np.array([row.get(case.load_profiles.get(b, ""), 0) for b in case.buses])
+        self.variable_cost = self.horizon.variable_cost[:, self.thermal]
+        emitting = case.emission_price * self.of_thermal("emissions_t_per_mwh")
+        self.energy_cost = self.variable_cost + emitting
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A system that release 0.1 pickled lacks some arrays, which follow from its case."""
+        vars(self).update(state if "horizon" in state else vars(System(state["case"])))
+
+    def ties_days(self, year: int) -> bool:
+        """Whether a year has limits on all of a scenario's days together."""
+        limits = *self.of_thermal("max_gwh"), *self.of_thermal("take_or_pay_gwh")
+        return bool(np.isfinite([self.max_emissions[year], *limits]).any())
+
+    def demand(self, year: int, periods: Periods) -> Array:
+        """MW by bus and period."""
+        return self.load_share[:, None] * (self.mean_load[year] * periods.factors[self.load_row])
 
     def of_thermal(self, name: str) -> Array:
         """One column of the thermal table."""
@@ -96,7 +139,13 @@ class System:
         profile = self.case.profiles[scenario, day]
         factors = [profile.load, *(profile.availability[name] for name in self.profile_names)]
         count = np.full(len(profile.hours), weight * self.case.days[day])
-        return Periods(np.asarray(profile.hours, float), count, np.array(factors, dtype=float))
+        return Periods(
+            np.asarray(profile.hours, float),
+            count,
+            np.array(factors, dtype=float),
+            np.full(len(count), list(self.case.scenarios).index(scenario)),
+            np.roll(np.arange(len(count)), 1),
+        )
 
     def new_units(self, state: Array) -> Array:
         """How many new units of each asset stand in a state."""

@@ -1,8 +1,8 @@
-"""A case as an `Expansion`: one period per year and set of scenarios."""
+"""A case as an `Expansion`: one period per row of demand and set of scenarios."""
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import MISSING, dataclass, fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,56 +10,83 @@ import numpy as np
 import nda
 from nda.models.builder import Array, Builder
 from nda.models.gtcep.case import Profile
-from nda.models.gtcep.grouping import group_by_load, group_by_loss
+from nda.models.gtcep.grouping import grouped
+from nda.models.gtcep.limits import YearlyLimits, add_yearly_limits
 from nda.models.gtcep.network import add_choices
 from nda.models.gtcep.operation import Operation, add_operation
+from nda.models.gtcep.planes import Solved, planes_of
 from nda.models.gtcep.system import Periods, System
 
 STRUCTURES = "shared", "adaptive", "foresight"
 
 
+@dataclass(frozen=True)
+class Layout:
+    """Where a stage has its days, and the limits on all of them together."""
+
+    days: list[Operation]
+    limits: YearlyLimits
+
+
 class Year:
-    """An `nda.Period`: one year under some weighted scenarios, with a block per scenario and day."""
+    """An `nda.Period`: a year, or a period of years, under some weighted scenarios.
+
+    A block is one day of one scenario, or all its days if yearly limits tie them together.
+    """
 
     def __init__(self, system: System, index: int, scenarios: Mapping[str, float]) -> None:
         self.system, self.index, self.scenarios = system, index, scenarios
-        self.discount = float(system.discount[index])
-        self.price = self.discount * system.price[system.owner]
-        self.upkeep = self.discount * system.fixed_cost[system.owner]
+        horizon, self.tied = system.horizon, system.ties_days(index)
+        self.weight = float(horizon.weight[index])
+        self.price = (
+            horizon.discount[index] * (horizon.price * horizon.counted)[index, system.owner]
+        )
+        self.upkeep = self.weight * system.fixed_cost[system.owner]
         self.allowed = system.buildable[index]
-        self.days = [(s, day) for s in scenarios for day, n in system.case.days.items() if n > 0]
-        self.block_count = len(self.days)
+        days = [day for day, count in system.case.days.items() if count > 0]
+        together = [days] if self.tied else [[day] for day in days]
+        self.blocks = [(scenario, own) for scenario in scenarios for own in together]
+        self.block_count = len(self.blocks)
 
-    def periods(self, block: int) -> Periods:
-        """A block's periods, weighted by its scenario."""
-        scenario, day = self.days[block]
-        return self.system.day(scenario, day, self.scenarios[scenario])
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A year that release 0.1 pickled lacks some fields, which follow from the others."""
+        if "blocks" not in state:
+            state = vars(Year(state["system"], state["index"], state["scenarios"]))
+        vars(self).update(state)
+
+    def days(self, block: int) -> list[Periods]:
+        """A block's days, weighted by its scenario."""
+        scenario, days = self.blocks[block]
+        return [self.system.day(scenario, day, self.scenarios[scenario]) for day in days]
 
     def formulate(
-        self, periods: Periods, *, committed: bool, share: float = 1.0
-    ) -> tuple[nda.Stage, Operation]:
-        """The operation of some periods, with `share` of the existing units' fixed cost."""
-        system, model = self.system, Builder()
+        self, days: Sequence[Periods], *, committed: bool, share: float = 1.0
+    ) -> tuple[nda.Stage, Layout]:
+        """The operation of some days, with `share` of the existing units' fixed cost."""
+        system, year, model = self.system, self.index, Builder()
         standing = model.columns(len(system.owner))
-        choices = add_choices(model, system, self.index, standing)
-        layout = add_operation(
-            model, system, self.index, periods, standing, choices, committed=committed
-        )
-        fixed = share * float(system.fixed_cost @ system.existing[self.index])
-        return model.stage(
-            weight=self.discount, state_in=standing, offset=self.discount * fixed
-        ), layout
+        choices = add_choices(model, system, year, standing)
+        operations = [
+            add_operation(model, system, year, day, standing, choices, committed=committed)
+            for day in days
+        ]
+        chances = np.array([self.scenarios.get(name, 0.0) for name in system.case.scenarios])
+        parts = [(each.periods, each.fleet) for each in operations]
+        limits = add_yearly_limits(model, system, year, chances, parts, standing)
+        fixed = share * float(system.fixed_cost @ system.existing[year])
+        stage = model.stage(weight=self.weight, state_in=standing, offset=self.weight * fixed)
+        return stage, Layout(operations, limits)
 
     def block(self, index: int) -> nda.Stage:
-        """One day of one scenario, with binary commitment."""
-        return self.formulate(self.periods(index), committed=True, share=1 / self.block_count)[0]
+        """One block, with binary commitment."""
+        return self.formulate(self.days(index), committed=True, share=1 / self.block_count)[0]
 
     def probe(self, state: Array, backend: nda.Backend) -> tuple[float, Array]:
         """The cost with every period apart but no commitment, and each period's tangent plane."""
-        total, planes = 0.0, []
+        total, planes, units = 0.0, [], self.system.new_units(state)
         for block in range(self.block_count):
-            periods = self.periods(block)
-            stage, layout = self.formulate(periods, committed=False, share=1 / self.block_count)
+            days = [Periods.joined(self.days(block))]
+            stage, layout = self.formulate(days, committed=False, share=1 / self.block_count)
             lb, ub = stage.lb.copy(), stage.ub.copy()
             lb[stage.state_in] = ub[stage.state_in] = state
             model = backend(replace(stage.program(), lb=lb, ub=ub))
@@ -67,34 +94,19 @@ class Year:
             if found.x is None or found.row_duals is None:
                 return np.inf, np.zeros(0)
             total += found.objective + stage.offset
-            planes.append(
-                self._planes(stage, layout, state, found.x, found.row_duals) / periods.weight
-            )
+            costs = stage.c - found.row_duals[layout.limits.rows] @ stage.A[layout.limits.rows]
+            solved = Solved(units, found.x, found.row_duals, costs)
+            planes.append(planes_of(self.system, self.index, layout.days[0], solved))
         return total, np.hstack(planes)
 
-    def _planes(
-        self, stage: nda.Stage, at: Operation, state: Array, x: Array, duals: Array
-    ) -> Array:
-        """Each period's cost, and below it the derivatives by its factors."""
-        system, spent = self.system, stage.c * x
-        planes = np.zeros((2 + len(system.profile_names), len(at.shortfall)))
-        planes[0] = spent[at.fleet.output].sum(0) + spent[at.unserved].sum(0) + spent[at.shortfall]
-        price = duals[at.balance]
-        planes[1] = system.mean_load[self.index] * (
-            system.load_share @ np.minimum(price, stage.c[at.unserved])
-            + system.case.reserve_fraction * duals[at.reserve]
-        )
-        plants = system.renewables
-        capacity = ((system.existing[self.index] + system.new_units(state)) * system.max_mw)[plants]
-        worth = capacity[:, None] * np.maximum(price[system.plant_bus[plants]], 0)
-        np.subtract.at(planes, 1 + system.factor_row, worth)
-        return planes
-
     def relaxation(self, probes: Sequence[Array], allowances: Array) -> nda.Stage:
-        """All periods merged into a few groups, without commitment. Any grouping is valid."""
-        periods = Periods.joined([self.periods(block) for block in range(self.block_count)])
-        groups = group_by_loss(periods, probes, allowances) if probes else group_by_load(periods)
-        return self.formulate(periods.merged(groups), committed=False)[0]
+        """All periods merged into a few groups, without commitment.
+
+        Any grouping is valid that keeps scenarios apart where each has limits of its own.
+        """
+        periods = Periods.joined([day for k in range(self.block_count) for day in self.days(k)])
+        labels = grouped(periods, periods.scenario * self.tied, probes, allowances)
+        return self.formulate([periods.merged(labels)], committed=False)[0]
 
 
 def as_expansion(system: System, structure: str) -> nda.Expansion:
@@ -130,12 +142,14 @@ def _identity(system: System, structure: str) -> str:
                 "load": value.load,
                 **dict(sorted(value.availability.items())),
             }
-        elif is_dataclass(
-            value
-        ):  # defaults are left out, so that new optional fields change nothing
-            value = {f.name: v for f in fields(value) if (v := getattr(value, f.name)) != f.default}
+        elif is_dataclass(value):  # without defaults, so that new optional fields change nothing
+            usual = {
+                f.name: f.default if f.default_factory is MISSING else f.default_factory()
+                for f in fields(value)
+            }
+            value = {n: v for n, default in usual.items() if (v := getattr(value, n)) != default}
         if isinstance(value, dict):
             return [(key, plain(item)) for key, item in value.items()]
         return value if isinstance(value, str) else np.asarray(value, float).tolist()
 
-    return repr([structure, plain(replace(system.case, name=""))])
+    return repr([structure, plain(replace(system.case, name="", assumptions=[]))])

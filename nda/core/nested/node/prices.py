@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from nda import tolerances
 from nda.core.nested.node.solves import NodeSolver
 from nda.solvers.protocol import Array, Limits, Solution
 
@@ -44,15 +45,20 @@ def _solve(model: NodeSolver, outgoing: Array) -> Solution:
     cell, height = cells.lowest(outgoing)
     if height == -np.inf:
         return model.solve(Limits(), relax=True)
-    cuts, free = cells.cuts[cell], program.lb[out] < program.ub[out]
+    cuts, lb, ub = cells.cuts[cell], cells.lb[cell], cells.ub[cell]
     rows = np.zeros((len(cuts), len(program.c)))
     rows[:, out], rows[:, model.parts] = -cuts[:, 1:], model.spec.weights
-    for ends, own in ((program.lb, cells.lb[cell]), (program.ub, cells.ub[cell])):
-        ends[out[free]] = own.clip(model.solver.lb[out], model.solver.ub[out])[free]
     variant = replace(
         program,
         A=sp.csr_array(sp.vstack([program.A, sp.csr_array(rows)])),
         b=np.append(program.b, cuts[:, 0]),
         sense=np.append(program.sense, np.ones(len(cuts), np.int8)),
+    )
+    # A state often lies on its cell's side, which must not take a dual unless it holds the state.
+    found, near = model.solve_variant(variant, Limits(), relax=True), tolerances.INFEASIBILITY
+    if found.x is not None and (abs(found.x[out] - found.x[out].clip(lb, ub)) <= near).all():
+        return found
+    variant.lb[out], variant.ub[out] = (
+        end.clip(program.lb[out], program.ub[out]) for end in (lb, ub)
     )
     return model.solve_variant(variant, Limits(), relax=True)

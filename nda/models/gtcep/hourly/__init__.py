@@ -1,0 +1,1 @@
+"""Hourly data, in the shapes in which planners download it."""

@@ -1,0 +1,39 @@
+"""Rows whose limit grows with the units that stand."""
+
+import numpy as np
+
+from nda.models.builder import Array, Builder
+from nda.models.gtcep.system import System
+
+
+def standing_rows(
+    model: Builder,
+    system: System,
+    year: int,
+    assets: Array,
+    per_unit: Array,
+    standing: Array,
+    sense: str = "<=",
+) -> Array:
+    """New rows, asset by period, whose right side is `per_unit` times the asset's standing units."""
+    rows = model.rows(per_unit.shape, sense, per_unit * system.existing[year, assets, None])
+    units = np.isin(system.owner, assets)
+    place = np.searchsorted(assets, system.owner[units])
+    model.add(rows[place], -per_unit[place], standing[units, None])
+    return rows
+
+
+def limit_by_standing(
+    model: Builder,
+    system: System,
+    year: int,
+    assets: Array,
+    columns: Array,
+    per_unit: Array,
+    standing: Array,
+) -> None:
+    """Hold each asset's columns to `per_unit` times its standing units, where some are new."""
+    growing = system.max_new[assets] > 0
+    per_unit = np.broadcast_to(per_unit, columns.shape)[growing]
+    rows = standing_rows(model, system, year, assets[growing], per_unit, standing)
+    model.add(rows, 1, columns[growing])
