@@ -32,6 +32,7 @@ from nda.io.checkpoint import CheckpointFile
 from nda.solvers.protocol import Backend
 
 _METHODS = "priced", "nested", "master", "extensive"
+_LIMITS = "gap", "time_limit", "max_iterations", "stop"
 _NESTED_ONLY = (
     "cuts",
     "start",
@@ -183,7 +184,8 @@ def solve_expansion(
     """Solve a problem of irreversible investments, with the options of `solve`.
 
     `method` is "priced", "nested" (a stage per period), "master" (a master with blocks) or
-    "extensive". "auto" prices, unless an option belongs to nested decomposition alone.
+    "extensive". "auto" prices, unless an option belongs to nested decomposition alone. Given no
+    gap, limit or stopping rule, a priced run ends `stalled` once more work stops paying.
     """
     checked = _options(options)
     nested_only = [n for n in _NESTED_ONLY if getattr(checked, n) != getattr(Options(), n)]
@@ -194,7 +196,8 @@ def solve_expansion(
     if method in ("priced", "extensive") and nested_only:
         raise InputError(f"{nested_only[0]} applies to the methods 'nested' and 'master' only")
     if method == "priced":
-        with _Driver(Priced(expansion, checked), Priced.result) as driver:
+        unasked = all(options.get(name) is None for name in _LIMITS)
+        with _Driver(Priced(expansion, checked, ends_itself=unasked), Priced.result) as driver:
             return driver._run_out()
     if method == "nested":
         run = nested_run(expansion, checked)

@@ -6,6 +6,7 @@ from typing import Any
 from nda import __version__
 
 SOLVERS = "highs", "cbc", "gurobi"
+USUAL_GAP = 1e-4  # this very object, as the gap, means that none was asked for
 STRUCTURES = "shared", "adaptive", "foresight"
 
 
@@ -28,7 +29,8 @@ def build_parser() -> argparse.ArgumentParser:
     add = command(
         "solve",
         "plan a case, or solve an SMPS, StochOptFormat or MSPFormat problem",
-        "solve ieee6 --workers 2 --gap 0.01 --out results",
+        "solve ieee6 --workers 2 --gap 0.01 --out results. With no gap or limit, a case runs until "
+        "more work stops paying.",
     )
     add(
         "input",
@@ -47,7 +49,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="PATTERN",
         help="auto, or B, SB, I, L and C joined as in 3SB+I; for nested and master",
     )
-    _add_run_options(add, 1e-4)
+    _add_run_options(add, USUAL_GAP)
     add("--max-iterations", type=int, metavar="N", help="stop after so many iterations")
     add("--seed", type=int, default=0, metavar="N", help="for sampling (default: 0)")
     add(

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import nda
+from nda.cli.arguments import USUAL_GAP
 from nda.cli.display import Console, describe, describe_estimate, printable
 from nda.core.nested.small import is_small
 from nda.errors import import_extra
@@ -104,6 +105,8 @@ def _run(args: Namespace, console: Console, method: Callable[..., nda.Summary]) 
     if args.out is not None:
         make_folder(Path(args.out))
     options = {name: getattr(args, name) for name in ("solver", "gap", "time_limit", "workers")}
+    if args.gap is USUAL_GAP:
+        del options["gap"]
     try:
         with _cluster(args.scheduler) as executor, console:
             result = method(**options, **executor)

@@ -5,12 +5,14 @@ import logging
 import math
 import shutil
 import sys
+import textwrap
 import threading
 import time
 from typing import Any, Self
 
 import nda
 from nda.models.gtcep import PlanResult
+from nda.report.answers import answers, shortage
 
 _MOST_VALUES = 20  # of the first stage
 
@@ -117,7 +119,15 @@ def _plan(result: PlanResult) -> list[str]:
             built = ", ".join(f"{row['new_units']} x {row['asset']}" for row in own)
             lines.append(f"  year {year}{f' ({branch})' if branch else ''}: {built}")
     costs = [f"  {name:<12}{cost:>12,.2f}" for name, cost in result.costs.items()]
-    return [*lines, "", "Cost in million USD, discounted", *costs, ""]
+    told = answers(result)
+    del told["What is built"]
+    if shortage(result):
+        told["Unserved energy"] = f"WARNING. {told['Unserved energy']}"
+    said = [
+        textwrap.fill(f"{topic}: {words}", 100, subsequent_indent="  ")
+        for topic, words in told.items()
+    ]
+    return [*lines, "", "Cost in million USD, discounted", *costs, "", *said, ""]
 
 
 def _first_stage(result: nda.Result) -> list[str]:

@@ -11,6 +11,7 @@ COLOURS = (
     *("#2f6690", "#e08e2b", "#3f9c6d", "#8e6bb0", "#d9b930"),
     *("#4fb3c8", "#9c6644", "#d77fa1", "#8a8f98", "#c23b32"),
 )
+_PALE, _DARK = np.array([253, 240, 213]), np.array([140, 45, 20])
 _WIDTH, _HEIGHT = 440, 250
 _LEFT, _RIGHT, _TOP, _BOTTOM = 54, 432, 22, 212
 
@@ -63,6 +64,8 @@ def stacked(
 ) -> str:
     """Stacked bars, one per label, with their key."""
     series = {name: values for name, values in series.items() if any(abs(v) > 1e-6 for v in values)}
+    if not series:
+        return f"<p>All are 0 {escape(unit)}.</p>"
     table = np.array(list(series.values())).reshape(-1, len(labels))
     y = _Axis(table.clip(max=0).sum(0).min(), table.clip(min=0).sum(0).max(), _BOTTOM, _TOP)
     slot, body = (_RIGHT - _LEFT) / len(labels), y.grid(unit)
@@ -97,3 +100,37 @@ def steps(series: Mapping[str, Sequence[tuple[float, float]]], unit: str, across
             body.append(f'<circle cx="{x(a):.1f}" cy="{y(b):.1f}" r="3" fill="{colours[name]}"/>')
     body.append(text((_LEFT + _RIGHT) / 2, _HEIGHT - 4, across))
     return svg(body, f"{unit} by {across}") + legend(colours)
+
+
+def heat_map(rows: Mapping[str, Sequence[float]], unit: str, down: str, across: str) -> str:
+    """A cell for each value, darker as it is larger. A few extreme values do not set the scale."""
+    table = np.array(list(rows.values()), dtype=float)
+    if np.isnan(table).all():
+        return "<p>The solver gave no values.</p>"
+    low, high = np.nanpercentile(table, [2, 95])
+    high = high if high > low + 1 else max(np.nanmax(table), low + 1)
+
+    def colour(value: float) -> str:
+        share = np.nan_to_num((value - low) / (high - low)).clip(0, 1)
+        return "#{:02x}{:02x}{:02x}".format(*(_PALE + share * (_DARK - _PALE)).astype(int))
+
+    width, height = (_RIGHT - _LEFT) / table.shape[1], (_BOTTOM - _TOP) / len(table)
+    body = [text(2, 11, down, "start"), text((_LEFT + _RIGHT) / 2, _HEIGHT - 4, across)]
+    for k, (name, values) in enumerate(zip(rows, table.tolist())):
+        if k % math.ceil(len(table) / 12) == 0:
+            body.append(text(_LEFT - 4, _TOP + (k + 0.5) * height + 4, name[:7], "end"))
+        body += [
+            f'<rect x="{_LEFT + j * width:.1f}" y="{_TOP + k * height:.1f}" width="{width + 0.4:.1f}" '
+            f'height="{height + 0.4:.1f}" fill="{colour(value)}">'
+            f"<title>{escape(f'{name}, {across} {j + 1}: {value:,.1f} {unit}')}</title></rect>"
+            for j, value in enumerate(values)
+        ]
+    labelled = range(0, table.shape[1], math.ceil(table.shape[1] / 8))
+    body += [text(_LEFT + (j + 0.5) * width, _BOTTOM + 16, j + 1) for j in labelled]
+    key = {f"{value:,.0f} {unit}": colour(value) for value in np.linspace(low, high, 4)}
+    extremes = f"From {np.nanmin(table):,.1f} to {np.nanmax(table):,.1f} {escape(unit)}."
+    return (
+        svg(body, f"{unit} by {down} and {across}")
+        + legend(key)
+        + f'<p class="legend">{extremes}</p>'
+    )

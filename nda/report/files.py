@@ -11,6 +11,7 @@ from nda.io.tables import csv_text
 from nda.io.text import make_folder, write_files
 from nda.models.gtcep import PlanResult
 from nda.models.gtcep.plan import Plan
+from nda.report.answers import answers
 from nda.report.page import render_report
 
 _FIGURES = "objective", "lower_bound", "upper_bound", "gap", "iterations", "seconds"
@@ -35,6 +36,12 @@ def summary(result: Summary) -> dict[str, Any]:
     if isinstance(result, PlanResult):
         figures |= {"case": result.case.name, "structure": result.structure, "costs": result.costs}
         figures["evaluated"] = result.evaluated
+        if result.costs:
+            figures |= {"plan": result.plan, "years": result.table("years")}
+            figures |= {
+                "answers": answers(result),
+                "assumptions": result.case.assumptions.splitlines(),
+            }
     return figures
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nda.models.gtcep import Case
+from nda.models.gtcep.case import Case, Plant
 from nda.report.charts import COLOURS, legend, svg, text
 
 _SIZE, _MARGIN = np.array([440, 360]), np.array([36, 22])
@@ -39,7 +39,7 @@ def draw_network(case: Case, built: Sequence[Mapping[str, Any]]) -> str:
                 f'<path d="{path}" stroke="{stroke}" stroke-width="{width}">'
                 f"<title>{escape(title)}</title></path>"
             )
-    plants = {plant.name: plant for plant in (*case.thermal.values(), *case.renewables.values())}
+    plants = {asset.name: asset for asset in case.assets if isinstance(asset, Plant)}
     growing = {plants[row["asset"]].bus for row in built if row["asset"] in plants}
     few = len(place) <= 30
     busy = growing.union(*(ends for ends, s in circuits.items() if s[-1][0] != _EXISTING))

@@ -1,5 +1,6 @@
 """A good MIP solution from warm LPs, long before branch and cut has finished its root."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -15,28 +16,36 @@ _POLISH_GAP = 2e-4
 
 
 def dive(
-    backend: Backend, program: Program, limits: Limits, start: Array | None = None
+    backend: Backend,
+    program: Program,
+    limits: Limits,
+    start: Array | None = None,
+    enough: float = math.inf,
 ) -> Solution:
     """Round the LP solution step by step. Given such a `start`, polish it instead.
 
     Polishing solves a MIP over the columns in which it differs from the LP solution, and takes
-    longer. The bound is the LP's, checked; the plan is for the caller to check.
-    The status is LIMIT unless the LP shows infeasibility.
+    longer. The bound is the LP's, checked; the plan is for the caller to check, and is left out if
+    that bound reaches `enough`. The status is LIMIT unless the LP shows infeasibility.
     """
     smaller, kept, x = reduced(program)
-    bound = float(program.c @ x)
+    bound, parts = float(program.c @ x), []
     for part, columns in independent_parts(smaller):
         model = CheckedModel(backend, replace(part, integer=np.zeros(len(part.c), bool)))
-        root = model.solve(limits)
-        if root.x is None:
+        if (root := model.solve(limits)).x is None:
             return Solution(root.status)
+        parts.append((part, kept[columns], model, root))
+        bound += root.bound
+    if bound >= enough:
+        return Solution(SolveStatus.LIMIT, bound=bound)
+    for part, columns, model, root in parts:
         if start is None:
             found = _rounded(model.solver, part, limits, root)
         else:
-            found = _polished(backend, part, limits, root, start[kept[columns]])
+            found = _polished(backend, part, limits, root, start[columns])
         if found is None:
             return Solution(SolveStatus.LIMIT)
-        x[kept[columns]], bound = found, bound + root.bound
+        x[columns] = found
     return Solution(SolveStatus.LIMIT, float(program.c @ x), bound, x)
 
 

@@ -22,9 +22,11 @@ _Model = highspy.HighsModelStatus
 _STATUS = {
     _Model.kOptimal: SolveStatus.OPTIMAL,
     _Model.kInfeasible: SolveStatus.INFEASIBLE,
+    _Model.kObjectiveBound: SolveStatus.INFEASIBLE,  # below the cutoff
     _Model.kUnbounded: SolveStatus.UNBOUNDED,
     _Model.kUnboundedOrInfeasible: SolveStatus.UNBOUNDED,
     _Model.kTimeLimit: SolveStatus.LIMIT,
+    _Model.kSolutionLimit: SolveStatus.LIMIT,  # of nodes
     _Model.kInterrupt: SolveStatus.LIMIT,
 }
 _SLACK = np.array([[0, 0, -np.inf], [0, np.inf, 0]])  # below and above a row, by its sense
@@ -142,7 +144,7 @@ class HighsModel:
         highs = self._highs
         if self._is_mip:
             self._restore_basis()
-            self._set(solve_relaxation=True)
+            self._set(solve_relaxation=True, objective_bound=math.inf)
         if limits.deadline < math.inf or "time_limit" in self._options:
             self._set(time_limit=highs.getRunTime() + limits.seconds_left)  # cumulative for LPs
         status = self._run()
@@ -165,6 +167,8 @@ class HighsModel:
             mip_feasibility_tolerance=1e-7 if max(limits.gap, limits.absolute_gap) > 1e-8 else 1e-9,
             mip_rel_gap=limits.gap,
             mip_abs_gap=limits.absolute_gap,
+            objective_bound=limits.cutoff,
+            mip_max_nodes=limits.nodes,
         )
         if start is not None:
             # If HiGHS declines the start, the search only takes longer.

@@ -31,12 +31,19 @@ class Program:
 
 @dataclass(frozen=True)
 class Limits:
-    """When a solve may stop: at either gap, or at `deadline`, a `time.time()` value."""
+    """When a solve may stop: at either gap, or at `deadline`, a `time.time()` value.
+
+    A back end may pass over a MIP's solutions that cost `cutoff` or more. All that its answer says,
+    INFEASIBLE included, then holds only below that cost. It may also stop, with LIMIT, after so many
+    `nodes` of branch and bound.
+    """
 
     gap: float = 0.0
     absolute_gap: float = 0.0
     deadline: float = math.inf
     threads: int = 1
+    cutoff: float = math.inf
+    nodes: int = 2**31 - 1
 
     @property
     def seconds_left(self) -> float:

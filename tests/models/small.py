@@ -1,11 +1,12 @@
 """Small random planning cases, and the model written out plainly, rule by rule."""
 
+import copy
 import itertools
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from nda.models.gtcep import Case, Line, Profile, Renewable, Thermal
+from nda.models.gtcep import Case, Line, Profile, Renewable, Storage, Thermal
 
 
 def small_case(seed, *, extras=False, years=2, scenarios=2):
@@ -90,15 +91,89 @@ def small_case(seed, *, extras=False, years=2, scenarios=2):
     return case
 
 
+ADDITIONS = (
+    "storage",
+    "periods",
+    "lifetimes",
+    "prices",
+    "cap",
+    "hard cap",
+    "energy",
+    "links",
+    "loads",
+)
+
+
+def with_additions(case, additions):
+    """Give a small case a second day and some of what format 2 adds, each so that it matters."""
+    rng = np.random.default_rng(len(additions))
+    case.days = {"d": 250.0, "e": 115.0}
+    for name in case.scenarios:
+        case.profiles[name, "e"] = Profile(
+            np.array([14.0, 10]), rng.uniform(0.5, 1.4, 2), {"wind": rng.random(2)}
+        )
+    if "periods" in additions:
+        case.demand = dict(zip([2030, 2034], case.demand.values()))
+        case.last_period_years = 3
+    last = case.years[-1]
+    if "storage" in additions:
+        sizes = {
+            "max_mw": 25,
+            "max_mwh": 120,
+            "charge_efficiency": 0.9,
+            "discharge_efficiency": 0.8,
+        }
+        case.storage = {
+            "tank": Storage(
+                name="tank", bus="b", existing=1, max_new=1, investment_per_kw=60, **sizes
+            )
+        }
+    if "lifetimes" in additions:
+        for asset, years in zip(case.assets, itertools.cycle([25, 1, None, 3])):
+            asset.lifetime_years = years
+    if "prices" in additions:
+        case.prices = {
+            (last, "quick"): {"variable_cost": 150.0, "investment_per_kw": 100.0},
+            (last, "ab"): {"investment_musd": 60.0},
+            (2020, "old"): {"variable_cost": 10.0},
+        }
+    if {"cap", "hard cap"} & set(additions):
+        case.max_emissions, case.emission_excess_cost = (
+            {last: 0.5},
+            90.0 if "cap" in additions else None,
+        )
+        for unit, rate in zip(case.thermal.values(), (0.9, 0.2, 0.5)):
+            unit.emissions_t_per_mwh = rate
+    if "energy" in additions:
+        case.thermal["old"].max_gwh, case.thermal["quick"].take_or_pay_gwh = 300.0, 500.0
+    if "links" in additions:
+        case.lines["bc"].kind, case.lines["bc"].reactance_pu = "dc", None
+    if "loads" in additions:
+        case.load_profiles = {"b": "works"}
+        for profile in case.profiles.values():
+            profile.availability["works"] = rng.uniform(0.6, 1.3, len(profile.hours))
+    return case
+
+
 class Plain:
     """The shared-plan model with one variable per unit and big-M lines, solved by scipy."""
 
     def __init__(self, case):
         self.case, self.columns, self.rows = case, [], []
-        before = {}
-        for k, year in enumerate(case.years):
-            discount, stands = (1 + case.discount_rate) ** -k, {}
-            for asset in case.assets:
+        before, years = {}, case.years
+        end = years[-1] + (case.last_period_years or (years[-1] - years[-2] if years[1:] else 1))
+
+        def worth(first, last):
+            return sum((1 + case.discount_rate) ** (years[0] - year) for year in range(first, last))
+
+        for year, following in zip(years, [*years[1:], end]):
+            discount, stands, self.now = worth(year, following), {}, {}
+            for asset in copy.deepcopy(case.assets):
+                for (start, name), changes in sorted(case.prices.items()):
+                    vars(asset).update(changes if start <= year and name == asset.name else {})
+                self.now[asset.name], price = asset, asset.price * worth(year, year + 1)
+                if asset.lifetime_years:
+                    price *= worth(year, end) / worth(year, year + asset.lifetime_years)
                 gone = asset.retirement_year is not None and year >= asset.retirement_year
                 upkeep = discount * asset.fixed_cost_musd
                 stands[asset.name] = [
@@ -106,15 +181,31 @@ class Plain:
                 ]
                 for unit in range(asset.max_new):
                     x = self.new(upkeep, 0, int(year >= (asset.earliest_year or 0)), 1)
-                    built, last = self.new(discount * asset.price), before.get((asset.name, unit))
+                    built, last = self.new(price), before.get((asset.name, unit))
                     self.rule([(1, x), (-1, built), *([] if last is None else [(-1, last)])], 0, 0)
                     before[asset.name, unit] = x
                     stands[asset.name].append(x)
-            for (scenario, day), profile in case.profiles.items():
-                weight = discount * case.scenarios[scenario] * case.days[day] / 1e6
-                self.operate(
-                    case.demand[year] * 1000 / 8760 * profile.load, profile, stands, weight
-                )
+            for scenario, chance in case.scenarios.items():
+                self.made = {name: [] for name in case.thermal}
+                for day, count in case.days.items():
+                    profile, weight = case.profiles[scenario, day], discount * chance * count / 1e6
+                    self.operate(case.demand[year] * 1000 / 8760, profile, stands, weight, count)
+                self.limit(year, stands, discount * chance)
+
+    def limit(self, year, stands, weight):
+        case, emitted = self.case, []
+        for name, gwh in self.made.items():
+            g = self.now[name]
+            emitted += [(hours * g.emissions_t_per_mwh / 1e3, p) for hours, p in gwh]
+            if g.max_gwh is not None:
+                self.rule([*gwh, *((-g.max_gwh, x) for x in stands[name])], high=0)
+            if g.take_or_pay_gwh is not None:
+                short = self.new(weight * g.variable_cost / 1e3)
+                self.rule([*gwh, (1, short), *((-g.take_or_pay_gwh, x) for x in stands[name])], 0)
+        if year in case.max_emissions:
+            if case.emission_excess_cost is not None:
+                emitted.append((-1, self.new(weight * case.emission_excess_cost)))
+            self.rule(emitted, high=case.max_emissions[year])
 
     def new(self, cost=0.0, low=0.0, high=np.inf, integer=0):
         self.columns.append((cost, low, high, integer))
@@ -123,14 +214,19 @@ class Plain:
     def rule(self, terms, low=-np.inf, high=np.inf):
         self.rows.append((terms, low, high))
 
-    def operate(self, load, profile, stands, weight):
-        case, hours, periods = self.case, profile.hours, range(len(load))
+    def operate(self, mean, profile, stands, weight, count):
+        case, hours, periods = self.case, profile.hours, range(len(profile.hours))
+        loads = {
+            bus: mean * share * profile.availability.get(case.load_profiles.get(bus), profile.load)
+            for bus, share in case.buses.items()
+        }
+        load = sum(loads.values())
         net = {(bus, t): [] for bus in case.buses for t in periods}
         reserve = [
             [(1, self.new(weight * hours[t] * case.reserve_shortfall_cost))] for t in periods
         ]
         for g in case.thermal.values():
-            price = g.variable_cost + case.emission_price * g.emissions_t_per_mwh
+            price = self.now[g.name].variable_cost + case.emission_price * g.emissions_t_per_mwh
             for x in stands[g.name]:
                 u, d = ([self.new(0, 0, 1, 1) for _ in periods] for _ in "ud")
                 s = [self.new(weight * g.startup_cost, 0, 1, 1) for _ in periods]
@@ -154,6 +250,19 @@ class Plain:
                             self.rule([(1, d[t]), (1, u[later])], high=1)
                     net[g.bus, t].append((1, p[t]))
                     reserve[t].append((1, r))
+                    self.made[g.name].append((count * hours[t] / 1e3, p[t]))
+        for g in case.storage.values():
+            for x in stands[g.name]:
+                into, out, level = ([self.new() for _ in periods] for _ in range(3))
+                for t in periods:
+                    self.rule([(1, into[t]), (1, out[t]), (-g.max_mw, x)], high=0)
+                    self.rule([(1, level[t]), (-g.max_mwh, x)], high=0)
+                    gain = [
+                        (hours[t] * g.charge_efficiency, into[t]),
+                        (-hours[t] / g.discharge_efficiency, out[t]),
+                    ]
+                    self.rule([(1, level[t - 1]), *gain, (-1, level[t])], 0, 0)
+                    net[g.bus, t] += [(1, out[t]), (-1, into[t])]
         for g, t in itertools.product(case.renewables.values(), periods):
             net[g.bus, t].append((1, p := self.new()))
             most = g.max_mw * profile.availability[g.profile][t]
@@ -165,7 +274,7 @@ class Plain:
                 for b in case.buses
             }
             for line in case.lines.values():
-                slope = case.base_mva / line.reactance_pu
+                slope = case.base_mva / (line.reactance_pu or np.inf)
                 for x, sign in itertools.product(stands[line.name], (1, -1)):
                     if sign == 1:
                         flow = self.new(0, -np.inf)
@@ -176,11 +285,12 @@ class Plain:
                         (-sign * slope, angle[line.from_bus]),
                         (sign * slope, angle[line.to_bus]),
                     ]
-                    self.rule([*law, (2 * limit * slope, x)], high=2 * limit * slope)
+                    if line.kind == "ac":
+                        self.rule([*law, (2 * limit * slope, x)], high=2 * limit * slope)
                     self.rule([(sign, flow), (-line.max_mw, x)], high=0)
-            for bus, share in case.buses.items():
-                lost = self.new(weight * hours[t] * case.value_of_lost_load, 0, load[t] * share)
-                self.rule([*net[bus, t], (1, lost)], load[t] * share, load[t] * share)
+            for bus, own in loads.items():
+                lost = self.new(weight * hours[t] * case.value_of_lost_load, 0, own[t])
+                self.rule([*net[bus, t], (1, lost)], own[t], own[t])
             self.rule(reserve[t], case.reserve_fraction * load[t])
 
     def optimum(self):

@@ -110,7 +110,7 @@ def test_all_faults_at_once(folder):
     edit(folder, "thermal.csv", "startup_cost", "startup_cots")
     edit(folder, "lines.csv", "ab,1,", "old,1,")
     edit(folder, "profiles.csv", "s0,d,2,10", "s0,d,2,ten")
-    edit(folder, "demand.csv", "2031", "2033")
+    edit(folder, "demand.csv", "2031", "2031.5")
     edit(folder, "case.toml", "base_mva = 100.0", "base_mva = 0")
     (folder / "days.csv").unlink()
     found = {
@@ -121,7 +121,7 @@ def test_all_faults_at_once(folder):
     expected = {
         ("case.toml", 6, "base_mva"): "above 0",
         ("days.csv", None, None): "cannot read",
-        ("demand.csv", 3, "1 (year)"): "consecutive",
+        ("demand.csv", 3, "1 (year)"): "whole number",
         ("lines.csv", 2, "1 (name)"): "another asset",
         ("profiles.csv", 3, "4 (hours)"): "not 'ten'",
         ("thermal.csv", 1, "15 (startup_cots)"): "did you mean 'startup_cost'",
@@ -144,7 +144,7 @@ def test_what_is_legal_but_probably_wrong(case):
 
 
 def test_a_newer_format_and_an_oversized_table_are_refused(folder, monkeypatch):
-    edit(folder, "case.toml", "format = 1", "format = 2")
+    edit(folder, "case.toml", "format = 1", "format = 3")
     monkeypatch.setattr(tables, "MOST_TABLE_BYTES", 100)
     with pytest.raises(nda.InputError, match=r"(?s)newer nda.*more than the limit"):
         gtcep.load_case(folder)

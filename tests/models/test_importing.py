@@ -47,6 +47,72 @@ def test_a_faulty_network(tmp_path, old, new, message):
         gtcep.from_matpower(path)
 
 
+def imported(tmp_path, *changes, more=""):
+    text = NETWORK.read_text()
+    for old, new in changes:
+        assert old in text
+        text = text.replace(old, new, 1)
+    (path := tmp_path / NETWORK.name).write_text(f"{text}\n{more}\n")
+    return gtcep.from_matpower(path)[0]
+
+
+@pytest.mark.parametrize(
+    ("changes", "more"),
+    [
+        ([], "%{\nmpc.gen = [1 0 0 9 -9 1 100 1 50 0];\n%{\n%}\nmpc.baseMVA = 1;\n%}"),
+        ([("2 1 150", "2 1 (100 + 200) / 2")], "kw = 1e3; mpc.baseMVA = kw / 10;"),
+        (
+            [],
+            "mpc.note = 'it''s 5% [so]; mpc.bus = []'; mpc.areas(1, 2) = 3;\nreturn\nmpc.bus = [];",
+        ),
+    ],
+)
+def test_comments_and_expressions_are_read_as_matlab_reads_them(tmp_path, changes, more):
+    assert imported(tmp_path, *changes, more=more) == gtcep.from_matpower(NETWORK)[0]
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "mpc = scale_load(2, mpc);",
+        "mpc.gen = mpc.gen(1:2, :);",
+        "mpc.bus = [1 3 5] * 2;",
+        "mpc.baseMVA *= 2;",
+        "if big, mpc.baseMVA = 2; end",
+        "for k = 1:0",
+        "load other.mat",
+        "[mpc.bus, n] = deal(1, 2);",
+    ],
+)
+def test_code_that_is_not_evaluated_is_refused_by_line(tmp_path, code):
+    line = NETWORK.read_text().count("\n") + 2
+    with pytest.raises(nda.InputError, match=f"line {line}: this code changes"):
+        imported(tmp_path, more=code)
+
+
+def test_appended_rows_fuels_names_links_and_negative_loads(tmp_path):
+    more = """
+        mpc.branch = [mpc.branch; 1 2 0 0.1 0 80 0 0 0 0 1];
+        mpc.bus = [1 3 -60; 2 1 150; 5 1 50];
+        mpc.gen = [1 0 0 0 0 1 100 1 Inf 0; 5 0 0 0 0 1 100 1 70 0];
+        mpc.genfuel = {'coal'; 'wind'};
+        mpc.bus_name = {'Alpha'; 'Beta'; 'Beta'};
+        mpc.dcline = [1 5 1 0 0 0 0 1 1 -150 120];
+    """
+    case = imported(tmp_path, more=more)
+    assert (
+        list(case.buses) == ["Alpha", "Beta 2", "Beta 5"]
+        and case.lines["Alpha-Beta 2"].existing == 3
+    )
+    assert {name: unit.max_mw for name, unit in case.thermal.items()} == {
+        "G420-Alpha": 420,
+        "embedded-Alpha": 60,
+    }
+    assert [(p.profile, p.max_mw) for p in case.renewables.values() if p.existing] == [("wind", 70)]
+    assert [k.max_mw for k in case.lines.values() if k.kind == "dc"] == [150]
+    assert gtcep.check_case(case) == []
+
+
 @needs_public_data
 @pytest.mark.parametrize("buses", [24, 73, 118])
 def test_public_networks_import_cleanly(tmp_path, buses):

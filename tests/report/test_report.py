@@ -59,7 +59,7 @@ def test_the_report_in_a_browser(written):
         page.on("request", lambda request: requests.append(request.url))
         page.goto((folder / "report.html").as_uri())
         assert len(requests) == 1 and page.title() == f"Expansion plan: {MARKUP}"
-        assert page.locator("img, script").count() == 0 and page.locator("section").count() == 8
+        assert page.locator("img, script").count() == 0 and page.locator("section").count() >= 11
         least = math.floor(result.lower_bound * 10) / 10
         assert f"no plan costs less than {least:,.1f} million" in page.inner_text("main")
         for width in (1280, 360):

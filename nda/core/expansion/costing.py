@@ -60,18 +60,44 @@ class Ledger:
                 if (known := self.solutions.get(block)) is None:
                     wanted[block] = state, None, ("round",) if unpolished else ("round", "polish")
                 elif block in self.unpolished:
-                    wanted[block] = state, known.x, ("polish",)
+                    if not unpolished:
+                        wanted[block] = state, known.x, ("polish",)
                 # A second solve starts from nothing but its solution, so it must be worth it.
                 elif known.objective - known.bound > 3 * limits.gap * abs(known.objective):
                     wanted[block] = state, known.x, ()
-        jobs = {}
+        jobs, costed = {}, dict[tuple[int, int], list[Block]]()
+        for block, found in self.solutions.items():
+            if found.x is not None and found.bound > -math.inf:
+                costed.setdefault(block[::2], []).append(block)
         for (period, key, k), (state, start, steps) in wanted.items():
             label = f"block {k} of period {period}"
             args = self.expansion.periods[period], k, state, start, self._backend, limits
-            jobs[period, key, k] = Job(
-                label, tasks.operate, (*args, share / len(wanted), label, steps), effort=0.05
+            near = (
+                None
+                if start is not None
+                else self._nearest(costed.get((period, k), []), key, unpolished)
             )
+            more = share / len(wanted), label, steps, near
+            jobs[period, key, k] = Job(label, tasks.operate, (*args, *more), effort=0.05)
         return jobs
+
+    def _nearest(self, blocks: list[Block], key: bytes, unpolished: bool) -> Solution | None:
+        """The solution at the most similar state, by what the units that differ are worth."""
+        usable = [block for block in blocks if unpolished or block not in self.unpolished]
+        expansion, units = self.expansion, np.frombuffer(key, np.int64)
+        if not usable:
+            return None
+        states = expansion.state(np.array([np.frombuffer(own, np.int64) for _, own, _ in usable]))
+        distances = abs(states - expansion.state(units)) @ abs(expansion.price).max(axis=0)
+        return self.solutions[usable[distances.argmin()]]
+
+    def slack(self, plan: Array) -> float:
+        """By how much a costed plan's blocks may be dearer than they need be."""
+        slack = [
+            sum(self.solutions[b].objective - self.solutions[b].bound for b in self.blocks(*place))
+            for place in zip(self.expansion.period.tolist(), plan)
+        ]
+        return float(self.expansion.probability @ slack)
 
     def enter(self, block: Block, found: Solution, *, unpolished: bool = False) -> None:
         """Keep a solve's answer, unless the clock left it without one or a better one is known."""
@@ -182,14 +208,7 @@ def cost_plan(expansion: Expansion, plan: Array, options: Options) -> ExpansionR
             progress.lower = math.inf
             progress.end(Status.INFEASIBLE, f"block {k} of period {period} has no solution")
     if ledger.best is not None:
-        slack = [
-            sum(
-                ledger.solutions[b].objective - ledger.solutions[b].bound
-                for b in ledger.blocks(*place)
-            )
-            for place in zip(expansion.period.tolist(), plan)
-        ]
-        progress.lower, progress.upper = ledger.value - expansion.probability @ slack, ledger.value
+        progress.lower, progress.upper = ledger.value - ledger.slack(plan), ledger.value
     progress.check_gap()
     progress.end(Status.STALLED if options.time_limit is None else Status.TIME_LIMIT)
     units, operation = ledger.plan() or (None, None)

@@ -1,7 +1,7 @@
 """The pricing method: split the periods by pricing irreversibility, and prove each on its own.
 
-Local search on small relaxations finds prices and plans, cheaply and without proof. One MIP per
-period then proves a bound at those prices, while the plan is costed on the full model. Each round
+Local search on small relaxations finds prices and plans, cheaply and without proof. The plans are
+costed on the full model, and one MIP per period proves a bound at those prices. Each round
 asks for more accuracy: finer relaxations, then exact periods, and at last the whole tree at once.
 """
 
@@ -12,10 +12,12 @@ from typing import Any
 import numpy as np
 
 from nda.core.expansion import prices as lp
-from nda.core.expansion import splits, tasks
+from nda.core.expansion import tasks
 from nda.core.expansion.costing import Ledger
 from nda.core.expansion.guessing import Estimator, detours, long_shots
+from nda.core.expansion.patience import Patience
 from nda.core.expansion.protocol import Expansion, ExpansionResult
+from nda.core.expansion.proving import Attempts, Jobs, brief_proofs, exact_proofs, hard_proofs
 from nda.core.expansion.relaxations import Place, Relaxations
 from nda.core.expansion.search import cheapest_state, improved_plan, recombined, repairs
 from nda.core.expansion.whole import solve_rest
@@ -31,9 +33,15 @@ from nda.solvers import get_backend
 from nda.solvers.checked import CheckedModel
 from nda.solvers.protocol import Array, Limits, Program, Solution
 
-_FIRST_ACCURACY = 0.006  # share of the objective that the first round's proofs may give away
+_FIRST_ACCURACY = 0.003  # share of the objective that the first round's proofs may give away
+_ACCURACY_SHARE = 0.3  # of the gap asked for, if that is more
 _TIGHTEN = 0.5  # from one round to the next
-_RELAXATION_SHARE = 0.6  # of that, to the relaxations; the rest is the MIPs' gap
+_TIGHTEN_EXACT = 0.2  # exact periods take about as long whatever the accuracy
+_LEAST_SLACK = 0.15  # share of the gap asked for that must be left for proofs to aim straight at it
+_AIM = 0.9  # share of that slack which they use
+_SURPRISE, _MOST_RETRIES = 0.3, 3  # share of the MIPs' gap by which brief proofs beat local search
+_WORTH_PROVING = 0.08  # share of the gap that hard proofs must promise to close
+_RELAXATION_SHARE = 0.6  # of a round's accuracy, to the relaxations; the rest is the MIPs' gap
 _LONG_SHOTS = 3  # further plans costed in a round, for each tightening so far
 _MOST_PRICE_STEPS, _MOST_REFITS, _MOST_ROWS = 15, 5, 300
 
@@ -41,24 +49,24 @@ _MOST_PRICE_STEPS, _MOST_REFITS, _MOST_ROWS = 15, 5, 300
 class Priced:
     """The state of one run. `level` is "start", "relaxed", "exact" or "whole"."""
 
-    def __init__(self, expansion: Expansion, options: Options) -> None:
+    def __init__(
+        self, expansion: Expansion, options: Options, *, ends_itself: bool = False
+    ) -> None:
         self.expansion, self.options = expansion, options
         self.progress, self.backend = Progress(options), get_backend(options.solver)
         self.dispatcher = Dispatcher(options.workers, options.executor, self.progress.deadline)
-        self.relaxations = Relaxations(
-            expansion, self.backend, self.dispatcher, self.progress.deadline
-        )
+        self.relaxations = Relaxations(expansion, self.backend, self.dispatcher, self.progress)
         self.ledger = Ledger(expansion, self.backend)
-        self.level, self.accuracy = "start", max(_FIRST_ACCURACY, options.gap / 2)
+        self.level, self.accuracy = "start", max(_FIRST_ACCURACY, _ACCURACY_SHARE * options.gap)
         self.multipliers = np.zeros(expansion.price.shape)
         self.proofs: list[lp.Proof] = []
         binary = np.ones(len(expansion.owner), bool)
         domains = [Domain(0 * most, most, binary, ~binary) for most in expansion.allowed]
         self.pools = [CutPool(domain, np.ones(1), np.full(1, -np.inf)) for domain in domains]
         self.plan = np.zeros((len(expansion.period), len(expansion.max_units)), np.int64)
-        self._seconds = np.arange(len(expansion.periods), dtype=float)  # of the last proofs
+        self._patience = Patience(self.progress) if ends_itself else None
         self._watched: list[Place] = []  # states that are yet to be probed
-        self._cut_short = False  # whether the clock has stopped a proof of this round
+        self._retries = 0  # rounds in a row that brief proofs have sent back for better prices
         self._tried: set[bytes] = set()  # where detours have started
         self._fingerprint = "priced:" + expansion.digest
         if saved := options.checkpoint and options.checkpoint.load(self._fingerprint):
@@ -77,16 +85,24 @@ class Priced:
         elif level == "whole":
             solve_rest(self.expansion, self.ledger, self.progress, self.relaxations.counters)
         else:
-            if self.ledger.unpolished:  # or the first plan's losses would look larger than others'
-                self._run({}, [self.plan])
             # The fullest state is the likeliest to be feasible, so a search has somewhere to start.
             self.relaxations.solve((t.index, t.most) for t in self.relaxations.periods)
             self.relaxations.probe(self._watched)
             self._watched = []
-            choices = self._settle_prices()
-            self._seek_plan(choices)
-            self._prove_and_cost(choices)
-            self._tighten(before)
+            choices, expected = self._settle_prices()
+            plans = [] if self._slack(expected) else self._seek_plans(choices)
+            if level == "exact":
+                attempts, jobs = exact_proofs(
+                    self.relaxations, self.prices, choices, self._tolerances()
+                )
+                self._run(plans, attempts, jobs)
+                is_finished = all(each.is_finished for each in attempts.values())
+            else:
+                is_finished = self._prove(choices, plans)
+            if is_finished:
+                self._tighten(before)
+            if self._patience is not None and (is_finished or not self._retries):
+                self._patience.renew()
         self.progress.record(level, len(self.proofs) - proofs)
 
     def _begin(self) -> None:
@@ -106,11 +122,11 @@ class Priced:
         search = improved_plan(self.relaxations, self.plan, self.relaxations.cost)
         self.plan = self.relaxations.explore([search])[0][0]
         self._watched = self._places(self.plan)
-        self._run({}, [self.plan])
+        self._run([self.plan], unpolished=True)
         self.level = "relaxed"
 
-    def _settle_prices(self) -> Array:
-        """Improve prices and relaxations in turn; return each period's cheapest state."""
+    def _settle_prices(self) -> tuple[Array, float]:
+        """Improve prices and relaxations in turn; return the cheapest states, and their bound."""
         self.relaxations.allow(0.25)
         for attempt in range(_MOST_REFITS + 1):
             changed = self.relaxations.refit(self.prices, _RELAXATION_SHARE * self._tolerances())
@@ -118,7 +134,7 @@ class Priced:
                 break
             choices = self._improve_prices()
             self.relaxations.probe(list(enumerate(choices)))
-        return self._cheapest(self.multipliers)[0]
+        return self._cheapest(self.multipliers)
 
     def _improve_prices(self) -> Array:
         """A box-step method on the states known, which local search adds to at each step."""
@@ -148,8 +164,8 @@ class Priced:
         units, costs = zip(*self.relaxations.explore(searches))
         return np.array(units), float(self.expansion.reach @ costs)
 
-    def _seek_plan(self, choices: Array) -> None:
-        """Search from the periods' own choices and the last plans, until the winner is probed."""
+    def _seek_plans(self, choices: Array) -> list[Array]:
+        """Search from the periods' own choices and the last plans; return the plans to cost."""
         relaxations, best = self.relaxations, self.ledger.best
         relaxations.allow(0.15)
         plans = [self.plan, *repairs(self.expansion, choices[self.expansion.period])]
@@ -167,6 +183,10 @@ class Priced:
             self.plan = plans[0]
             if not relaxations.probe(self._places(self.plan)):
                 break
+        # The dearer bounds become, the more plans are worth costing.
+        count = _LONG_SHOTS * round(math.log(self.accuracy / _FIRST_ACCURACY, _TIGHTEN))
+        others = long_shots(relaxations, self.ledger, self.prices, self.plan, count)
+        return [self.plan, *others, *([best] if best is not None else [])]
 
     def _tolerances(self) -> Array:
         """The accuracy shared out among periods; dear ones are the hard ones and get more."""
@@ -174,61 +194,93 @@ class Priced:
         shares = np.sqrt(sizes) + 1e-9
         return self.accuracy * abs(self.progress.lower) * shares / (self.expansion.reach @ shares)
 
-    def _prove_and_cost(self, choices: Array) -> None:
-        expansion, prices, tolerances = self.expansion, self.prices, self._tolerances()
-        proven, proofs = lp.proven_at(expansion, self.proofs, prices), {}
-        for k in np.argsort(-self._seconds, kind="stable").tolist():
-            relaxation, state = self.relaxations.periods[k], expansion.state(choices[k])
-            gap = tolerances[k] * (1.0 if self.level == "exact" else 1 - _RELAXATION_SHARE)
-            parts = splits.blocks_of(expansion, k) if self.level == "exact" else [relaxation.stage]
-            goal = self.relaxations.cost(k, choices[k]) + prices[k] @ state - gap
-            if self.level == "exact" or proven[k] < goal:
-                stage = splits.deciding(expansion, k, parts, expansion.holding[k] + prices[k])
-                limits, label = Limits(0.0, gap, self.progress.deadline), f"period {k}"
-                args = stage, state, self.backend, limits, 0.6, label
-                proofs[k] = Job(label, tasks.prove, args)
-        # The dearer bounds become, the more plans are worth costing.
-        count = _LONG_SHOTS * round(math.log(self.accuracy / _FIRST_ACCURACY, _TIGHTEN))
-        others = long_shots(self.relaxations, self.ledger, prices, self.plan, count)
-        self._run(proofs, [self.plan, *others])
+    def _slack(self, expected: float) -> float:
+        """How much of an expected bound may be given away for the gap asked for; 0 if too little."""
+        allowed = self.options.gap * abs(self.ledger.value)
+        if self.level == "exact" or not math.isfinite(allowed + expected):
+            return 0.0
+        slack = expected - (self.ledger.value - allowed)
+        return slack if slack > _LEAST_SLACK * allowed else 0.0
 
-    def _costing(self, plans: list[Array]) -> dict[Any, Job]:
+    def _prove(self, choices: Array, plans: list[Array]) -> bool:
+        """Prove the relaxations, and cost the plans meanwhile. False if the prices must move first.
+
+        Local search can miss a period's cheapest state. Brief proofs are likely to show that, and
+        the hard ones are then kept for better prices.
+        """
+        reach, gaps = self.expansion.reach, (1 - _RELAXATION_SHARE) * self._tolerances()
+        proven = lp.proven_at(self.expansion, self.proofs, self.prices)
+        attempts, jobs = brief_proofs(self.relaxations, self.prices, choices, gaps, proven)
+        missed = sum(reach[k] * each.cost for k, each in attempts.items())
+        self._run(plans, attempts, jobs, unpolished=self.accuracy >= _FIRST_ACCURACY)
+        if missed < math.inf:
+            missed -= sum(reach[k] * each.cost for k, each in attempts.items())
+        hard = {k: each for k, each in attempts.items() if not each.is_finished}
+        self.progress.check_gap()
+        if not hard or self.progress.status is not None:
+            return True
+        self._retries = self._retries + 1 if missed > _SURPRISE * reach @ gaps else 0
+        if 0 < self._retries <= _MOST_RETRIES:
+            return False
+        proven = lp.proven_at(self.expansion, self.proofs, self.prices)
+        expected = float(
+            reach @ [hard[k].cost if k in hard else bound for k, bound in enumerate(proven)]
+        )
+        slack, usual = _AIM * self._slack(expected), float(reach @ gaps)
+        promised = expected - (slack or usual) - self.progress.lower
+        if (
+            slack
+            or not promised
+            < _WORTH_PROVING * (self.progress.upper - self.progress.lower)
+            < math.inf
+        ):
+            attempts, jobs = hard_proofs(self.relaxations, hard, slack or usual)
+            self._run([], attempts, jobs)
+            return all(each.is_finished for each in attempts.values())
+        return True
+
+    def _run(
+        self,
+        plans: list[Array],
+        attempts: Attempts | None = None,
+        proofs: Jobs | None = None,
+        *,
+        unpolished: bool = False,
+    ) -> None:
+        """Run proofs and costing in one batch, and keep whatever finishes."""
         # A dive's solution is far closer to the optimum than its LP bound shows, so branching
         # waits until the relaxations have little more to give.
-        gap = self.accuracy * (0.5 if self.level == "exact" else 20)
-        limits = Limits(max(gap, self.options.gap / 10), 0.0, self.progress.deadline)
-        return self.ledger.jobs(
-            plans, limits, 0.4 * self.dispatcher.width(), unpolished=self.level == "start"
-        )
-
-    def _run(self, proofs: dict[int, Job], plans: list[Array]) -> None:
-        """Run proofs and costing in one batch, and keep whatever finishes."""
-        longest = list(proofs)[: self.dispatcher.width() - 1]
-        jobs: dict[Any, Job] = {k: proofs[k] for k in longest} | self._costing(plans) | proofs
+        gap = max(self.accuracy * (0.5 if self.level == "exact" else 20), self.options.gap / 10)
+        limits, share = Limits(gap, 0.0, self.progress.deadline), 0.4 * self.dispatcher.width()
+        costing = self.ledger.jobs(plans, limits, share, unpolished=unpolished) if plans else {}
+        jobs: dict[Any, Job] = (proofs or {}) | costing
+        attempts = attempts or {}
         try:
             if jobs:
                 self.dispatcher.run(list(jobs.values()))
         finally:
             keys = list(jobs)
             for index, done in sorted(self.dispatcher.finished.items()) if jobs else ():
-                self._take(keys[index], done)
+                activity = "costing" if (key := keys[index]) in costing else "proof"
+                self.relaxations.counters.add(activity, key[0], done.solves, done.seconds)
+                if key in costing:
+                    self.ledger.enter(key, done.answer, unpolished=unpolished)
+                else:
+                    attempts[key[0]].enter(key[1], done.answer)
+            for period, attempt in attempts.items():
+                self._take(period, attempt.bound, attempt.met)
             self.ledger.recombine()
             self._update_bounds()
 
-    def _take(self, key: Any, done: Any) -> None:
-        if isinstance(key, tuple):
-            self.relaxations.counters.add("costing", key[0], done.solves, done.seconds)
-            self.ledger.enter(key, done.answer, unpolished=self.level == "start")
-            return
-        self.relaxations.counters.add("proof", key, done.solves, done.seconds)
-        self._seconds[key], (bound, states, hurried) = done.seconds, done.answer
-        self._cut_short |= hurried
+    def _take(self, period: int, bound: float, states: list[Array]) -> None:
         if bound == math.inf:
             self.progress.lower = math.inf
-            self.progress.end(Status.INFEASIBLE, f"period {key} has no solution, whatever is built")
+            self.progress.end(
+                Status.INFEASIBLE, f"period {period} has no solution, whatever is built"
+            )
         elif bound > -math.inf:
-            self.proofs.append(lp.Proof(key, self.prices[key], bound))
-        self._watched += [(key, self.expansion.units(state)) for state in states[-3:]]
+            self.proofs.append(lp.Proof(period, self.prices[period], bound))
+        self._watched += [(period, self.expansion.units(state)) for state in states]
 
     def _update_bounds(self) -> None:
         # In the order of periods, not of finishing times, so that runs repeat exactly.
@@ -252,10 +304,8 @@ class Priced:
 
     def _tighten(self, gap_before: float) -> None:
         """Ask more of the next round, and move up a level when this one has given what it can."""
-        gap, cut_short, self._cut_short = self.progress.gap, self._cut_short, False
-        if cut_short:
-            return
-        self.accuracy *= _TIGHTEN
+        gap, self._retries = self.progress.gap, 0
+        self.accuracy *= _TIGHTEN_EXACT if self.level == "exact" else _TIGHTEN
         spent = self.accuracy < min(gap, 0.01) / (25 if self.level == "relaxed" else 6)
         if spent and not gap < 0.9 * gap_before:
             self.level = "exact" if self.level == "relaxed" else "whole"
@@ -311,6 +361,8 @@ class Priced:
 
     def finish(self) -> None:
         """Close a run that has ended."""
+        if self._patience is not None:
+            self._patience.explain()
         self.save()
 
     def close(self) -> None:

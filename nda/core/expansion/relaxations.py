@@ -9,7 +9,7 @@ import numpy as np
 
 from nda.core.expansion import tasks
 from nda.core.expansion.protocol import Expansion
-from nda.core.progress import Counters
+from nda.core.progress import Counters, Progress
 from nda.errors import TimeUp
 from nda.executors.dispatch import Dispatcher
 from nda.executors.protocol import Job, Memory
@@ -83,17 +83,26 @@ class PeriodRelaxation:
 
 
 class Relaxations:
-    """All periods' periods, and the workers that explore them."""
+    """All periods' relaxations, and the workers that explore them."""
 
     def __init__(
-        self, expansion: Expansion, backend: Backend, dispatcher: Dispatcher, deadline: float
+        self,
+        expansion: Expansion,
+        backend: Backend,
+        dispatcher: Dispatcher,
+        clock: Limits | Progress,
     ) -> None:
         self.expansion, self.backend, self.dispatcher = expansion, backend, dispatcher
-        self.deadline, self.counters = deadline, Counters()
-        self._search_until = deadline
+        self._clock, self.counters = clock, Counters()
+        self._search_until = clock.deadline
         self.periods = [
             PeriodRelaxation(expansion, k, backend) for k in range(len(expansion.periods))
         ]
+
+    @property
+    def deadline(self) -> float:
+        """The run's, which may move."""
+        return self._clock.deadline
 
     def allow(self, share: float) -> None:
         """Give the searches that follow a share of the time that is left."""

@@ -72,9 +72,7 @@ class PeriodSurrogate:
         """As a `Surrogate`."""
         expansion, ledger, before = self._expansion, self.ledger, self.ledger.value
         if self._relaxations is None:
-            self._relaxations = Relaxations(
-                expansion, self._backend, evaluator.dispatcher, limits.deadline
-            )
+            self._relaxations = Relaxations(expansion, self._backend, evaluator.dispatcher, limits)
             self._relaxations.counters = evaluator.counters
         units = splits.units_by_period(expansion, plan, merged=True)[0]
         gap = before - bound if math.isfinite(before - bound) else 0.0

@@ -16,6 +16,8 @@ from nda.solvers.checked import CheckedModel
 from nda.solvers.diving import dive
 from nda.solvers.protocol import Array, Backend, Limits, Program, Solution, SolveStatus
 
+_AS_CLOSE, _UNNOTICED = 1.2, 1e-4  # times a block's gap at another state, and a share of its cost
+
 
 @dataclass(frozen=True, eq=False)
 class Done:
@@ -77,21 +79,31 @@ class _Timed:
 
 
 def prove(
-    stage: Stage, start: Array, backend: Backend, limits: Limits, share: float, label: str
+    stage: Stage,
+    start: Array,
+    backend: Backend,
+    limits: Limits,
+    share: float,
+    label: str,
+    box: tuple[Array, Array] | None = None,
 ) -> Done:
-    """Solve a period with its state free, starting from a known state.
+    """Solve a period with its state free within a box, starting from a known state if it is there.
 
-    The answer is a proven bound, the states of the solutions found with the best last, and whether
-    the clock cut the solve short.
+    The answer is a proven bound, the best cost found, the states of the solutions found with the
+    best last, and whether the solve was finished.
     """
-    started, size = time.perf_counter(), len(stage.state_out)
-    guess = _solve(_fixed(stage, stage.state_out, start), backend, limits, 0.0, label).x
+    started, size, guess = time.perf_counter(), len(stage.state_out), None
+    if box is not None:
+        stage = _confined(stage, stage.state_out, *box)
+    if box is None or ((box[0] <= start) & (start <= box[1])).all():
+        fixed = _confined(stage, stage.state_out, start, start)
+        guess = _solve(fixed, backend, replace(limits, cutoff=np.inf), 0.0, label).x
     found = _solve(stage, backend, limits, share, label, guess, ())
     states = [np.round(x[:size]) for x in (*found.others, found.x) if x is not None]
-    bound = np.inf if found.status is SolveStatus.INFEASIBLE and guess is None else found.bound
-    return Done(
-        (bound, states, found.status is SolveStatus.LIMIT), 2, time.perf_counter() - started
-    )
+    is_empty = found.status is SolveStatus.INFEASIBLE and (guess is None or limits.cutoff < np.inf)
+    bound = min(np.inf if is_empty else found.bound, limits.cutoff)
+    answer = bound, found.objective, states, found.status is not SolveStatus.LIMIT
+    return Done(answer, 2, time.perf_counter() - started)
 
 
 def operate(
@@ -104,19 +116,20 @@ def operate(
     share: float,
     label: str,
     steps: Collection[str],
+    near: Solution | None = None,
 ) -> Done:
-    """Solve one block at a state, by the `steps` of `_solve`."""
+    """Solve one block at a state, by the `steps` of `_solve`. `near` solves it at another state."""
     stage = period.block(block)
-    started, stage = time.perf_counter(), _fixed(stage, stage.state_in, state)
-    found = _solve(stage, backend, limits, share, label, start, steps)
+    started, stage = time.perf_counter(), _confined(stage, stage.state_in, state, state)
+    found = _solve(stage, backend, limits, share, label, start, steps, near)
     if found.status is SolveStatus.LIMIT and found.x is None:  # without it the plan has no cost
         found = _solve(stage, backend, replace(limits, gap=0.5), 1.0, label, None, ())
     return Done(replace(found, others=()), 1, time.perf_counter() - started)
 
 
-def _fixed(stage: Stage, columns: Array, values: Array) -> Stage:
+def _confined(stage: Stage, columns: Array, low: Array, high: Array) -> Stage:
     lb, ub = stage.lb.copy(), stage.ub.copy()
-    lb[columns] = ub[columns] = values
+    lb[columns], ub[columns] = low, high
     return replace(stage, lb=lb, ub=ub, state_in=())
 
 
@@ -128,15 +141,27 @@ def _solve(
     label: str,
     start: Array | None = None,
     steps: Collection[str] = ("round", "polish"),
+    near: Solution | None = None,
 ) -> Solution:
-    """Dive by `steps`; then, unless that met the gap, branch for `share` of the time left."""
+    """Dive by `steps`; then, unless that met the gap, branch for `share` of the time left.
+
+    If the integers of `near` are about as close to the LP's bound here as they were at home, the
+    change of state has not reached this block, and they are kept without a dive.
+    """
     found, scale = Solution(SolveStatus.LIMIT), scale_of(stage.c)
     program = replace(stage.program(), c=stage.c / scale)
-    limits = replace(limits, absolute_gap=limits.absolute_gap / scale)
+    cutoff = (limits.cutoff - stage.offset) / scale
+    limits = replace(limits, absolute_gap=limits.absolute_gap / scale, cutoff=cutoff)
     model = CheckedModel(backend, program)
     if "round" in steps and limits.seconds_left > 0:
-        found = _checked(model, dive(backend, program, limits))
-        start = found.x
+        enough = np.inf
+        if near is not None and (found := _checked(model, near)).x is not None:
+            enough = found.objective - _AS_CLOSE * (near.objective - near.bound) / scale
+            enough -= _UNNOTICED * abs(found.objective)
+        dived = dive(backend, program, limits, enough=enough)
+        steps = () if dived.bound >= enough else steps
+        best = min(found, _checked(model, dived), key=lambda each: each.objective)
+        found, start = replace(best, bound=dived.bound), best.x
     if "polish" in steps and start is not None and limits.seconds_left > 0:
         polished = _checked(model, dive(backend, program, limits, start))
         found = found if polished.x is None else polished

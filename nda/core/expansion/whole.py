@@ -20,8 +20,10 @@ def solve_rest(
     problem, given = splits.by_period(expansion), progress.options
     if extensive_size(problem) > MOST_ENTRIES:
         return progress.end(Status.STALLED, "prices leave a gap, and the whole tree is too large")
-    left = None if given.time_limit is None else Limits(deadline=progress.deadline).seconds_left
-    options = Options(solver=given.solver, gap=given.gap, time_limit=left)
+    left = Limits(deadline=progress.deadline).seconds_left
+    options = Options(
+        solver=given.solver, gap=given.gap, time_limit=left if left < math.inf else None
+    )
     parts = [splits.blocks_of(expansion, k) for k in range(len(expansion.periods))]
     plan, start = ledger.plan(), None
     if plan is not None:

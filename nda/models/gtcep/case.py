@@ -126,8 +126,8 @@ class Case:
     `buses` maps a bus to its share of load, `demand` a year to GWh, `scenarios` a name to its
     probability, `days` a name to days per year, and `profiles` a (scenario, day) to its `Profile`.
     `max_emissions` maps a year to its cap in million tonnes, `load_profiles` a bus to the profile that
-    replaces `load` there, and `prices` a (year, asset) to new values by column. `assumptions` are
-    lines of text for the report.
+    replaces `load` there, and `prices` a (year, asset) to new values by column. `assumptions` is
+    text for the report, with a line for each.
     """
 
     name: str
@@ -153,7 +153,7 @@ class Case:
     max_emissions: dict[int, float] = field(default_factory=dict, repr=False)
     load_profiles: dict[str, str] = field(default_factory=dict, repr=False)
     prices: dict[tuple[int, str], dict[str, float]] = field(default_factory=dict, repr=False)
-    assumptions: list[str] = field(default_factory=list, repr=False, compare=False)
+    assumptions: str = field(default="", repr=False, compare=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A case that release 0.1 pickled lacks the later tables."""

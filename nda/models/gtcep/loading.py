@@ -147,11 +147,11 @@ class _Reader:
             if name not in known
         ]
 
-    def _assumptions(self) -> list[str]:
+    def _assumptions(self) -> str:
         lines = [" ".join(map(str, cells)) for _, cells in self.sheets.get("assumed", ())]
         if not lines and "assumed.txt" in self.files:
             lines = read_text(self.files["assumed.txt"], MOST_TABLE_BYTES).split("\n")
-        return [line.strip() for line in lines if line.strip()]
+        return "\n".join(line.strip() for line in lines if line.strip())
 
     def _table(self, name: str, required: Any, optional: Any) -> Table | None:
         path = self.files.get(f"{name}.csv", self.folder / f"{name}.csv")

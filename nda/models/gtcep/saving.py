@@ -54,7 +54,7 @@ def case_files(case: Case) -> dict[str, str]:
         rows = [{"year": year, "name": name} | own for (year, name), own in case.prices.items()]
         files["prices.csv"] = csv_text(("year", "name", *schema.PRICE_COLUMNS), rows)
     if case.assumptions:
-        files["ASSUMED.txt"] = "\n".join(case.assumptions) + "\n"
+        files["ASSUMED.txt"] = case.assumptions + "\n"
     periods: list[dict[str, Any]] = []
     for (scenario, day), profile in case.profiles.items():
         series = {"hours": profile.hours, "load": profile.load, **profile.availability}

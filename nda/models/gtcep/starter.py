@@ -63,7 +63,7 @@ def plain_day(hours: int) -> Profile:
 
 
 def starter_case(name: str) -> Case:
-    """Three buses, three periods of five years, and one choice of each kind."""
+    """Three buses, three years, and one choice of each kind."""
 
     def thermal(
         label: str, bus: str, mw: float, cost: float, tonnes: float, **more: Any
@@ -81,17 +81,6 @@ def starter_case(name: str) -> Case:
         sizes: dict[str, Any] = {"reactance_pu": 0.1, "max_mw": 120, "lifetime_years": 40}
         return Line(**ends, **sizes, existing=existing, max_new=2, investment_musd=price)
 
-    def renewable(label: str, bus: str, existing: int, price: float) -> Renewable:
-        sizes: dict[str, Any] = {
-            "max_mw": 100,
-            "existing": existing,
-            "max_new": 3,
-            "lifetime_years": 25,
-        }
-        return Renewable(
-            name=label, bus=bus, profile=label.lower(), investment_per_kw=price, **sizes
-        )
-
     plants = [
         thermal(
             "Coal",
@@ -102,7 +91,6 @@ def starter_case(name: str) -> Case:
             existing=1,
             max_new=0,
             investment_per_kw=0,
-            retirement_year=2040,
         ),
         thermal("Peaker", "City", 60, 140, 0.6, existing=1, max_new=2, investment_per_kw=550),
         thermal("Gas", "Coast", 120, 60, 0.37, existing=0, max_new=2, investment_per_kw=900),
@@ -116,10 +104,19 @@ def starter_case(name: str) -> Case:
         discharge_efficiency=0.94,
         existing=0,
         max_new=2,
-        investment_per_kw=900,
+        investment_per_kw=600,
         lifetime_years=15,
     )
-    renewables = [renewable("Wind", "Coast", 1, 1400), renewable("Solar", "City", 0, 800)]
+    wind = Renewable(
+        name="Wind",
+        bus="Coast",
+        profile="wind",
+        max_mw=100,
+        existing=1,
+        max_new=3,
+        investment_per_kw=1400,
+        lifetime_years=25,
+    )
     lines = [
         line("North", "City", 1, 25),
         line("Coast", "City", 1, 20),
@@ -132,15 +129,12 @@ def starter_case(name: str) -> Case:
         reference_bus="North",
         buses={"North": 0.2, "Coast": 0.1, "City": 0.7},
         thermal={plant.name: plant for plant in plants},
-        renewables={plant.name: plant for plant in renewables},
+        renewables={wind.name: wind},
         storage={battery.name: battery},
         lines={each.name: each for each in lines},
-        demand={2030: 1750.0, 2035: 2100.0, 2040: 2500.0},
-        max_emissions={2035: 0.8, 2040: 0.35},
-        prices={
-            (2035, "Battery"): {"investment_per_kw": 600.0},
-            (2035, "Solar"): {"investment_per_kw": 650.0},
-        },
+        demand={2030: 1750.0, 2031: 2100.0, 2032: 2500.0},
+        max_emissions={2031: 1.0, 2032: 0.8},
+        prices={(2032, "Battery"): {"investment_per_kw": 350.0}},
         scenarios={"base": 1.0},
         days={"typical": 365.0},
         profiles={("base", "typical"): plain_day(4)},

@@ -152,4 +152,4 @@ def _identity(system: System, structure: str) -> str:
             return [(key, plain(item)) for key, item in value.items()]
         return value if isinstance(value, str) else np.asarray(value, float).tolist()
 
-    return repr([structure, plain(replace(system.case, name="", assumptions=[]))])
+    return repr([structure, plain(replace(system.case, name="", assumptions=""))])

@@ -28,7 +28,7 @@ _IS_THE_PEAK = "MW is the first year's peak"
 
 def is_imported(case: Case) -> bool:
     """Whether a case's demand was set from a network's peak, as its assumptions record."""
-    return any(_IS_THE_PEAK in line for line in case.assumptions)
+    return _IS_THE_PEAK in case.assumptions
 
 
 def from_matpower(path: str | Path) -> tuple[Case, list[str]]:
@@ -82,7 +82,7 @@ def from_matpower(path: str | Path) -> tuple[Case, list[str]]:
         *notes,
         "resistance, shunts, reactive power, voltages and branch angle limits are left out",
     ]
-    return replace(case, assumptions=list(assumed)), assumed
+    return replace(case, assumptions="\n".join(assumed)), assumed
 
 
 def _bus_names(network: Network, path: Path) -> dict[float, str]:
