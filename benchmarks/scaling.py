@@ -1,83 +1,102 @@
-"""Estimate the speed-up on many workers, by replaying one measured run.
+"""Estimate the speed-up on many workers, by letting them take turns in one process.
 
-    python -m benchmarks.scaling ieee24-4days [--max-iterations N]
+    python -m benchmarks.scaling ieee24-4days --workers 1 16 --gap 0.02
+    python -m benchmarks.scaling "brazil(120)" --workers 1 64 --bound 1.8e8
 
-It runs on two local workers and records every batch: each task's seconds and the bytes moved.
-The replay deals tasks out longest first. A task that holds several independent solves is split
-evenly among them. Each batch pays one round trip, and each message some of the coordinator's time.
+The run is the one that so many workers would make. Its clock is simulated: each batch's messages
+are dealt out longest first, and pay a round trip, some of the coordinator's time, and their bytes.
 """
 
 import argparse
 import heapq
+import threading
 import time
-
-import numpy as np
+from unittest import mock
 
 import nda
-from nda.executors import dispatch
+from benchmarks.support import multistage
+from nda.executors.dispatch import Dispatcher
+from nda.executors.protocol import serve
 from nda.models import gtcep
 from nda.models.gtcep.loading import is_case
 
 ROUND_TRIP, PER_MESSAGE, BYTES_PER_SECOND = 0.005, 0.0005, 125e6  # assumed: Dask on 1 Gbit/s
 
 
-def record(solve):
-    """A run's batches as (seconds of each indivisible task, bytes), and its time between batches."""
-    batches, waited, run = [], 0.0, dispatch.Dispatcher.run
+class TakingTurns:
+    """An executor whose workers run one at a time, and the time that they would have saved."""
 
-    def recording(self, jobs, **options):
-        nonlocal waited
-        started, before = time.perf_counter(), self.bytes_moved
+    round_trip = ROUND_TRIP
+
+    def __init__(self, count):
+        self.lock, self.messages, self.saved = threading.Lock(), [], 0.0
+        self._workers = [_Worker(self) for _ in range(count)]
+
+    def workers(self):
+        return self._workers
+
+    def close(self):
+        pass
+
+    def end_batch(self):
+        loads = [0.0] * len(self._workers)
+        for seconds, size in sorted(self.messages, reverse=True):
+            heapq.heapreplace(loads, loads[0] + seconds)
+            self.saved += seconds - PER_MESSAGE - size / BYTES_PER_SECOND
+        self.saved -= max(loads) + ROUND_TRIP * bool(self.messages)
+        self.messages = []
+
+
+class _Worker:
+    def __init__(self, team):
+        self._team, self._memory = team, {}
+
+    def call(self, message):
+        with self._team.lock:
+            started = time.perf_counter()
+            reply = serve(self._memory, message)
+            self._team.messages.append((time.perf_counter() - started, len(message) + len(reply)))
+        return reply
+
+
+def simulated(solve, count):
+    """The last iteration of a run on so many workers, and its simulated seconds."""
+    team, run, marks = TakingTurns(count), Dispatcher.run, []
+
+    def timed(self, jobs, **options):
         results = run(self, jobs, **options)
-        waited += time.perf_counter() - started
-        # A job on a resident model is a run of solves, one per row of its longest array.
-        counts = [
-            max(len(a) for a in j.args if isinstance(a, np.ndarray)) if j.resident else 1
-            for j in jobs
-        ]
-        seconds = [self.seconds[k] for k in range(len(jobs))]
-        batches.append((np.repeat(np.divide(seconds, counts), counts), self.bytes_moved - before))
+        if not team.lock.locked():  # or this is a worker's own dispatcher
+            team.end_batch()
         return results
 
-    dispatch.Dispatcher.run = recording
-    try:
-        return batches, solve().seconds - waited
-    finally:
-        dispatch.Dispatcher.run = run
-
-
-def replay(batches, serial, workers):
-    total = serial
-    for tasks, size in batches:
-        loads = [0.0] * min(workers, len(tasks))
-        for task in sorted(tasks, reverse=True):
-            heapq.heapreplace(loads, loads[0] + task)
-        remote = len(loads) > 1
-        total += max(loads) + remote * (
-            ROUND_TRIP + PER_MESSAGE * len(loads) + size / BYTES_PER_SECOND
+    with mock.patch.object(Dispatcher, "run", timed):
+        solve(
+            executor=team if count > 1 else None,
+            callback=lambda h: marks.append((h, h.seconds - team.saved)),
         )
-    return total
+    return marks[-1]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("input")
-    parser.add_argument("--max-iterations", type=int)
+    parser.add_argument("--workers", type=int, nargs="+", default=[1, 16, 1000])
+    parser.add_argument("--gap", type=float, default=1e-4)
+    parser.add_argument("--bound", type=float, help="stop at this lower bound")
     args = parser.parse_args()
-    solve, source = (
-        (gtcep.solve, args.input) if is_case(args.input) else (nda.solve, nda.read(args.input))
-    )
-    batches, serial = record(lambda: solve(source, workers=2, max_iterations=args.max_iterations))
-    one, longest = replay(batches, serial, 1), sum(tasks.max() for tasks, _ in batches)
-    print(
-        f"{len(batches)} batches, {sum(size for _, size in batches) / 1e6:.0f} MB, {one:.1f} s of work"
-    )
-    print(
-        f"serial: {serial:.1f} s in the coordinator, {longest:.1f} s in each batch's longest task"
-    )
-    for workers in (2, 16, 64, 256, 1000):
+    options = {"gap": args.gap}
+    if args.bound is not None:
+        options["stop"] = lambda history: history[-1].lower_bound >= args.bound
+    solve, source = gtcep.solve, args.input
+    if not is_case(source):
+        solve, source = nda.solve, multistage(source) if source.endswith(")") else nda.read(source)
+        options["sampling"] = nda.Sampling(simulations=2) if args.bound else None
+    for count in args.workers:
+        line, seconds = simulated(lambda **own: solve(source, **options, **own), count)
         print(
-            f"{workers} workers: an estimated speed-up of {one / replay(batches, serial, workers):.1f}"
+            f"{count} workers: {seconds:.1f} simulated seconds for {line.seconds:.1f} s of work, to "
+            f"a bound of {line.lower_bound:.7g} in {line.iteration} iterations",
+            flush=True,
         )
 
 

@@ -85,6 +85,15 @@ def perturbed(name, seed):
     return case
 
 
+def ten_years_of_118_buses():
+    """The network as imported, with four days of RTS-GMLC's data and growth of 3% a year."""
+    case = gtcep.from_matpower(DATA / "matpower" / "pglib_opf_case118_ieee.m")[0]
+    case.demand = {k + 1: case.demand[1] * 1.03**k for k in range(10)}
+    files = {"load": "regional_Load", "wind": "wind", "solar": "pv"}
+    sums = {name: DATA / "rts-gmlc" / f"DAY_AHEAD_{file}.csv" for name, file in files.items()}
+    return gtcep.representative_days(sums=sums, days=4).applied_to(case)
+
+
 def with_scenarios(name, count):
     """A bundled case with so many scenarios, each a shaken copy of one of its own."""
     case, rng = gtcep.load_case(name), np.random.default_rng(0)

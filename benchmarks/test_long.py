@@ -9,7 +9,14 @@ import numpy as np
 import pytest
 
 import nda
-from benchmarks.support import DATA, perturbed, seconds_to, timed, with_scenarios
+from benchmarks.support import (
+    DATA,
+    perturbed,
+    seconds_to,
+    ten_years_of_118_buses,
+    timed,
+    with_scenarios,
+)
 from nda.models import gtcep
 from nda.models.textbook import hydrothermal
 from tests.support import ROOT
@@ -38,15 +45,48 @@ def plan(benchmark, case, **options):
     return result
 
 
-@pytest.mark.parametrize("seconds", [300, 1200])
 @pytest.mark.parametrize("case", RANGES)
-def test_time_limit(benchmark, case, seconds):
-    plan(benchmark, case, time_limit=seconds)
+def test_time_limit(benchmark, case):
+    plan(benchmark, case, time_limit=600)
 
 
-@pytest.mark.parametrize("case", ["ieee6-4days", "ieee24-4days"])
-def test_four_days_to_two_percent(benchmark, case):
-    plan(benchmark, case, time_limit=600, stop=lambda history: history[-1].gap <= 0.02)
+@pytest.mark.parametrize(
+    ("case", "gap"),
+    [
+        ("ieee6", 0.01),
+        ("ieee24", 0.01),
+        ("ieee6-4days", 0.02),
+        ("ieee24-4days", 0.02),
+        ("ieee24-2040", 0.02),
+    ],
+)
+def test_gap(benchmark, case, gap):
+    assert plan(benchmark, case, gap=gap).status == "optimal"
+
+
+def test_a_run_that_ends_unasked(benchmark):
+    assert plan(benchmark, "ieee6", workers=1).status == "stalled"
+
+
+@pytest.mark.parametrize("cuts", ["I+3SB", "3SB+I"])
+@pytest.mark.parametrize("case", RANGES)
+def test_pattern_to_five_percent(benchmark, case, cuts):
+    assert plan(benchmark, case, cuts=cuts, gap=0.05, time_limit=600).status == "optimal"
+
+
+@pytest.mark.skipif(not DATA.is_dir(), reason="needs the public files in NDA_DATA")
+def test_118_buses_over_ten_years(benchmark):
+    plan(benchmark, ten_years_of_118_buses(), gap=0.03, time_limit=1800)
+
+
+OPTIMA = DATA.parent / "studies" / "optima.csv"
+STUDIES = [line.split(",") for line in OPTIMA.read_text().split()[1:]] if OPTIMA.exists() else []
+
+
+@pytest.mark.parametrize(("name", "structure", "optimum"), STUDIES)
+def test_studies(benchmark, name, structure, optimum):
+    result = plan(benchmark, OPTIMA.with_name(name), structure=structure, gap=1e-6, workers=1)
+    assert result.status == "optimal" and result.objective == pytest.approx(float(optimum), 1e-6)
 
 
 @pytest.mark.parametrize("structure", ["adaptive", "foresight"])
@@ -56,9 +96,7 @@ def test_structure_to_two_percent(benchmark, structure):
 
 @pytest.mark.parametrize("case", RANGES)
 def test_perturbed_to_one_percent(benchmark, case):
-    plan(
-        benchmark, perturbed(case, 1), time_limit=300, stop=lambda history: history[-1].gap <= 0.01
-    )
+    plan(benchmark, perturbed(case, 1), gap=0.01, time_limit=600)
 
 
 @pytest.mark.parametrize("case", RANGES)
@@ -69,10 +107,10 @@ def test_extensive_form_in_ten_times_as_long(benchmark, case):
     assert whole.lower_bound <= ours.upper_bound and ours.lower_bound <= whole.upper_bound
 
 
-@pytest.mark.benchmark(group="two rounds of ieee24")
+@pytest.mark.benchmark(group="ieee24 to 1%")
 @pytest.mark.parametrize("workers", [1, 2])
 def test_workers(benchmark, workers):
-    result = plan(benchmark, "ieee24", workers=workers, max_iterations=2)
+    result = plan(benchmark, "ieee24", workers=workers, gap=0.01)
     if workers == 1:
         benchmark.extra_info["outside_solver"] = 1 - result.counters.solver_seconds / result.seconds
 

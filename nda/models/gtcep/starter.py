@@ -104,7 +104,7 @@ def starter_case(name: str) -> Case:
         discharge_efficiency=0.94,
         existing=0,
         max_new=2,
-        investment_per_kw=600,
+        investment_per_kw=450,
         lifetime_years=15,
     )
     wind = Renewable(
@@ -134,7 +134,7 @@ def starter_case(name: str) -> Case:
         lines={each.name: each for each in lines},
         demand={2030: 1750.0, 2031: 2100.0, 2032: 2500.0},
         max_emissions={2031: 1.0, 2032: 0.8},
-        prices={(2032, "Battery"): {"investment_per_kw": 350.0}},
+        prices={(2032, "Battery"): {"investment_per_kw": 300.0}},
         scenarios={"base": 1.0},
         days={"typical": 365.0},
         profiles={("base", "typical"): plain_day(4)},
