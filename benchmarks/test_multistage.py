@@ -74,12 +74,13 @@ def test_msplib(benchmark, tmp_path, name):
 
 
 FOOTPRINT = """
-import resource, nda
+import nda
 from benchmarks.support import multistage
-problem, held = multistage({call!r}), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-result = nda.solve(problem, max_iterations=20, gap=0, sampling=nda.Sampling(simulations=20))
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print([result.history[-1].seconds / 20, peak / 1024, (peak - held) / 1024])
+def peak():  # getrusage would count what the parent process held
+    return int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1024
+problem, held = multistage({call!r}), peak()
+result = nda.solve(problem, max_iterations=5, gap=0, sampling=nda.Sampling(simulations=20))
+print([result.history[-1].seconds / 5, peak(), peak() - held])
 """
 
 

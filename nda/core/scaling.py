@@ -25,6 +25,7 @@ logger = logging.getLogger("nda")
 # side, are in these ranges.
 _ENTRIES, _VALUES = (1e-3, 1e4), (1e-2, 1e6)
 _TYPICAL_VALUE = 3  # as a power of two
+_LEAST_RANGE = 2.0**-8  # of the typical value; no gain is worth hiding a column in a tolerance
 _MOST_DIRECT = 3000  # unknowns, up to which the fit factorises its equations
 _DEAREST = 1e11  # cost that a solver is given
 
@@ -188,6 +189,7 @@ def _fit(problem: Problem, sizes: dict[Name, Any]) -> tuple[dict[Name, Array], d
         (b / 2**_TYPICAL_VALUE, np.arange(height), held, 1, 0.25, 0.03),
         (forced, held, column, -1, 0.25, 0.03),
         (reach, held, column, -1, 0.1, 0.0),
+        (reach / _LEAST_RANGE, held, column, -1, 10.0, 0.0),
         (joined("c", 0), cost, column, 1, 0.01, 0.005),
     )
     table = np.hstack([np.array(np.broadcast_arrays(*part), dtype=float) for part in parts])

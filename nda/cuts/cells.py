@@ -51,7 +51,8 @@ class Cells:
         """Split a cell across its widest side, near a state; return whether it could be split."""
         lb, ub, domain = self.lb[cell], self.ub[cell], self._domain
         wide = (ub - lb > tolerances.NARROWEST_CELL) & ~domain.spelled
-        if not (wide.any() and np.isfinite(ub - lb).all() and len(self.cuts[cell])):
+        is_bounded = np.maximum(abs(lb), abs(ub)).max(initial=0.0) < tolerances.FAR
+        if not (wide.any() and is_bounded and len(self.cuts[cell])):
             return False
         side = int(np.argmax(wide * (ub - lb) / np.where(wide, domain.ub - domain.lb, 1)))
         margin = (ub[side] - lb[side]) / 4

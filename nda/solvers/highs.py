@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from nda.cancellation import CANCELLED
-from nda.errors import NdaError
+from nda.errors import NdaError, Unreliable
 from nda.solvers.protocol import (
     Array,
     Limits,
@@ -41,10 +41,13 @@ _DEFAULTS = {"presolve": "choose", "solver": "choose", "random_seed": 0}
 _FEW_INTEGERS = 1000
 # A callback per simplex iteration is noise only on programs of at least this many nonzeros.
 _LARGE = 50_000
+_TOO_LARGE = 1e15  # for an entry of a matrix
 
 
-def _check(status: Any, action: str) -> None:
+def _check(status: Any, action: str, entries: Array | None = None) -> None:
     if status == _ERROR:  # highspy reports errors without raising
+        if entries is not None and (largest := abs(entries).max(initial=0.0)) >= _TOO_LARGE:
+            raise Unreliable(f"HiGHS cannot {action} with an entry of {largest:.3g}")
         raise NdaError(f"HiGHS refused to {action}")
 
 
@@ -78,7 +81,7 @@ class HighsModel:
             *(A.indptr.astype(np.int32), A.indices.astype(np.int32), A.data),
             program.integer.astype(np.int32),
         )
-        _check(status, "load the program")
+        _check(status, "load the program", A.data)
         if self._is_mip or self._large:
             kinds = highspy.cb.HighsCallbackType
             highs.setCallback(_stop_if_cancelled, None)
@@ -108,7 +111,7 @@ class HighsModel:
         """As `add_rows`, without the cost of making a matrix. Optional in a back end."""
         self._restore_basis()
         status = self._highs.addRows(len(b), b, b + np.inf, len(data), indptr[:-1], indices, data)
-        _check(status, "add rows")
+        _check(status, "add rows", data)
         self._sense = np.concatenate([self._sense, np.ones(len(b), np.int8)])
 
     def delete_rows(self, rows: Array) -> None:

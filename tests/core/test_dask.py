@@ -142,6 +142,7 @@ def test_a_scheduler_that_goes_away_leaves_the_result_so_far(idle):
 
         with pytest.raises(nda.SolverError, match="scheduler has gone away") as caught:
             nda.solve(PROGRAM.problem(), cuts="I", executor=client, callback=lose, gap=1e-8)
+        client.cluster.scheduler_comm = None  # or closing waits half a minute for the scheduler
     kept = caught.value.result
-    assert kept.iterations == 2 and kept.lower_bound <= PROGRAM.optimum() <= kept.objective + 1e-9
+    assert kept.iterations == 2 and kept.lower_bound <= PROGRAM.optimum() <= kept.upper_bound
     assert_solved(nda.solve(PROGRAM.problem(), start=kept, gap=1e-8), PROGRAM.optimum())

@@ -196,6 +196,10 @@ def test_a_solver_that_errs_proves_nothing_false(lie):
     assert lie != "plan" or (result.status == "stalled" and "stage 0" in result.message)
 
 
-@pytest.mark.parametrize("seed", range(0, 12 * len(differential.METHODS), 5))
+# Cells on a state with far bounds, twice; and a column that only a big-M row holds.
+RARE = [587, 915, 2071]
+
+
+@pytest.mark.parametrize("seed", [*range(0, 12 * len(differential.METHODS), 5), *RARE])
 def test_random_problems_as_given_and_in_harmful_units(seed):
     assert differential.trial(seed) in (("solved", "solved"), ("open", "open"), ("open", "solved"))

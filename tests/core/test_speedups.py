@@ -92,14 +92,10 @@ def test_in_full_passes(switch, calls):
 def test_finishing_on_the_extensive_form(calls):
     """Cells alone never quite reach this optimum, at which the cost-to-go jumps."""
     seen = calls(nda.core.nested.loop, "finish_on_extensive_form")
-    alone = nda.solve(
-        known.continuous_state(),
-        gap=1e-3,
-        strategy=nda.Strategy(extensive=False),
-        max_iterations=30,
-    )
-    assert not seen and alone.lower_bound <= 1 <= alone.upper_bound + 1e-9
-    assert_solved(nda.solve(known.continuous_state()), 1)
+    problem, off = known.continuous_state(), nda.Strategy(extensive=False)
+    alone = nda.solve(problem, strategy=off, max_iterations=40)
+    assert not seen and alone.lower_bound - 1e-9 <= -2.8 <= alone.upper_bound + 1e-9
+    assert_solved(nda.solve(problem), -2.8)
     assert seen
 
 

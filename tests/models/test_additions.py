@@ -30,11 +30,11 @@ def planned():
 
 @pytest.mark.parametrize("addition", ADDITIONS)
 def test_each_matters_and_agrees_with_the_model_written_plainly(addition):
-    case = with_additions(small_case(1), [addition])
+    case = with_additions(small_case(0), [addition])
     optimum = Plain(case).optimum()
     assert_solved(result := gtcep.solve(case, gap=1e-7), optimum)
     assert sum(result.costs.values()) == close(optimum)
-    assert optimum != close(Plain(with_additions(small_case(1), ["nothing"])).optimum(), 1e-4)
+    assert optimum != close(Plain(with_additions(small_case(0), ["nothing"])).optimum(), 1e-4)
 
 
 @pytest.mark.parametrize("structure", ["shared", "adaptive", "foresight"])
@@ -230,7 +230,7 @@ def test_format_2_is_saved_and_read_as_a_folder_and_a_workbook(tmp_path):
         ("prices.csv", "quick", "quik", 2, "name", "mean 'quick'", False),
         ("prices.csv", "ab,,,60", "ab,60,,", 3, "variable_cost", "no such price", False),
         ("lines.csv", ",dc", ",hvdc", 3, "kind", "ac or dc", False),
-        ("buses.csv", "works", "work", 3, "load_profile", "mean 'works'", False),
+        ("buses.csv", "works", "work", 3, "load_profile", "no profile 'work'", False),
         ("demand.csv", "0.5", "-1", 3, "max_emissions_mt", "at least 0", False),
         ("case.toml", "years = 3", "years = 0", 12, "last_period_years", "at least 1", False),
         ("prices.csv", "2034,ab", "2032,ab", 3, "year", "takes effect in 2034", True),
@@ -255,13 +255,13 @@ def test_probable_slips_are_warned_of(tmp_path):
     gtcep.init_case(tmp_path)
     assert gtcep.check_case(tmp_path) == []
     (tmp_path / "storage.csv").rename(tmp_path / "storages.csv")
-    (tmp_path / "prices.csv").write_text("year,name,variable_cost\n2035,Gas,$50\n")
+    (tmp_path / "prices.csv").write_text("year,name,variable_cost\n2031,Gas,$50\n")
     [fault] = gtcep.check_case(tmp_path)
     assert fault.warning and "storages.csv: this table is not used; did you mean 'storage'" in str(
         fault
     )
     case = gtcep.load_case("ieee24")
-    assert gtcep.load_case(tmp_path).prices == {(2035, "Gas"): {"variable_cost": 50}}
+    assert gtcep.load_case(tmp_path).prices == {(2031, "Gas"): {"variable_cost": 50}}
     day = next(iter(case.profiles.values()))
     day.load[7], day.availability["solar"] = 9.0, np.roll(day.availability["solar"], 12)
     assert [fault.column for fault in gtcep.check_case(case)] == ["load", "solar"]
