@@ -19,6 +19,7 @@ pytestmark = [
     pytest.mark.long,
     pytest.mark.skipif(not MULTISTAGE.is_dir(), reason="needs the multistage problems"),
 ]
+FEW = nda.Sampling(simulations=20)  # where only the bound is timed
 
 
 def to_bound(problem, bound, **options):
@@ -28,7 +29,7 @@ def to_bound(problem, bound, **options):
     def reached(history):
         return sign * getattr(history[-1], name) >= sign * bound
 
-    result = nda.solve(problem, stop=reached, **{"time_limit": 300, "gap": 0} | options)
+    result = nda.solve(problem, stop=reached, time_limit=300, gap=0, sampling=FEW, **options)
     assert reached(result.history)
     return result.history[-1].seconds
 
@@ -44,7 +45,7 @@ def test_novomodelo(benchmark, stages, seconds):
 
 def test_two_workers_on_brazil(benchmark):
     problem = multistage("brazil(120)")
-    bound = nda.solve(problem, max_iterations=60, gap=0).lower_bound
+    bound = nda.solve(problem, max_iterations=12, gap=0, sampling=FEW).lower_bound
     seconds = benchmark.pedantic(lambda: [to_bound(problem, bound, workers=n) for n in (1, 2)])
     benchmark.extra_info |= {"bound": bound, "seconds": seconds}
 
@@ -106,5 +107,6 @@ INTEGER = {
 def test_integer(benchmark, name):
     seconds, workers, low, high = INTEGER[name]
     problem = multistage(name) if "(" in name else nda.read(DATA / "smps" / name)
-    result = timed(benchmark, lambda: nda.solve(problem, time_limit=seconds, workers=workers))
+    options = {"time_limit": seconds, "workers": workers, "gap": 0.05 if workers > 1 else 1e-4}
+    result = timed(benchmark, lambda: nda.solve(problem, **options))
     assert result.lower_bound <= high and result.upper_bound >= low

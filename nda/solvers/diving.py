@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from nda.solvers import solve_with_retries
+from nda.solvers.budgets import budgeted_parts
 from nda.solvers.checked import CheckedModel
 from nda.solvers.protocol import Array, Backend, Limits, Program, Solution, SolverModel, SolveStatus
 from nda.solvers.reduction import independent_parts, reduced
@@ -39,14 +40,35 @@ def dive(
     if bound >= enough:
         return Solution(SolveStatus.LIMIT, bound=bound)
     for part, columns, model, root in parts:
-        if start is None:
+        own = None if start is None else start[columns]
+        found = _on_budgets(backend, part, limits, root, own)
+        if found is None and own is None:
             found = _rounded(model.solver, part, limits, root)
-        else:
-            found = _polished(backend, part, limits, root, start[columns])
+        elif found is None and own is not None:
+            found = _polished(backend, part, limits, root, own)
         if found is None:
             return Solution(SolveStatus.LIMIT)
         x[columns] = found
     return Solution(SolveStatus.LIMIT, float(program.c @ x), bound, x)
+
+
+def _on_budgets(
+    backend: Backend, program: Program, limits: Limits, root: Solution, start: Array | None
+) -> Array | None:
+    """Dive in each of a program's budgeted parts, and then let one LP share the budgets out anew."""
+    x = np.array(root.x if start is None else start)
+    if not (parts := budgeted_parts(program, x, np.asarray(root.row_duals))):
+        return None
+    for part, columns in parts:
+        own = None if start is None else np.pad(x[columns], (0, len(part.c) - len(columns)))
+        if (found := dive(backend, part, limits, own).x) is None:
+            return start
+        x[columns] = found[: len(columns)]
+    lb, ub = (np.where(program.integer, x.round(), ends) for ends in (program.lb, program.ub))
+    fixed = replace(program, lb=lb, ub=ub, integer=program.integer & False)
+    joined = solve_with_retries(backend(fixed), limits)
+    is_worse = joined.x is None or (start is not None and joined.objective > program.c @ start)
+    return start if is_worse else joined.x
 
 
 def _rounded(model: SolverModel, program: Program, limits: Limits, found: Solution) -> Array | None:

@@ -41,7 +41,7 @@ def reduced(program: Program) -> tuple[Program, Array, Array]:
     free[0] = True  # a program needs a column
     fixed, kept, rows = np.where(free, 0, lb), np.flatnonzero(free), np.flatnonzero(alive)
     shifted = replace(program, b=program.b - A @ fixed, lb=lb, ub=ub)
-    return _restricted(shifted, rows, kept), kept, fixed
+    return restricted(shifted, rows, kept), kept, fixed
 
 
 def independent_parts(program: Program) -> Iterator[tuple[Program, Array]]:
@@ -55,9 +55,10 @@ def independent_parts(program: Program) -> Iterator[tuple[Program, Array]]:
     label = np.maximum(np.cumsum(large), 1)[label]
     for part in np.unique(label):
         columns, rows = np.flatnonzero(label[:size] == part), np.flatnonzero(label[size:] == part)
-        yield _restricted(program, rows, columns), columns
+        yield restricted(program, rows, columns), columns
 
 
-def _restricted(p: Program, rows: Array, columns: Array) -> Program:
+def restricted(p: Program, rows: Array, columns: Array) -> Program:
+    """Some of a program's rows and columns."""
     by_column = p.lb[columns], p.ub[columns], p.integer[columns]
     return Program(p.c[columns], p.A[rows][:, columns], p.b[rows], p.sense[rows], *by_column)

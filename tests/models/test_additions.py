@@ -3,6 +3,7 @@
 import csv
 import itertools
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,8 @@ import nda
 from nda.models import gtcep
 from nda.models.gtcep.system import System
 from nda.models.gtcep.years import as_expansion
+from nda.solvers import budgets, diving
+from nda.solvers.checked import CheckedModel
 from tests.models.small import ADDITIONS, Plain, small_case, with_additions
 from tests.support import PUBLIC_DATA, ROOT, assert_solved, close
 
@@ -265,3 +268,31 @@ def test_probable_slips_are_warned_of(tmp_path):
     day = next(iter(case.profiles.values()))
     day.load[7], day.availability["solar"] = 9.0, np.roll(day.availability["solar"], 12)
     assert [fault.column for fault in gtcep.check_case(case)] == ["load", "solar"]
+
+
+def test_days_are_dived_apart_on_budgets(monkeypatch):
+    case = gtcep.load_case("ieee6-mini")
+    day = gtcep.load_case("ieee6").profiles["s1", "d1"]
+    case.scenarios, case.days = {"s": 1.0}, {"a": 200.0, "b": 165.0}
+    case.profiles = {("s", "a"): day, ("s", "b"): replace(day, load=0.8 * day.load)}
+    case.max_emissions, case.emission_excess_cost = {case.years[0]: 0.6}, 5000.0
+    for unit in case.thermal.values():
+        unit.emissions_t_per_mwh = 0.5
+    expansion = as_expansion(System(case), "shared")
+    stage, state = expansion.periods[0].block(0), expansion.state(expansion.max_units // 2)
+    lb, ub = stage.lb.copy(), stage.ub.copy()
+    lb[stage.state_in] = ub[stage.state_in] = state
+    program, backend = replace(stage.program(), lb=lb, ub=ub), nda.get_backend("highs")
+    whole, counts = diving.dive(backend, program, nda.Limits()), []
+    monkeypatch.setattr(budgets, "LEAST_ROWS", 0)
+
+    def counted(*args):
+        counts.append(len(parts := budgets.budgeted_parts(*args)))
+        return parts
+
+    monkeypatch.setattr(diving, "budgeted_parts", counted)
+    apart = diving.dive(backend, program, nda.Limits())
+    polished = diving.dive(backend, program, nda.Limits(), apart.x)
+    assert counts[0] == 2 and apart.bound == close(whole.bound)
+    assert whole.bound <= polished.objective <= apart.objective + 1e-9 <= 1.02 * whole.objective
+    assert CheckedModel(backend, program).plan(polished).objective == close(polished.objective)

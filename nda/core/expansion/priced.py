@@ -43,6 +43,7 @@ _SURPRISE, _MOST_RETRIES = 0.3, 3  # share of the MIPs' gap by which brief proof
 _WORTH_PROVING = 0.08  # share of the gap that hard proofs must promise to close
 _RELAXATION_SHARE = 0.6  # of a round's accuracy, to the relaxations; the rest is the MIPs' gap
 _LONG_SHOTS = 3  # further plans costed in a round, for each tightening so far
+_FIRST_LOSS = 0.02  # share of the objective that relaxations may miss at the first plan
 _MOST_PRICE_STEPS, _MOST_REFITS, _MOST_ROWS = 15, 5, 300
 
 
@@ -77,6 +78,11 @@ class Priced:
         """What the multipliers add to each unit's cost in each period."""
         return lp.prices_of(self.expansion, self.multipliers)
 
+    @property
+    def _is_thorough(self) -> bool:
+        """Whether the accuracy has come to need the dearer ways to better plans."""
+        return self.accuracy < _FIRST_ACCURACY
+
     def iterate(self) -> None:
         """One round."""
         level, before, proofs = self.level, self.progress.gap, len(self.proofs)
@@ -93,7 +99,7 @@ class Priced:
             plans = [] if self._slack(expected) else self._seek_plans(choices)
             if level == "exact":
                 attempts, jobs = exact_proofs(
-                    self.relaxations, self.prices, choices, self._tolerances()
+                    self.relaxations, self.prices, choices, self._tolerances(self.accuracy)
                 )
                 self._run(plans, attempts, jobs)
                 is_finished = all(each.is_finished for each in attempts.values())
@@ -106,18 +112,30 @@ class Priced:
         self.progress.record(level, len(self.proofs) - proofs)
 
     def _begin(self) -> None:
-        """A bound and multipliers from one LP, and a first plan by rounding it up."""
-        joint = lp.JointLP(
-            self.expansion, [relaxation.stage for relaxation in self.relaxations.periods]
-        )
-        found = self._solve_lp(joint.program)
-        if found.x is None or found.row_duals is None:
-            self.level = "whole"  # which tells infeasible from unbounded
-            return
-        states, self.multipliers, self.proofs = joint.read(found)
-        self._update_bounds()
-        choices = np.array([self.expansion.units(np.ceil(state - 0.1)) for state in states])
-        self.plan = repairs(self.expansion, choices[self.expansion.period])[0]
+        """A bound and multipliers from one LP, and a first plan by rounding it up.
+
+        While the relaxations miss much of that plan's cost, they are refitted and it is done again.
+        """
+        expansion, relaxations = self.expansion, self.relaxations
+        for attempt in reversed(range(_MOST_REFITS)):
+            joint = lp.JointLP(expansion, [relaxation.stage for relaxation in relaxations.periods])
+            found = self._solve_lp(joint.program)
+            if found.x is None or found.row_duals is None:
+                self.level = "whole"  # which tells infeasible from unbounded
+                return
+            states, self.multipliers, proofs = joint.read(found)
+            self.proofs = proofs + self.proofs
+            self._update_bounds()
+            choices = np.array([expansion.units(np.ceil(state - 0.1)) for state in states])
+            self.plan = repairs(expansion, choices[expansion.period])[0]
+            places = self._places(self.plan)
+            relaxations.probe(places)
+            fine = [relaxations.periods[k].probed[units.tobytes()][0] for k, units in places]
+            coarse = [relaxations.cost(*place) for place in places]
+            allowed = expansion.probability @ coarse + _FIRST_LOSS * abs(found.objective)
+            if not (attempt and allowed < expansion.probability @ fine < math.inf):
+                break
+            relaxations.refit(self.prices, self._tolerances(_FIRST_LOSS / 2))
         self.relaxations.allow(0.1)
         search = improved_plan(self.relaxations, self.plan, self.relaxations.cost)
         self.plan = self.relaxations.explore([search])[0][0]
@@ -129,7 +147,9 @@ class Priced:
         """Improve prices and relaxations in turn; return the cheapest states, and their bound."""
         self.relaxations.allow(0.25)
         for attempt in range(_MOST_REFITS + 1):
-            changed = self.relaxations.refit(self.prices, _RELAXATION_SHARE * self._tolerances())
+            changed = self.relaxations.refit(
+                self.prices, _RELAXATION_SHARE * self._tolerances(self.accuracy)
+            )
             if attempt and (self.relaxations.hurried or not changed):
                 break
             choices = self._improve_prices()
@@ -170,10 +190,9 @@ class Priced:
         relaxations.allow(0.15)
         plans = [self.plan, *repairs(self.expansion, choices[self.expansion.period])]
         if best is not None:
-            plans += [
-                best,
-                *detours(relaxations, self.ledger, self._tried),
-            ]
+            plans.append(best)
+        if best is not None and self._is_thorough:
+            plans += detours(relaxations, self.ledger, self._tried)
         for _ in range(_MOST_REFITS):
             estimate = Estimator(relaxations, self.ledger, self.prices)
             plans.append(recombined(relaxations, self.prices, estimate))
@@ -188,11 +207,11 @@ class Priced:
         others = long_shots(relaxations, self.ledger, self.prices, self.plan, count)
         return [self.plan, *others, *([best] if best is not None else [])]
 
-    def _tolerances(self) -> Array:
-        """The accuracy shared out among periods; dear ones are the hard ones and get more."""
+    def _tolerances(self, accuracy: float) -> Array:
+        """An accuracy shared out among periods; dear ones are the hard ones and get more."""
         sizes = abs(lp.proven_at(self.expansion, self.proofs[: len(self.prices)], self.prices * 0))
         shares = np.sqrt(sizes) + 1e-9
-        return self.accuracy * abs(self.progress.lower) * shares / (self.expansion.reach @ shares)
+        return accuracy * abs(self.progress.lower) * shares / (self.expansion.reach @ shares)
 
     def _slack(self, expected: float) -> float:
         """How much of an expected bound may be given away for the gap asked for; 0 if too little."""
@@ -208,11 +227,14 @@ class Priced:
         Local search can miss a period's cheapest state. Brief proofs are likely to show that, and
         the hard ones are then kept for better prices.
         """
-        reach, gaps = self.expansion.reach, (1 - _RELAXATION_SHARE) * self._tolerances()
+        reach, gaps = (
+            self.expansion.reach,
+            (1 - _RELAXATION_SHARE) * self._tolerances(self.accuracy),
+        )
         proven = lp.proven_at(self.expansion, self.proofs, self.prices)
         attempts, jobs = brief_proofs(self.relaxations, self.prices, choices, gaps, proven)
         missed = sum(reach[k] * each.cost for k, each in attempts.items())
-        self._run(plans, attempts, jobs, unpolished=self.accuracy >= _FIRST_ACCURACY)
+        self._run(plans, attempts, jobs, unpolished=not self._is_thorough)
         if missed < math.inf:
             missed -= sum(reach[k] * each.cost for k, each in attempts.items())
         hard = {k: each for k, each in attempts.items() if not each.is_finished}
