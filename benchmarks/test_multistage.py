@@ -110,3 +110,11 @@ def test_integer(benchmark, name):
     options = {"time_limit": seconds, "workers": workers, "gap": 0.05 if workers > 1 else 1e-4}
     result = timed(benchmark, lambda: nda.solve(problem, **options))
     assert result.lower_bound <= high and result.upper_bound >= low
+
+
+@pytest.mark.parametrize("cuts", ["B", "SB", "I", "L", "C", "auto"])
+@pytest.mark.parametrize("name", ["control(8)", "lot_sizing(4)", "knapsacks(5, 3)"])
+def test_twenty_seconds(benchmark, name, cuts):
+    problem = multistage(name)
+    result = timed(benchmark, lambda: nda.solve(problem, cuts=cuts, time_limit=20))
+    assert result.lower_bound <= INTEGER[name][3]

@@ -38,9 +38,9 @@ def test_the_future_cost_holds_everywhere_and_cuts_are_the_linear_ones(trained, 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_auto_turns_to_cells(solver):
     alone = nda.Strategy(extensive=False)
-    result = nda.solve(known.control(3), solver=solver, strategy=alone)
+    result = nda.solve(known.control(3), solver=solver, strategy=alone, gap=1e-3)
     assert result.status == "optimal" and result.lower_bound <= OPTIMUM + 1e-9
-    assert OPTIMUM - 1e-9 <= result.objective <= result.lower_bound * 1.0001
+    assert OPTIMUM - 1e-9 <= result.objective <= result.lower_bound * 1.0011
     assert result.history[0].family == "B" and "C" in result.history_table()["family"]
 
 

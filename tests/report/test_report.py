@@ -1,8 +1,11 @@
 import csv
+import html
+import json
 import math
 import shutil
 
 import matplotlib
+import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
 
@@ -75,3 +78,27 @@ def test_plotting_several_runs():
     lines = plot_bounds(runs).lines
     assert [line.get_label() for line in lines[:2]] == ["auto upper bound", "auto lower bound"]
     assert list(lines[3].get_ydata()) == runs["B"].history_table()["lower_bound"]
+
+
+def test_blackouts_are_warned_of_with_their_size_place_and_time(tmp_path):
+    case = small_case(1, years=1, scenarios=1)
+    case.buses, case.lines, case.renewables = {"a": 1.0}, {}, {}
+    case.thermal, case.reserve_fraction = {"old": (unit := case.thermal["old"])}, 0.0
+    unit.ramp_up_mw = unit.ramp_down_mw = unit.startup_mw = unit.max_mw = 100
+    case.demand, case.profiles["s0", "d"].load = {2030: 876.0}, np.array([0.6, 0.9, 1.2])
+    case.assumptions = MARKUP
+    write_results(gtcep.solve(case), tmp_path)
+    page, summary = (
+        (tmp_path / "report.html").read_text(),
+        json.loads((tmp_path / "summary.json").read_text()),
+    )
+    assert summary["years"][0]["unserved_gwh"] == close(20 * 8 * 365 / 1000)
+    assert float(table(tmp_path, "years")[0]["unserved_gwh"]) == close(58.4)
+    warning = page[page.index('class="warning"') : page.index("<dl>")]
+    assert (
+        "58.4 GWh in year 2030" in warning
+        and "20.0 MW at bus a" in warning
+        and "period 3" in warning
+    )
+    assert "No line stands." in page and "Nothing is built." in page and "optimal" not in page
+    assert MARKUP not in page and html.escape(MARKUP) in page

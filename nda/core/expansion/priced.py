@@ -227,39 +227,30 @@ class Priced:
         Local search can miss a period's cheapest state. Brief proofs are likely to show that, and
         the hard ones are then kept for better prices.
         """
-        reach, gaps = (
-            self.expansion.reach,
-            (1 - _RELAXATION_SHARE) * self._tolerances(self.accuracy),
-        )
+        reach, progress = self.expansion.reach, self.progress
+        gaps = (1 - _RELAXATION_SHARE) * self._tolerances(self.accuracy)
         proven = lp.proven_at(self.expansion, self.proofs, self.prices)
         attempts, jobs = brief_proofs(self.relaxations, self.prices, choices, gaps, proven)
-        missed = sum(reach[k] * each.cost for k, each in attempts.items())
+        searched = {k: each.cost for k, each in attempts.items() if each.cost < math.inf}
         self._run(plans, attempts, jobs, unpolished=not self._is_thorough)
-        if missed < math.inf:
-            missed -= sum(reach[k] * each.cost for k, each in attempts.items())
         hard = {k: each for k, each in attempts.items() if not each.is_finished}
-        self.progress.check_gap()
-        if not hard or self.progress.status is not None:
+        progress.check_gap()
+        if not hard or progress.status is not None:
             return True
-        self._retries = self._retries + 1 if missed > _SURPRISE * reach @ gaps else 0
+        proven = lp.proven_at(self.expansion, self.proofs, self.prices)
+        proven[list(hard)] = [each.cost for each in hard.values()]
+        expected, usual = float(reach @ proven), float(reach @ gaps)
+        slack = _AIM * self._slack(expected)
+        missed = sum(reach[k] * (cost - attempts[k].cost) for k, cost in searched.items())
+        self._retries = self._retries + 1 if missed > _SURPRISE * usual and not slack else 0
         if 0 < self._retries <= _MOST_RETRIES:
             return False
-        proven = lp.proven_at(self.expansion, self.proofs, self.prices)
-        expected = float(
-            reach @ [hard[k].cost if k in hard else bound for k, bound in enumerate(proven)]
-        )
-        slack, usual = _AIM * self._slack(expected), float(reach @ gaps)
-        promised = expected - (slack or usual) - self.progress.lower
-        if (
-            slack
-            or not promised
-            < _WORTH_PROVING * (self.progress.upper - self.progress.lower)
-            < math.inf
-        ):
-            attempts, jobs = hard_proofs(self.relaxations, hard, slack or usual)
-            self._run([], attempts, jobs)
-            return all(each.is_finished for each in attempts.values())
-        return True
+        worth = _WORTH_PROVING * (progress.upper - progress.lower)
+        if not slack and expected - usual - progress.lower < worth < math.inf:
+            return True
+        attempts, jobs = hard_proofs(self.relaxations, hard, slack or usual)
+        self._run([], attempts, jobs)
+        return all(each.is_finished for each in attempts.values())
 
     def _run(
         self,

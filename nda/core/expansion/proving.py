@@ -12,7 +12,7 @@ from nda.core.stage import Stage
 from nda.executors.protocol import Job
 from nda.solvers.protocol import Array, Limits
 
-_FIRST_NODES = 300  # of branch and bound; a proof that needs more is hard
+_FIRST_NODES = 1000  # of branch and bound; a proof that needs more is hard
 _BOXES_PER_WORKER, _MOST_BOXES = 2, 64
 _TIME_SHARE = 0.6  # of what is left, for one proof
 
