@@ -119,7 +119,7 @@ def test_bad_input_is_status_2(run, arguments, message):
 
 def test_cases_are_listed(run):
     assert [line.split()[0] for line in run("cases").out.splitlines()] == gtcep.bundled_cases()
-    assert len(gtcep.bundled_cases()) == 6
+    assert len(gtcep.bundled_cases()) == 7
 
 
 def test_a_run_without_a_plan_spares_earlier_results(run, tmp_path):

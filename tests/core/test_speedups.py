@@ -95,7 +95,7 @@ def test_finishing_on_the_extensive_form(calls):
     problem, off = known.continuous_state(), nda.Strategy(extensive=False)
     alone = nda.solve(problem, strategy=off, max_iterations=40)
     assert not seen and alone.lower_bound - 1e-9 <= -2.8 <= alone.upper_bound + 1e-9
-    assert_solved(nda.solve(problem), -2.8)
+    assert_solved(nda.solve(problem, gap=1e-7), -2.8)
     assert seen
 
 

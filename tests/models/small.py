@@ -148,6 +148,7 @@ def with_additions(case, additions):
         case.thermal["old"].max_gwh, case.thermal["quick"].take_or_pay_gwh = 300.0, 500.0
     if "links" in additions:
         case.lines["bc"].kind, case.lines["bc"].reactance_pu = "dc", None
+        case.lines["bc"].investment_musd = 0.5
     if "loads" in additions:
         case.load_profiles = {"b": "works"}
         for profile in case.profiles.values():
