@@ -35,9 +35,14 @@ def guarantee(result: PlanResult) -> str:
     most = math.ceil(saving * 10 - 1e-6) / 10
     return (
         f"{cost} It is proven that no {subject} costs less than {least:,.1f} million, so the very best "
-        f"one could save at most {most:,.1f} million: a gap of {result.gap:.2%}.{other} The proof "
+        f"one could save at most {most:,.1f} million: a gap of {percent_gap(result)}.{other} The proof "
         "holds for the model and data given, and not for whether the forecasts come true."
     )
+
+
+def percent_gap(result: PlanResult) -> str:
+    """The proven gap, rounded up."""
+    return f"{math.ceil(result.gap * 1e4 - 1e-6) / 1e4:.2%}"
 
 
 def joined(words: Sequence[Any]) -> str:

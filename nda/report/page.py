@@ -10,7 +10,7 @@ from nda import NdaError
 from nda.models.gtcep import Line, PlanResult
 from nda.models.gtcep.horizon import Horizon, assets_in
 from nda.models.gtcep.plan import GROUPS
-from nda.report.answers import answers, guarantee, joined, shortage, shortages
+from nda.report.answers import answers, guarantee, joined, percent_gap, shortage, shortages
 from nda.report.charts import COLOURS, stacked, steps
 from nda.report.markup import card, table
 from nda.report.network import draw_network
@@ -34,9 +34,7 @@ def render_report(result: PlanResult) -> str:
         for name, cost in {"total cost": result.objective, **result.costs}.items()
     }
     if math.isfinite(result.gap) and not result.evaluated:
-        figures["at most above the best possible"] = (
-            f"{math.ceil(result.gap * 1e4 - 1e-6) / 1e4:.2%}"
-        )
+        figures["at most above the best possible"] = percent_gap(result)
     headline = "".join(f"<div><b>{v}</b><span>{k}</span></div>" for k, v in figures.items())
     told, warning = answers(result), ""
     if shortage(result):
@@ -150,13 +148,14 @@ def _assumptions(result: PlanResult) -> str:
     case, short = result.case, result.case.reserve_shortfall_cost
     end = case.years[-1] + Horizon(case).lengths[-1] - 1
     whole = [a.name for a in case.assets if a.max_new and a.price and a.lifetime_years is None]
+    days = [f"{day} ({'once' if n == 1 else f'{n:.4g} times'})" for day, n in case.days.items()]
     lines = [
         f"The horizon runs from year {case.years[0]} to year {end}, with building in "
         f"{joined(case.years)}. Costs are discounted at {100 * case.discount_rate:g}% a year.",
         f"{_STRUCTURES[result.structure]} The scenarios are "
         f"{joined([f'{name} ({chance:.0%})' for name, chance in case.scenarios.items()])}.",
-        f"A year is made of the days {joined([f'{day} ({n:.0f} times)' for day, n in case.days.items()])}. "
-        "Each is a cycle, so storage carries nothing from one day to another.",
+        f"A year is made of the days {joined(days)}. Each is a cycle, so storage carries nothing "
+        "from one day to another.",
         f"Unserved energy costs {case.value_of_lost_load:,g} USD/MWh. The reserve is "
         f"{100 * case.reserve_fraction:g}% of demand, and a shortfall "
         + ("is not allowed." if short is None else f"costs {short:,g} USD/MWh."),
