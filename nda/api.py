@@ -185,10 +185,12 @@ def solve_expansion(
 
     `method` is "priced", "nested" (a stage per period), "master" (a master with blocks) or
     "extensive". "auto" prices, unless an option belongs to nested decomposition alone. Given no
-    gap, limit or stopping rule, a priced run ends `stalled` once more work stops paying.
+    gap, limit or stopping rule, a priced run ends `stalled` once more work stops paying. Of a
+    strategy, "priced" takes only the switch `branching`.
     """
     checked = _options(options)
-    nested_only = [n for n in _NESTED_ONLY if getattr(checked, n) != getattr(Options(), n)]
+    usual = Options(strategy=Strategy(branching=checked.strategy.branching or method != "priced"))
+    nested_only = [n for n in _NESTED_ONLY if getattr(checked, n) != getattr(usual, n)]
     if method == "auto":
         method = "nested" if nested_only else "priced"
     if method not in _METHODS:

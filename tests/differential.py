@@ -225,7 +225,6 @@ def verdict(instance, optimum, cuts, solver):
 
 def trial(seed):
     """The verdicts on one problem and on its transformed twin. Seeds cover all combinations."""
-    logging.getLogger("nda").setLevel(logging.ERROR)
     instance, (cuts, solver) = Instance(seed), METHODS[seed // 12 % len(METHODS)]
     optimum = instance.optimum()
     while not (twin := instance.transformed(optimum < np.inf)).fits():
@@ -242,7 +241,7 @@ def main():
         parser.add_argument(f"--{name}", type=int, default=default)
     args, tally = parser.parse_args(), collections.Counter()
     seeds = range(args.first, args.first + args.count)
-    with ProcessPoolExecutor(args.workers, get_context("spawn")) as pool:
+    with ProcessPoolExecutor(args.workers, get_context("spawn"), logging.disable) as pool:
         for seed, pair in zip(seeds, pool.map(trial, seeds, chunksize=12)):
             tally[tuple(each.split(":")[0] for each in pair)] += 1
             if pair not in (("solved", "solved"), ("open", "open"), ("open", "solved")):

@@ -153,6 +153,8 @@ class CheckedModel:
                 seen = audit(
                     self.rows, self._data[None], found.x[None], found.row_duals[None], self.unit
                 )
+                if limits.cutoff <= seen.bound[0]:
+                    return Solution(SolveStatus.INFEASIBLE, bound=float(seen.bound[0]))
                 if seen.feasible[0] and (seen.accurate[0] or seen.value[0] < best.objective):
                     best.objective, best.x = float(seen.value[0]), seen.x[0]
                 if best.row_duals is None or seen.bound[0] > best.bound:
@@ -162,7 +164,8 @@ class CheckedModel:
                     break
             elif found.status not in claimed and self._confirms(found.status, limits):
                 return Solution(found.status)
-            claimed.setdefault(found.status, found)
+            if found.x is None or found.status is SolveStatus.OPTIMAL:
+                claimed.setdefault(found.status, found)
         if best.x is not None:  # a plan that uses a row's tolerance is charged for it
             return replace(best, objective=max(best.objective, best.bound))
         if SolveStatus.INFEASIBLE in claimed and self._least_violation(limits).objective > 0:
@@ -172,13 +175,16 @@ class CheckedModel:
         raise Unreliable(self._blame(claimed.get(SolveStatus.OPTIMAL, first)))
 
     def _again(self, limits: Limits) -> Any:
-        yield from second_opinions(self._backend, self._relaxation(), limits)
+        yield from second_opinions(
+            self._backend, self._relaxation(), replace(limits, cutoff=math.inf)
+        )
 
     def _relaxation(self) -> Program:
         return replace(self.program(), integer=np.zeros(len(self.c), bool))
 
     def _confirms(self, status: SolveStatus, limits: Limits) -> bool:
         """Whether to believe a claim that there is no optimum."""
+        limits = replace(limits, cutoff=math.inf)
         if status is SolveStatus.UNBOUNDED:
             if np.isfinite(self._data[len(self.c) : 3 * len(self.c)]).all():
                 return False
@@ -192,7 +198,7 @@ class CheckedModel:
 
     def _least_violation(self, limits: Limits) -> Solution:
         program = elastic(self._relaxation(), np.ones(len(self.b)))
-        return _Elastic(self._backend, program).solve(limits)
+        return _Elastic(self._backend, program).solve(replace(limits, cutoff=math.inf))
 
     def _solve_mip(self, limits: Limits, box: tuple[Array, Array], start: Array | None) -> Solution:
         def by_lp(lb: Array, ub: Array) -> Solution:

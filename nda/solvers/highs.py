@@ -26,7 +26,6 @@ _STATUS = {
     _Model.kUnbounded: SolveStatus.UNBOUNDED,
     _Model.kUnboundedOrInfeasible: SolveStatus.UNBOUNDED,
     _Model.kTimeLimit: SolveStatus.LIMIT,
-    _Model.kSolutionLimit: SolveStatus.LIMIT,  # of nodes
     _Model.kInterrupt: SolveStatus.LIMIT,
 }
 _SLACK = np.array([[0, 0, -np.inf], [0, np.inf, 0]])  # below and above a row, by its sense
@@ -41,6 +40,7 @@ _DEFAULTS = {"presolve": "choose", "solver": "choose", "random_seed": 0}
 _FEW_INTEGERS = 1000
 # A callback per simplex iteration is noise only on programs of at least this many nonzeros.
 _LARGE = 50_000
+_PAST_CUTOFF = 1e-7  # so that the checked bound of an LP that stops there still reaches it
 _TOO_LARGE = 1e15  # for an entry of a matrix
 
 
@@ -147,13 +147,17 @@ class HighsModel:
         highs = self._highs
         if self._is_mip:
             self._restore_basis()
-            self._set(solve_relaxation=True, objective_bound=math.inf)
+            self._set(solve_relaxation=True)
+        if limits.cutoff < math.inf or "objective_bound" in self._options:
+            self._set(objective_bound=limits.cutoff + _PAST_CUTOFF * abs(limits.cutoff))
         if limits.deadline < math.inf or "time_limit" in self._options:
             self._set(time_limit=highs.getRunTime() + limits.seconds_left)  # cumulative for LPs
         status = self._run()
-        if status is not SolveStatus.OPTIMAL:
+        if status is not SolveStatus.OPTIMAL and highs.getModelStatus() != _Model.kObjectiveBound:
             return Solution(status)
         found, value = highs.getSolution(), highs.getObjectiveValue()
+        if not found.dual_valid:  # a presolved LP that stopped at the cutoff
+            return Solution(SolveStatus.FAILED)
         x, y, d = (
             np.fromiter(v, float, len(v)) for v in (found.col_value, found.row_dual, found.col_dual)
         )
@@ -171,7 +175,6 @@ class HighsModel:
             mip_rel_gap=limits.gap,
             mip_abs_gap=limits.absolute_gap,
             objective_bound=limits.cutoff,
-            mip_max_nodes=limits.nodes,
         )
         if start is not None:
             # If HiGHS declines the start, the search only takes longer.
@@ -215,6 +218,11 @@ class HighsModel:
     def set_basis(self, basis: Any) -> None:
         """Start the next LP from an earlier basis of this model."""
         self._highs.setBasis(basis)
+
+    def expect_jumps(self) -> None:
+        """Prepare, before the first solve, for many starts from other bases. Optional in a back end."""
+        # Steepest-edge weights are computed afresh after each jump; Devex weights cost nothing.
+        self._set(simplex_dual_edge_weight_strategy=1)
 
     def put_aside(self) -> Any:
         """An LP's program and basis, for `take_up` in any LP model. Both are optional in a back end."""

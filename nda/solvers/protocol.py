@@ -33,9 +33,8 @@ class Program:
 class Limits:
     """When a solve may stop: at either gap, or at `deadline`, a `time.time()` value.
 
-    A back end may pass over a MIP's solutions that cost `cutoff` or more. All that its answer says,
-    INFEASIBLE included, then holds only below that cost. It may also stop, with LIMIT, after so many
-    `nodes` of branch and bound.
+    A back end may pass over solutions that cost `cutoff` or more. All that its answer says, INFEASIBLE
+    included, then holds only below that cost. An LP that stops there gives its last `x` and duals.
     """
 
     gap: float = 0.0
@@ -43,7 +42,6 @@ class Limits:
     deadline: float = math.inf
     threads: int = 1
     cutoff: float = math.inf
-    nodes: int = 2**31 - 1
 
     @property
     def seconds_left(self) -> float:

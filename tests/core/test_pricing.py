@@ -1,4 +1,4 @@
-"""Proofs in boxes, costing from a similar plan, and a run that ends unasked."""
+"""Searching a period's states, costing from a similar plan, and a run that ends unasked."""
 
 import itertools
 
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import nda
-from nda.core.expansion import boxes, patience, proving, splits, tasks
+from nda.core.expansion import patience, proving, splits, state_tree
 from nda.core.expansion.costing import Ledger
 from nda.models import gtcep
 from nda.models.gtcep.system import System
@@ -23,31 +23,72 @@ def last_period(case):
     return expansion, splits.deciding(expansion, -1, [relaxation], expansion.holding[-1])
 
 
-def test_each_state_is_in_one_box_and_the_boxes_prove_the_optimum():
-    expansion, stage = last_period(gtcep.load_case("garver"))
-    found = boxes.boxes_of(stage, 5, HIGHS, np.inf).answer
-    units = np.random.default_rng(0).integers(
-        0, expansion.max_units + 1, (200, len(expansion.max_units))
-    )
-    states = expansion.state(units)
-    inside = [((box.lb <= states) & (states <= box.ub)).all(axis=1) for box in found]
-    assert len(found) == 5 and (sum(inside) == 1).all()
-    for cutoff, least in ((np.inf, 110), (500, 110), (105, 105)):
-        limits = nda.Limits(cutoff=cutoff)
-        proofs = [tasks.prove(stage, states[0], HIGHS, limits, 1, "", (b.lb, b.ub)) for b in found]
-        assert min(done.answer[0] for done in proofs) == close(least)
+def searched(stage, solver, limits, solves, count):
+    """The tree after each batch of a search in pieces."""
+    tree, backend = state_tree.StateTree.root(stage, np.inf), nda.get_backend(solver)
+    while tree.open:
+        done = [state_tree.search(stage, p, backend, limits, solves) for p in tree.pieces(count)]
+        yield (tree := tree.joined([each.answer for each in done]))
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-def test_hard_proofs_on_workers_reach_the_optimum(solver, monkeypatch):
-    monkeypatch.setattr(proving, "_FIRST_NODES", 0)
-    case, made, divide = small_case(2), [], proving.hard_proofs
-    monkeypatch.setattr(
-        "nda.core.expansion.priced.hard_proofs", lambda *a: made.append(a) or divide(*a)
+@pytest.mark.parametrize("seed", range(12))
+def test_a_search_in_pieces_against_enumeration(seed, solver):
+    """Ten binaries cover three rows, and a shortfall is paid for, except in one row."""
+    rng = np.random.default_rng(seed)
+    costs, cover, need = rng.uniform(1, 9, 10), rng.uniform(0, 5, (3, 10)), rng.uniform(8, 16, 3)
+    stage = nda.Stage(
+        [*costs, 4, 4], np.hstack([cover, np.eye(3, 2)]), need, ">=", ub=[1] * 10 + [99, 99],
+        integrality=[1] * 10 + [0, 0], state_out=range(10), offset=-7,
+    )  # fmt: skip
+    states = np.array(list(itertools.product((0, 1), repeat=10)))
+    short = np.maximum(need - states @ cover.T, 0)
+    values = np.where(short[:, 2] > 0, np.inf, states @ costs + 4 * short.sum(axis=1) - 7)
+    least = values.min()
+    for cutoff, gap in ((np.inf, 0), (least + 2, 0), (least - 0.3, 0), (np.inf, 1.5)):
+        limits = nda.Limits(absolute_gap=gap, cutoff=cutoff)
+        trees = list(searched(stage, solver, limits, 1 + 3 * (seed % 3), 1 + seed % 4))
+        assert all(tree.bound <= least + 1e-7 for tree in trees)
+        assert trees[-1].bound >= min(least - gap, cutoff) - 1e-6
+        if cutoff > least and not gap:
+            assert (trees[-1].states[-1] == states[values.argmin()]).all()
+            assert trees[-1].cost == close(least)
+
+
+def test_a_search_proves_garver_s_published_optimum():
+    stage = last_period(gtcep.load_case("garver"))[1]
+    assert list(searched(stage, "highs", nda.Limits(), 20, 3))[-1].bound == close(110)
+
+
+def test_a_search_tells_no_state_from_no_time():
+    stage = nda.Stage([1, 1], [[2, 2]], 1, "==", ub=1, integrality=1, state_out=[0, 1])
+    assert list(searched(stage, "highs", nda.Limits(), 9, 1))[-1].bound == np.inf
+    late = next(searched(stage, "highs", nda.Limits(deadline=0), 9, 1))
+    assert late.bound == -np.inf and late.open
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize(
+    ("branching", "hard", "used"),
+    [(True, 9999, "search"), (True, 0, "prove"), (False, 9999, "prove")],
+)
+def test_hard_proofs_on_workers_reach_the_optimum(solver, branching, hard, used, monkeypatch):
+    for name, value in {"_PIECE": 1, "_BRIEF": 1, "_HARD": hard}.items():
+        monkeypatch.setattr(proving, name, value)
+    case, seen, batches = small_case(2), set(), proving.hard_proofs
+
+    def watched(*args, **options):
+        for jobs in batches(*args, **options):
+            seen.update(job.function.__name__ for job in jobs.values())
+            yield jobs
+
+    monkeypatch.setattr(proving, "hard_proofs", watched)
+    options = {"executor": nda.ProcessExecutor(2), "strategy": nda.Strategy(branching=branching)}
+    assert_solved(
+        gtcep.solve(case, method="priced", solver=solver, gap=1e-7, **options),
+        Plain(case).optimum(),
     )
-    result = gtcep.solve(case, solver=solver, executor=nda.ProcessExecutor(2), gap=1e-7)
-    assert_solved(result, Plain(case).optimum())
-    assert made or solver != "highs"  # other back ends take no limit on nodes
+    assert seen == {used}
 
 
 def test_a_commitment_from_a_similar_plan_is_costed_at_the_new_one():

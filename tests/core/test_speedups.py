@@ -90,12 +90,23 @@ def test_in_full_passes(switch, calls):
 
 
 def test_finishing_on_the_extensive_form(calls):
-    """Cells alone never quite reach this optimum, at which the cost-to-go jumps."""
-    seen = calls(nda.core.nested.loop, "finish_on_extensive_form")
-    problem, off = known.continuous_state(), nda.Strategy(extensive=False)
-    alone = nda.solve(problem, strategy=off, max_iterations=40)
-    assert not seen and alone.lower_bound - 1e-9 <= -2.8 <= alone.upper_bound + 1e-9
-    assert_solved(nda.solve(problem, gap=1e-7), -2.8)
+    """Three capacities, each of which earns 3 if its job fits. Cells alone close this gap slowly."""
+    seen, rng = calls(nda.core.nested.loop, "finish_on_extensive_form"), np.random.default_rng(0)
+    prices, sizes = rng.uniform(1, 2, 3), rng.uniform(0.5, 1.5, (4, 3))
+    jobs = [
+        nda.Stage(
+            [0, 0, 0, -3, -3, -3], np.hstack([-np.eye(3), np.diag(own)]), 0, ub=[3, 3, 3, 1, 1, 1],
+            integrality=[0, 0, 0, 1, 1, 1], state_in=range(3),
+        )
+        for own in sizes
+    ]  # fmt: skip
+    first = nda.Stage(prices, ub=3, state_out=range(3))
+    problem = nda.Problem.chain([first, [(0.25, job) for job in jobs]])
+    costs = prices * sizes - 3 * (sizes <= sizes[:, None]).mean(axis=1)
+    optimum = costs.min(axis=0, initial=0).sum()
+    alone = nda.solve(problem, strategy=nda.Strategy(extensive=False), gap=1e-7, max_iterations=60)
+    assert not seen and alone.lower_bound - 1e-6 <= optimum <= alone.upper_bound + 1e-6
+    assert_solved(nda.solve(problem, gap=1e-7), optimum)
     assert seen
 
 

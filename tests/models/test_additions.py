@@ -151,7 +151,7 @@ def pypsa_network(case):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     ("seed", "additions"),
-    enumerate([["storage"], ["links"], ["hard cap"], ["storage", "links", "hard cap"]]),
+    list(enumerate([["storage"], ["links"], ["hard cap"], ["storage", "links", "hard cap"]])),
 )
 def test_costs_and_prices_against_pypsa(seed, additions):
     case = with_additions(small_case(seed, years=1, scenarios=1), additions)

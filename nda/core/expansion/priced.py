@@ -7,17 +7,18 @@ asks for more accuracy: finer relaxations, then exact periods, and at last the w
 
 import math
 import time
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from nda.core.expansion import prices as lp
-from nda.core.expansion import tasks
+from nda.core.expansion import proving, tasks
 from nda.core.expansion.costing import Ledger
 from nda.core.expansion.guessing import Estimator, detours, long_shots
 from nda.core.expansion.patience import Patience
 from nda.core.expansion.protocol import Expansion, ExpansionResult
-from nda.core.expansion.proving import Attempts, Jobs, brief_proofs, exact_proofs, hard_proofs
+from nda.core.expansion.proving import Attempts, Jobs
 from nda.core.expansion.relaxations import Place, Relaxations
 from nda.core.expansion.search import cheapest_state, improved_plan, recombined, repairs
 from nda.core.expansion.whole import solve_rest
@@ -98,10 +99,9 @@ class Priced:
             choices, expected = self._settle_prices()
             plans = [] if self._slack(expected) else self._seek_plans(choices)
             if level == "exact":
-                attempts, jobs = exact_proofs(
-                    self.relaxations, self.prices, choices, self._tolerances(self.accuracy)
-                )
-                self._run(plans, attempts, jobs)
+                given = self.relaxations, self.prices, choices, self._tolerances(self.accuracy)
+                attempts = proving.attempts_on_blocks(*given)
+                self._run(plans, attempts, [proving.mip_proofs(self.relaxations, attempts)])
                 is_finished = all(each.is_finished for each in attempts.values())
             else:
                 is_finished = self._prove(choices, plans)
@@ -140,7 +140,7 @@ class Priced:
         search = improved_plan(self.relaxations, self.plan, self.relaxations.cost)
         self.plan = self.relaxations.explore([search])[0][0]
         self._watched = self._places(self.plan)
-        self._run([self.plan], unpolished=True)
+        self._run([self.plan], {}, (), unpolished=True)
         self.level = "relaxed"
 
     def _settle_prices(self) -> tuple[Array, float]:
@@ -230,9 +230,11 @@ class Priced:
         reach, progress = self.expansion.reach, self.progress
         gaps = (1 - _RELAXATION_SHARE) * self._tolerances(self.accuracy)
         proven = lp.proven_at(self.expansion, self.proofs, self.prices)
-        attempts, jobs = brief_proofs(self.relaxations, self.prices, choices, gaps, proven)
+        relaxations, searching = self.relaxations, self.options.strategy.branching
+        attempts = proving.attempts_on_relaxations(relaxations, self.prices, choices, gaps, proven)
+        batches = proving.brief_proofs(relaxations, attempts) if searching else ()
         searched = {k: each.cost for k, each in attempts.items() if each.cost < math.inf}
-        self._run(plans, attempts, jobs, unpolished=not self._is_thorough)
+        self._run(plans, attempts, batches, unpolished=not self._is_thorough)
         hard = {k: each for k, each in attempts.items() if not each.is_finished}
         progress.check_gap()
         if not hard or progress.status is not None:
@@ -248,42 +250,51 @@ class Priced:
         worth = _WORTH_PROVING * (progress.upper - progress.lower)
         if not slack and expected - usual - progress.lower < worth < math.inf:
             return True
-        attempts, jobs = hard_proofs(self.relaxations, hard, slack or usual)
-        self._run([], attempts, jobs)
-        return all(each.is_finished for each in attempts.values())
+        batches = proving.hard_proofs(relaxations, hard, slack or usual, searching=searching)
+        self._run([], hard, batches)
+        return all(each.is_finished for each in hard.values())
 
     def _run(
         self,
         plans: list[Array],
-        attempts: Attempts | None = None,
-        proofs: Jobs | None = None,
+        attempts: Attempts,
+        batches: Iterable[Jobs],
         *,
         unpolished: bool = False,
     ) -> None:
-        """Run proofs and costing in one batch, and keep whatever finishes."""
+        """Run batches of proofs, cost plans beside the first, and keep whatever finishes."""
         # A dive's solution is far closer to the optimum than its LP bound shows, so branching
         # waits until the relaxations have little more to give.
         gap = max(self.accuracy * (0.5 if self.level == "exact" else 20), self.options.gap / 10)
         limits, share = Limits(gap, 0.0, self.progress.deadline), 0.4 * self.dispatcher.width()
         costing = self.ledger.jobs(plans, limits, share, unpolished=unpolished) if plans else {}
-        jobs: dict[Any, Job] = (proofs or {}) | costing
-        attempts = attempts or {}
+        batches = iter(batches)
         try:
-            if jobs:
-                self.dispatcher.run(list(jobs.values()))
+            self._run_batch(attempts, next(batches, {}), costing, unpolished)
+            for proofs in batches:
+                self._run_batch(attempts, proofs, {}, unpolished)
         finally:
-            keys = list(jobs)
-            for index, done in sorted(self.dispatcher.finished.items()) if jobs else ():
+            for period, attempt in attempts.items():
+                self._take(period, attempt.bound, attempt.met)
+            self.ledger.recombine()
+            self._update_bounds()
+
+    def _run_batch(self, attempts: Attempts, proofs: Jobs, costing: Jobs, unpolished: bool) -> None:
+        keys, answers = [*proofs, *costing], {key[0]: dict[int, Any]() for key in proofs}
+        if not keys:
+            return
+        try:
+            self.dispatcher.run([*proofs.values(), *costing.values()])
+        finally:
+            for index, done in sorted(self.dispatcher.finished.items()):
                 activity = "costing" if (key := keys[index]) in costing else "proof"
                 self.relaxations.counters.add(activity, key[0], done.solves, done.seconds)
                 if key in costing:
                     self.ledger.enter(key, done.answer, unpolished=unpolished)
                 else:
-                    attempts[key[0]].enter(key[1], done.answer)
-            for period, attempt in attempts.items():
-                self._take(period, attempt.bound, attempt.met)
-            self.ledger.recombine()
-            self._update_bounds()
+                    answers[key[0]][key[1]] = done.answer
+            for period, own in answers.items():
+                attempts[period].enter(own)
 
     def _take(self, period: int, bound: float, states: list[Array]) -> None:
         if bound == math.inf:

@@ -1,111 +1,133 @@
-"""Proving each period's least cost at given prices: briefly at first, and the hard ones in boxes."""
+"""Proving each period's least cost at given prices: briefly at first, and then the hard ones."""
 
-from dataclasses import dataclass, field, replace
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from nda.core.expansion import splits, tasks
-from nda.core.expansion.boxes import boxes_of
 from nda.core.expansion.relaxations import Relaxations
+from nda.core.expansion.state_tree import StateTree, search
 from nda.core.stage import Stage
 from nda.executors.protocol import Job
 from nda.solvers.protocol import Array, Limits
 
-_FIRST_NODES = 1000  # of branch and bound; a proof that needs more is hard
-_BOXES_PER_WORKER, _MOST_BOXES = 2, 64
-_TIME_SHARE = 0.6  # of what is left, for one proof
+_PIECE, _BRIEF, _HARD = 300, 1000, 50_000  # LPs: in a job, and in a brief and a hard search
+_PIECES_PER_WORKER = 2
+_SEARCH_SHARE, _MIP_SHARE = 0.4, 0.6  # of the time that is left, for searches and for one MIP
 
 
 @dataclass
 class Attempt:
-    """One period's proof: the bound in each box of states, and the best state known, with its cost."""
+    """One period's proof, up to `target` or to within `gap` of the best state's cost."""
 
     stage: Stage
     state: Array
     cost: float
-    bounds: list[float]
+    gap: float
+    bound: float = -math.inf
+    target: float = math.inf
     met: list[Array] = field(default_factory=list)
-    is_finished: bool = True
+    is_finished: bool = False
+    pieces: list[StateTree] = field(default_factory=list)
 
-    @property
-    def bound(self) -> float:
-        """What is proven of all states."""
-        return min(self.bounds)
+    def __post_init__(self) -> None:
+        self.tree = StateTree.root(self.stage, self.cost)
 
-    def enter(self, box: int, answer: Any) -> None:
-        """Take in what `tasks.prove` says of a box."""
-        bound, cost, states, is_finished = answer
-        self.bounds[box], self.met = max(self.bounds[box], bound), self.met + states[-3:]
-        self.is_finished &= is_finished
-        if cost < self.cost:
-            self.cost, self.state = cost, states[-1]
+    def enter(self, answers: dict[int, Any]) -> None:
+        """Take in a batch's answers: the pieces of the tree that came back, or one MIP's."""
+        if self.pieces:
+            tree = self.tree.joined([answers.get(k, old) for k, old in enumerate(self.pieces)])
+            answers = {0: (tree.bound, tree.cost, tree.states, not tree.open)}
+            self.tree, self.pieces, tree.states = tree, [], []
+        for bound, cost, states, self.is_finished in answers.values():
+            self.bound, self.met = max(self.bound, bound), (self.met + states)[-3:]
+            if cost < self.cost:
+                self.cost, self.state = cost, states[-1]
 
 
 Attempts = dict[int, Attempt]  # by period
-Jobs = dict[Any, Job]  # by period and box
+Jobs = dict[Any, Job]  # by period and piece
 
 
-def exact_proofs(
+def attempts_on_blocks(
     relaxations: Relaxations, prices: Array, choices: Array, gaps: Array
-) -> tuple[Attempts, Jobs]:
+) -> Attempts:
     """An attempt for each period with all its blocks."""
-    expansion, attempts, jobs = relaxations.expansion, {}, {}
+    expansion, attempts = relaxations.expansion, {}
     for k in reversed(range(len(prices))):  # later periods tend to be the harder ones
         blocks = splits.blocks_of(expansion, k)
         stage = splits.deciding(expansion, k, blocks, expansion.holding[k] + prices[k])
-        attempts[k] = Attempt(stage, expansion.state(choices[k]), np.inf, [-np.inf])
-        jobs[k, 0] = _job(relaxations, k, attempts[k], Limits(0.0, gaps[k]))
-    return attempts, jobs
+        attempts[k] = Attempt(stage, expansion.state(choices[k]), math.inf, gaps[k])
+    return attempts
 
 
-def brief_proofs(
+def attempts_on_relaxations(
     relaxations: Relaxations, prices: Array, choices: Array, gaps: Array, proven: Array
-) -> tuple[Attempts, Jobs]:
-    """A short attempt on each relaxation whose choice is not yet `proven` to be within its gap."""
-    expansion, attempts, jobs = relaxations.expansion, {}, {}
+) -> Attempts:
+    """An attempt for each relaxation whose choice is not yet `proven` to be within its gap."""
+    expansion, attempts = relaxations.expansion, {}
     for k, own in reversed(list(enumerate(relaxations.periods))):
         state = expansion.state(choices[k])
         if proven[k] < (cost := relaxations.cost(k, choices[k]) + prices[k] @ state) - gaps[k]:
             stage = splits.deciding(expansion, k, [own.stage], expansion.holding[k] + prices[k])
-            attempts[k] = Attempt(stage, state, cost, [proven[k]])
-            limits = Limits(0.0, gaps[k], cutoff=cost - gaps[k], nodes=_FIRST_NODES)
-            jobs[k, 0] = _job(relaxations, k, attempts[k], limits)
-    return attempts, jobs
+            attempts[k] = Attempt(stage, state, cost, gaps[k], proven[k])
+    return attempts
 
 
-def hard_proofs(relaxations: Relaxations, hard: Attempts, slack: float) -> tuple[Attempts, Jobs]:
-    """Attempts that finish some brief ones, to within `slack` of their best states in all.
+def brief_proofs(relaxations: Relaxations, attempts: Attempts) -> Iterator[Jobs]:
+    """The batches of a short search of each period's states."""
+    return _searches(relaxations, attempts, _BRIEF)
 
-    The work grows steeply with the distance that is left, so both the slack and the workers go
-    mostly where it is long.
+
+def hard_proofs(
+    relaxations: Relaxations, hard: Attempts, slack: float, *, searching: bool
+) -> Iterator[Jobs]:
+    """The batches that finish some attempts, to within `slack` of their best states in all.
+
+    The work grows steeply with the distance that is left, so the slack goes mostly where that is
+    long. A search that does not end is left to the MIP solver, whose cutting planes may do better.
     """
-    reach, width = relaxations.expansion.reach[list(hard)], relaxations.dispatcher.width()
-    distances = np.nan_to_num([each.cost - each.bound for each in hard.values()], posinf=1e30).clip(
-        1e-12
-    )
-    gaps = dict(zip(hard, slack * distances / (reach @ distances)))
-    counts = (_BOXES_PER_WORKER * width * distances / distances.sum()).round().clip(1, _MOST_BOXES)
-    backend, deadline = relaxations.backend, relaxations.deadline
-    dividing = [
-        Job(f"period {k}", boxes_of, (each.stage, count if width > 1 else 1, backend, deadline))
-        for (k, each), count in zip(hard.items(), counts.tolist())
-    ]
-    boxes = dict(zip(hard, relaxations.run("proof", dividing, list(hard))))
-    attempts, jobs = {}, {}
-    for k in sorted(hard, key=lambda k: -gaps[k] / len(boxes[k])):
-        bounds = [max(box.bound, hard[k].bound) for box in boxes[k]]
-        attempts[k] = replace(hard[k], bounds=bounds, met=[], is_finished=True)
-        limits = Limits(0.0, gaps[k], cutoff=hard[k].cost - gaps[k])
-        for place, box in enumerate(boxes[k]):
-            if bounds[place] < limits.cutoff:
-                jobs[k, place] = _job(relaxations, k, attempts[k], limits, (box.lb, box.ub))
-    return attempts, jobs
+    reach = relaxations.expansion.reach[list(hard)]
+    distances = np.nan_to_num([each.cost - each.bound for each in hard.values()], posinf=1e30)
+    distances = distances.clip(1e-12)
+    for attempt, gap in zip(hard.values(), slack * distances / (reach @ distances)):
+        attempt.gap, attempt.target = min(attempt.gap, gap), attempt.cost - gap
+    if searching:
+        yield from _searches(relaxations, hard, _HARD)
+    yield mip_proofs(relaxations, hard)
 
 
-def _job(
-    relaxations: Relaxations, k: int, attempt: Attempt, limits: Limits, box: Any = None
-) -> Job:
-    limits, label = replace(limits, deadline=relaxations.deadline), f"period {k}"
-    args = attempt.stage, attempt.state, relaxations.backend, limits, _TIME_SHARE, label, box
-    return Job(label, tasks.prove, args)
+def mip_proofs(relaxations: Relaxations, attempts: Attempts) -> Jobs:
+    """A MIP for each attempt that is not finished."""
+    jobs = {}
+    for k, each in attempts.items():
+        if not each.is_finished:
+            limits = Limits(
+                0.0, each.gap, relaxations.deadline, cutoff=min(each.cost - each.gap, each.target)
+            )
+            args = each.stage, each.state, relaxations.backend, limits, _MIP_SHARE, f"period {k}"
+            jobs[k, 0] = Job(f"period {k}", tasks.prove, args)
+    return jobs
+
+
+def _searches(relaxations: Relaxations, attempts: Attempts, most: int) -> Iterator[Jobs]:
+    until = time.time() + _SEARCH_SHARE * (relaxations.deadline - time.time())
+    while time.time() < until:
+        active = {k: a for k, a in attempts.items() if a.tree.open and a.tree.solves < most}
+        if not active:
+            return
+        width, jobs = relaxations.dispatcher.width(), {}
+        count = math.ceil(_PIECES_PER_WORKER * width / len(active)) if width > 1 else 1
+        for k, each in active.items():
+            each.pieces, limits = (
+                each.tree.pieces(count),
+                Limits(0.0, each.gap, until, cutoff=each.target),
+            )
+            for place, piece in enumerate(each.pieces):
+                args = each.stage, piece, relaxations.backend, limits, _PIECE
+                jobs[k, place] = Job(f"period {k}", search, args, effort=0.2)
+        yield jobs

@@ -85,19 +85,15 @@ def prove(
     limits: Limits,
     share: float,
     label: str,
-    box: tuple[Array, Array] | None = None,
 ) -> Done:
-    """Solve a period with its state free within a box, starting from a known state if it is there.
+    """Solve a period with its state free, starting from a known state.
 
     The answer is a proven bound, the best cost found, the states of the solutions found with the
     best last, and whether the solve was finished.
     """
-    started, size, guess = time.perf_counter(), len(stage.state_out), None
-    if box is not None:
-        stage = _confined(stage, stage.state_out, *box)
-    if box is None or ((box[0] <= start) & (start <= box[1])).all():
-        fixed = _confined(stage, stage.state_out, start, start)
-        guess = _solve(fixed, backend, replace(limits, cutoff=np.inf), 0.0, label).x
+    started, size = time.perf_counter(), len(stage.state_out)
+    fixed = _confined(stage, stage.state_out, start)
+    guess = _solve(fixed, backend, replace(limits, cutoff=np.inf), 0.0, label).x
     found = _solve(stage, backend, limits, share, label, guess, ())
     states = [np.round(x[:size]) for x in (*found.others, found.x) if x is not None]
     is_empty = found.status is SolveStatus.INFEASIBLE and (guess is None or limits.cutoff < np.inf)
@@ -120,16 +116,16 @@ def operate(
 ) -> Done:
     """Solve one block at a state, by the `steps` of `_solve`. `near` solves it at another state."""
     stage = period.block(block)
-    started, stage = time.perf_counter(), _confined(stage, stage.state_in, state, state)
+    started, stage = time.perf_counter(), _confined(stage, stage.state_in, state)
     found = _solve(stage, backend, limits, share, label, start, steps, near)
     if found.status is SolveStatus.LIMIT and found.x is None:  # without it the plan has no cost
         found = _solve(stage, backend, replace(limits, gap=0.5), 1.0, label, None, ())
     return Done(replace(found, others=()), 1, time.perf_counter() - started)
 
 
-def _confined(stage: Stage, columns: Array, low: Array, high: Array) -> Stage:
+def _confined(stage: Stage, columns: Array, state: Array) -> Stage:
     lb, ub = stage.lb.copy(), stage.ub.copy()
-    lb[columns], ub[columns] = low, high
+    lb[columns] = ub[columns] = state
     return replace(stage, lb=lb, ub=ub, state_in=())
 
 
