@@ -5,6 +5,7 @@ costed on the full model, and one MIP per period proves a bound at those prices.
 asks for more accuracy: finer relaxations, then exact periods, and at last the whole tree at once.
 """
 
+import itertools
 import math
 import time
 from collections.abc import Iterable
@@ -38,9 +39,10 @@ _FIRST_ACCURACY = 0.003  # share of the objective that the first round's proofs 
 _ACCURACY_SHARE = 0.3  # of the gap asked for, if that is more
 _TIGHTEN = 0.5  # from one round to the next
 _TIGHTEN_EXACT = 0.2  # exact periods take about as long whatever the accuracy
-_LEAST_SLACK = 0.15  # share of the gap asked for that must be left for proofs to aim straight at it
+_LEAST_SLACK = 0.05  # share of the gap asked for that must be left for proofs to aim straight at it
+_AMPLE_SLACK = 0.5  # and for them to go ahead without a search for better plans
 _AIM = 0.9  # share of that slack which they use
-_SURPRISE, _MOST_RETRIES = 0.3, 3  # share of the MIPs' gap by which brief proofs beat local search
+_SURPRISE, _MOST_RETRIES = 0.3, 3  # share of the MIPs' gap by which proofs beat local search
 _WORTH_PROVING = 0.08  # share of the gap that hard proofs must promise to close
 _RELAXATION_SHARE = 0.6  # of a round's accuracy, to the relaxations; the rest is the MIPs' gap
 _LONG_SHOTS = 3  # further plans costed in a round, for each tightening so far
@@ -68,7 +70,8 @@ class Priced:
         self.plan = np.zeros((len(expansion.period), len(expansion.max_units)), np.int64)
         self._patience = Patience(self.progress) if ends_itself else None
         self._watched: list[Place] = []  # states that are yet to be probed
-        self._retries = 0  # rounds in a row that brief proofs have sent back for better prices
+        self._retries = 0  # rounds in a row that proofs have sent back for better prices
+        self._hard: set[int] = set()  # periods in which a brief proof has achieved nothing
         self._tried: set[bytes] = set()  # where detours have started
         self._fingerprint = "priced:" + expansion.digest
         if saved := options.checkpoint and options.checkpoint.load(self._fingerprint):
@@ -107,7 +110,7 @@ class Priced:
                 is_finished = self._prove(choices, plans)
             if is_finished:
                 self._tighten(before)
-            if self._patience is not None and (is_finished or not self._retries):
+            if self._patience is not None and is_finished:
                 self._patience.renew()
         self.progress.record(level, len(self.proofs) - proofs)
 
@@ -213,46 +216,60 @@ class Priced:
         shares = np.sqrt(sizes) + 1e-9
         return accuracy * abs(self.progress.lower) * shares / (self.expansion.reach @ shares)
 
-    def _slack(self, expected: float) -> float:
+    def _slack(self, expected: float, least: float = _LEAST_SLACK) -> float:
         """How much of an expected bound may be given away for the gap asked for; 0 if too little."""
         allowed = self.options.gap * abs(self.ledger.value)
         if self.level == "exact" or not math.isfinite(allowed + expected):
             return 0.0
         slack = expected - (self.ledger.value - allowed)
-        return slack if slack > _LEAST_SLACK * allowed else 0.0
+        return slack if slack > least * allowed else 0.0
 
     def _prove(self, choices: Array, plans: list[Array]) -> bool:
         """Prove the relaxations, and cost the plans meanwhile. False if the prices must move first.
 
-        Local search can miss a period's cheapest state. Brief proofs are likely to show that, and
-        the hard ones are then kept for better prices.
+        Local search can miss a period's cheapest state. Once a proof shows that, the hard ones
+        are kept for better prices.
         """
-        reach, progress = self.expansion.reach, self.progress
+        reach, progress, relaxations = self.expansion.reach, self.progress, self.relaxations
         gaps = (1 - _RELAXATION_SHARE) * self._tolerances(self.accuracy)
-        proven = lp.proven_at(self.expansion, self.proofs, self.prices)
-        relaxations, searching = self.relaxations, self.options.strategy.branching
+        proven, searching = self._proven(), self.options.strategy.branching
         attempts = proving.attempts_on_relaxations(relaxations, self.prices, choices, gaps, proven)
-        batches = proving.brief_proofs(relaxations, attempts) if searching else ()
         searched = {k: each.cost for k, each in attempts.items() if each.cost < math.inf}
-        self._run(plans, attempts, batches, unpolished=not self._is_thorough)
+        untried = {k: each for k, each in attempts.items() if searching and k not in self._hard}
+        batches = proving.brief_proofs(relaxations, untried)
+        self._run(plans, untried, batches, unpolished=not self._is_thorough)
         hard = {k: each for k, each in attempts.items() if not each.is_finished}
+        self._hard = {k for k, each in hard.items() if each.cost == searched.get(k)}
         progress.check_gap()
         if not hard or progress.status is not None:
             return True
-        proven = lp.proven_at(self.expansion, self.proofs, self.prices)
-        proven[list(hard)] = [each.cost for each in hard.values()]
-        expected, usual = float(reach @ proven), float(reach @ gaps)
-        slack = _AIM * self._slack(expected)
-        missed = sum(reach[k] * (cost - attempts[k].cost) for k, cost in searched.items())
-        self._retries = self._retries + 1 if missed > _SURPRISE * usual and not slack else 0
-        if 0 < self._retries <= _MOST_RETRIES:
-            return False
+        proven, usual = self._proven(), float(reach @ gaps)
+
+        def expected() -> float:
+            return sum(r * (hard[k].cost if k in hard else proven[k]) for k, r in enumerate(reach))
+
+        def is_in_vain() -> bool:
+            missed = sum(reach[k] * (cost - attempts[k].cost) for k, cost in searched.items())
+            is_surprised = missed > _SURPRISE * usual and self._retries < _MOST_RETRIES
+            return is_surprised and not self._slack(expected())
+
+        if not (plans or self._slack(expected(), _AMPLE_SLACK)):
+            relaxations.probe(self._watched)
+            choices, _ = self._cheapest(self.multipliers)
+            self._run(self._seek_plans(choices), {}, (), unpolished=not self._is_thorough)
+            progress.check_gap()
+        slack = _AIM * self._slack(expected())
         worth = _WORTH_PROVING * (progress.upper - progress.lower)
-        if not slack and expected - usual - progress.lower < worth < math.inf:
+        is_worthless = not slack and expected() - usual - progress.lower < worth < math.inf
+        if progress.status is not None or (is_worthless and not is_in_vain()):
             return True
         batches = proving.hard_proofs(relaxations, hard, slack or usual, searching=searching)
-        self._run([], hard, batches)
+        self._run([], hard, itertools.takewhile(lambda _: not is_in_vain(), batches))
+        self._retries += 1
         return all(each.is_finished for each in hard.values())
+
+    def _proven(self) -> Array:
+        return lp.proven_at(self.expansion, self.proofs, self.prices)
 
     def _run(
         self,

@@ -6,8 +6,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from nda.core.expansion import splits, tasks
 from nda.core.expansion.relaxations import Relaxations
 from nda.core.expansion.state_tree import StateTree, search
@@ -17,6 +15,9 @@ from nda.solvers.protocol import Array, Limits
 
 _PIECE, _BRIEF, _HARD = 300, 1000, 50_000  # LPs: in a job, and in a brief and a hard search
 _PIECES_PER_WORKER = 2
+_SURPRISE_GAP = (
+    0.2  # share of its slack that a hard proof may leave below a better state that it finds
+)
 _SEARCH_SHARE, _MIP_SHARE = 0.4, 0.6  # of the time that is left, for searches and for one MIP
 
 
@@ -88,17 +89,26 @@ def hard_proofs(
 ) -> Iterator[Jobs]:
     """The batches that finish some attempts, to within `slack` of their best states in all.
 
-    The work grows steeply with the distance that is left, so the slack goes mostly where that is
-    long. A search that does not end is left to the MIP solver, whose cutting planes may do better.
+    The slack goes mostly where the distance left is long. The longest comes last, and gets what the
+    others leave. A search that does not end goes to the MIP solver, whose cuts may do better.
     """
-    reach = relaxations.expansion.reach[list(hard)]
-    distances = np.nan_to_num([each.cost - each.bound for each in hard.values()], posinf=1e30)
-    distances = distances.clip(1e-12)
-    for attempt, gap in zip(hard.values(), slack * distances / (reach @ distances)):
-        attempt.gap, attempt.target = min(attempt.gap, gap), attempt.cost - gap
-    if searching:
-        yield from _searches(relaxations, hard, _HARD)
-    yield mip_proofs(relaxations, hard)
+    reach = relaxations.expansion.reach
+    distances = {k: min(max(each.cost - each.bound, 1e-12), 1e30) for k, each in hard.items()}
+    *others, longest = sorted(hard, key=distances.__getitem__)
+    total, costs = sum(reach[k] * distances[k] for k in hard), {k: hard[k].cost for k in others}
+
+    def finished(gaps: dict[int, float]) -> Iterator[Jobs]:
+        attempts = {k: hard[k] for k in gaps}
+        for k, each in attempts.items():
+            each.gap, each.target = _SURPRISE_GAP * gaps[k], each.cost - gaps[k]
+        if searching:
+            yield from _searches(relaxations, attempts, _HARD)
+        yield mip_proofs(relaxations, attempts)
+
+    yield from finished({k: slack * distances[k] / total for k in others})
+    left = slack - sum(reach[k] * (costs[k] - hard[k].bound) for k in others)
+    own = slack * distances[longest] / total
+    yield from finished({longest: left / reach[longest] if 0 < left <= slack else own})
 
 
 def mip_proofs(relaxations: Relaxations, attempts: Attempts) -> Jobs:
