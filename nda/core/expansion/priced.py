@@ -241,8 +241,6 @@ class Priced:
         hard = {k: each for k, each in attempts.items() if not each.is_finished}
         self._hard = {k for k, each in hard.items() if each.cost == searched.get(k)}
         progress.check_gap()
-        if not hard or progress.status is not None:
-            return True
         proven, usual = self._proven(), float(reach @ gaps)
 
         def expected() -> float:
@@ -253,7 +251,7 @@ class Priced:
             is_surprised = missed > _SURPRISE * usual and self._retries < _MOST_RETRIES
             return is_surprised and not self._slack(expected())
 
-        if not (plans or self._slack(expected(), _AMPLE_SLACK)):
+        if not (plans or progress.status or (hard and self._slack(expected(), _AMPLE_SLACK))):
             relaxations.probe(self._watched)
             choices, _ = self._cheapest(self.multipliers)
             self._run(self._seek_plans(choices), {}, (), unpolished=not self._is_thorough)
@@ -261,7 +259,7 @@ class Priced:
         slack = _AIM * self._slack(expected())
         worth = _WORTH_PROVING * (progress.upper - progress.lower)
         is_worthless = not slack and expected() - usual - progress.lower < worth < math.inf
-        if progress.status is not None or (is_worthless and not is_in_vain()):
+        if progress.status or not hard or (is_worthless and not is_in_vain()):
             return True
         batches = proving.hard_proofs(relaxations, hard, slack or usual, searching=searching)
         self._run([], hard, itertools.takewhile(lambda _: not is_in_vain(), batches))
