@@ -257,7 +257,8 @@ class Priced:
             self._run(self._seek_plans(choices), {}, (), unpolished=not self._is_thorough)
             progress.check_gap()
         slack = _AIM * self._slack(expected())
-        worth = _WORTH_PROVING * (progress.upper - progress.lower)
+        is_last = _TIGHTEN * self.accuracy < self._finest_accuracy()
+        worth = -math.inf if is_last else _WORTH_PROVING * (progress.upper - progress.lower)
         is_worthless = not slack and expected() - usual - progress.lower < worth < math.inf
         if progress.status or not hard or (is_worthless and not is_in_vain()):
             return True
@@ -345,10 +346,13 @@ class Priced:
         """Ask more of the next round, and move up a level when this one has given what it can."""
         gap, self._retries = self.progress.gap, 0
         self.accuracy *= _TIGHTEN_EXACT if self.level == "exact" else _TIGHTEN
-        spent = self.accuracy < min(gap, 0.01) / (25 if self.level == "relaxed" else 6)
-        if spent and not gap < 0.9 * gap_before:
+        if self.accuracy < self._finest_accuracy() and not gap < 0.9 * gap_before:
             self.level = "exact" if self.level == "relaxed" else "whole"
             self.accuracy = min(gap, 0.01) / 4
+
+    def _finest_accuracy(self) -> float:
+        """Below this, the present level has little more to give."""
+        return min(self.progress.gap, 0.01) / (50 if self.level == "relaxed" else 6)
 
     def _places(self, plan: Array) -> list[Place]:
         return list(zip(self.expansion.period.tolist(), plan))
