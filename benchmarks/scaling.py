@@ -83,14 +83,15 @@ def main():
     parser.add_argument("--workers", type=int, nargs="+", default=[1, 16, 1000])
     parser.add_argument("--gap", type=float, default=1e-4)
     parser.add_argument("--bound", type=float, help="stop at this lower bound")
+    parser.add_argument("--max-iterations", type=int)
     args = parser.parse_args()
-    options = {"gap": args.gap}
+    options = {"gap": args.gap, "max_iterations": args.max_iterations}
     if args.bound is not None:
         options["stop"] = lambda history: history[-1].lower_bound >= args.bound
     solve, source = gtcep.solve, args.input
     if not is_case(source):
         solve, source = nda.solve, multistage(source) if source.endswith(")") else nda.read(source)
-        options["sampling"] = nda.Sampling(simulations=2) if args.bound else None
+        options["sampling"] = nda.Sampling(simulations=2) if args.bound or args.max_iterations else None
     for count in args.workers:
         line, seconds = simulated(lambda **own: solve(source, **options, **own), count)
         print(
