@@ -91,7 +91,9 @@ def main():
     solve, source = gtcep.solve, args.input
     if not is_case(source):
         solve, source = nda.solve, multistage(source) if source.endswith(")") else nda.read(source)
-        options["sampling"] = nda.Sampling(simulations=2) if args.bound or args.max_iterations else None
+        options["sampling"] = (
+            nda.Sampling(simulations=2) if args.bound or args.max_iterations else None
+        )
     for count in args.workers:
         line, seconds = simulated(lambda **own: solve(source, **options, **own), count)
         print(
