@@ -72,8 +72,9 @@ class CutPool:
     def add(self, nu: float, pi: Array, target: int = 0, cause: str = "") -> bool:
         """Add a cut unless an active parallel one is as high; retire parallel lower ones."""
         nu, pi = self._cleaned(nu, pi)
-        alike = abs(self.pi - pi) <= tolerances.PARALLEL * abs(pi) + tolerances.PARALLEL_SLOPE
-        parallel = (alike.all(axis=1) & (self.target == target)).nonzero()[0]
+        rivals = (self.target == target).nonzero()[0]
+        allowed = tolerances.PARALLEL * abs(pi) + tolerances.PARALLEL_SLOPE
+        parallel = rivals[(abs(self.pi[rivals] - pi) <= allowed).all(axis=1)]
         if len(parallel):
             best = parallel[self.nu[parallel].argmax()]
             if self.nu[best] >= nu - tolerances.PARALLEL * abs(nu) - tolerances.PARALLEL_SLOPE:

@@ -143,10 +143,12 @@ class NodeSolver(NodeModel):
         shares = self._sweeps and many and not mode.keep and not solver.is_wide
         sweep = BasisSweep(solver.solver, random_rows.rows, rhs, state_of) if shares else None
         bases, failed = self._bases if many else None, Counter[int]()
-        at_once = 1 if random_rows.changes_matrix else 1 + _CHECKED_AT_ONCE // len(solver.c)
+        at_once, matrices = _CHECKED_AT_ONCE // len(solver.c), random_rows.matrices(values)
         for k, which in enumerate(state_of.tolist()):
             if (sweep and sweep.source[k] != k) or (failed and failed[which] >= _MOST_REFUSALS):
                 continue
+            if waiting and (len(waiting) > at_once or matrices[k] != matrices[next(iter(waiting))]):
+                self._check(waiting, answers, duals)
             started = time.perf_counter()
             if which != current:
                 self.set_state(states[which], states[current := which])
@@ -169,8 +171,6 @@ class NodeSolver(NodeModel):
                 started = time.perf_counter()
                 sweep.spread(k)
                 self.seconds += time.perf_counter() - started
-            if len(waiting) >= at_once:
-                self._check(waiting, answers, duals)
         self._check(waiting, answers, duals)
         if self._duals is not None and self.is_bounding:
             self._duals.add(answers.bound, answers.slope, duals, rhs, states[state_of])

@@ -28,7 +28,7 @@ class RhsOutcomes:
             self.rows
         )
         self.has_rest = len(self._moved) + len(random.of(Kind.offset)) < len(random.kind)
-        self.changes_matrix = len(random.of(Kind.A)) > len(self._in_matrix)
+        self._rest_of_matrix = np.setdiff1d(random.of(Kind.A), self._in_matrix)
 
     def right_hand_sides(self, values: Array, states: Array, state_of: Array) -> Array:
         """The right-hand side of `rows` for the random `values[k]` at `states[state_of[k]]`."""
@@ -47,6 +47,13 @@ class RhsOutcomes:
         values = values.copy()
         values[self._moved] = self._base[self._moved]
         return values
+
+    def matrices(self, values: Array) -> list[int]:
+        """A number for each outcome, which changes from one to the next if the matrix does."""
+        if not len(self._rest_of_matrix):
+            return [0] * len(values)
+        entries = values[:, self._rest_of_matrix]
+        return [0, *(entries[1:] != entries[:-1]).any(axis=1).cumsum().tolist()]
 
     def correct(self, slope: Array, duals: Array, values: Array) -> None:
         """Correct slopes, in place, for the coefficients that were never loaded."""
