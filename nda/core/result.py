@@ -220,6 +220,7 @@ def result_of(run: Nested) -> Result:
         and run.graph.risk is None
         and fields["objective"] is None
         and run.progress.status is Status.TIME_LIMIT
+        and not fields["message"]
     ):
         notes.append("no time was left to simulate the policy, so there is no estimate")
     if precision is not None:

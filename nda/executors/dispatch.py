@@ -57,8 +57,12 @@ class _Lane:
             if isinstance(answer := pickle.loads(reply), BaseException):
                 raise answer
             return answer
+        except TimeUp:  # some orders were not carried out, but the other residents are intact
+            for key, *_ in orders:
+                self.versions.pop(key, None)
+            raise
         except BaseException:
-            self.versions.clear()  # some orders were not carried out
+            self.versions.clear()
             raise
 
     def _order(self, job: Job) -> Order:

@@ -271,6 +271,13 @@ class CheckedModel:
         return f"{text}, with {' and '.join(spans)} after scaling"
 
 
+class FeasibleModel(CheckedModel):
+    """An LP that is known to be feasible within tolerance, so a claim that it is not is retried."""
+
+    def _confirms(self, status: SolveStatus, limits: Limits) -> bool:
+        return status is not SolveStatus.INFEASIBLE and super()._confirms(status, limits)
+
+
 class _Elastic(CheckedModel):
     """A program that is feasible and bounded by construction, whatever a solver says."""
 

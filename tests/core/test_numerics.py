@@ -11,6 +11,7 @@ import nda
 from nda import Factor, Node, Problem, Stage
 from nda.models.textbook import air_conditioners, newsvendor
 from nda.solvers.highs import HighsModel
+from nda.solvers.protocol import Solution, SolveStatus
 from tests import differential
 from tests.support import SOLVERS, assert_solved, close
 
@@ -194,6 +195,24 @@ def test_a_solver_that_errs_proves_nothing_false(lie):
     assert result.lower_bound - 1e-6 <= 40 <= result.upper_bound + 1e-6
     assert result.status == "optimal" if lie == "value" else result.gap >= 0
     assert lie != "plan" or (result.status == "stalled" and "stage 0" in result.message)
+
+
+def test_a_state_that_is_feasible_within_tolerance_is_solved_though_a_solver_refuses_it():
+    class Strict(HighsModel):
+        """Like a presolve with no tolerance, on programs that have costs."""
+
+        def __init__(self, program):
+            super().__init__(program)
+            self.is_strict = 7 in program.c
+
+        def solve(self, limits, *, attempt=0, **options):
+            if self.is_strict and not attempt:
+                return Solution(SolveStatus.INFEASIBLE)
+            return super().solve(limits, attempt=attempt, **options)
+
+    last = Stage([0, 7], [[1, 0], [-1, 1]], [1, 2], ["<=", ">="], state_in=[0])
+    result = nda.solve(then(fixed(1 + 2e-8), last), solver=Strict)
+    assert result.status == "optimal" and result.objective == close(21)
 
 
 # Cells on a state with far bounds, twice; and a column that only a big-M row holds.

@@ -20,7 +20,7 @@ from nda.core.outcomes import Kind
 from nda.cuts.pool import CutChanges
 from nda.errors import TimeUp
 from nda.executors.protocol import Memory
-from nda.solvers.checked import Claim
+from nda.solvers.checked import Claim, FeasibleModel
 from nda.solvers.protocol import Array, Limits, Solution, SolveStatus
 
 _MANY = 16  # outcomes, from which sharing or keeping bases can pay
@@ -236,6 +236,11 @@ class NodeSolver(NodeModel):
             return Ended.INFEASIBLE, found
         # Presolve can mistake an unbounded program for an infeasible one, so a claim needs proof.
         refusal = self.elastic.refuse(outcome, mode.limits, mode.relax)
+        if refusal is None and mode.relax and found.status is SolveStatus.INFEASIBLE:
+            again = FeasibleModel(self.spec.backend, self.solver.program())
+            found = self.solve_variant(again, mode.limits, relax=True)
+            if found.x is not None and not self._has_gone_far(found.x, mode):
+                return Ended.SOLVED, found
         if refusal is None and (boxed := solve_in_box(self, mode)).x is not None:
             return Ended.RAY if boxed.status is SolveStatus.UNBOUNDED else Ended.BOXED, boxed
         answers.refusals.append(refusal or self.elastic.refuse_barely(outcome, mode.limits))
