@@ -203,7 +203,7 @@ def test_a_state_that_is_feasible_within_tolerance_is_solved_though_a_solver_ref
 
         def __init__(self, program):
             super().__init__(program)
-            self.is_strict = 7 in program.c
+            self.is_strict = program.A.shape == (2, 2) and program.c.any()
 
         def solve(self, limits, *, attempt=0, **options):
             if self.is_strict and not attempt:

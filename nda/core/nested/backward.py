@@ -24,7 +24,8 @@ class Cutting:
 
     A cut must raise the cost-to-go at its trial state by over `least_gain`. If cuts are `shared`,
     all nodes of a stage get them. `solved` is as in `Mode`. A Lagrangian cut that is `rough` need
-    only close most of the error at its trial state.
+    only close most of the error at its trial state. A layer with over `most_states` trial states
+    takes an even selection of them.
     """
 
     family: CutFamily
@@ -33,6 +34,7 @@ class Cutting:
     solved: int | None
     selection: CutSelection | None
     rough: bool = False
+    most_states: int | None = None
 
 
 def backward(
@@ -49,7 +51,8 @@ def backward(
     run = graph, evaluator, request, findings
     for turn in _turns(trials) if graph.problem.is_cyclic else [trials]:
         for level in reversed(layers_of(graph, cutting.shared)):
-            work = [(layer, states) for layer in level if len(states := _states(layer, turn))]
+            chosen = [(layer, _states(layer, turn, cutting.most_states)) for layer in level]
+            work = [(layer, states) for layer, states in chosen if len(states)]
             if isinstance(family, CellCuts) or (cutting.rough and isinstance(family, Lagrangian)):
                 for layer, states in work:
                     for state in states:
@@ -67,6 +70,9 @@ def _turns(trials: Trials) -> Iterator[Trials]:
         yield {node: states[k : k + 1] for node, states in trials.items()}
 
 
-def _states(layer: Layer, trials: Trials) -> Array:
+def _states(layer: Layer, trials: Trials, most: int | None) -> Array:
     distinct = {s.tobytes(): s for node in layer.parents for s in trials.get(node, ())}
-    return np.array([*distinct.values()])
+    states = np.array([*distinct.values()])
+    if most is None or len(states) <= most:
+        return states
+    return states[np.linspace(0, len(states) - 1, most).round().astype(int)]

@@ -9,6 +9,7 @@ from nda.core.nested.backward import Cutting
 from nda.core.nested.bounds import Bounds
 from nda.core.nested.evaluator import Request
 from nda.core.nested.graph import Graph
+from nda.core.nested.layers import layers_of
 from nda.core.nested.phases import Course
 from nda.core.nested.speedups.dual_pool import outcomes_to_solve
 from nda.core.nested.tree import Tree
@@ -26,6 +27,7 @@ from nda.solvers.protocol import Limits
 _FIRST_SHARE = 0.4  # of the time left, for a first-stage MIP while no plan has been costed
 _SHORT_MEMORY, LONG_MEMORY = 150, 600  # trial states at which a cut may earn its place
 _SOLVES_PER_VISIT = 16  # of a node in a pass, over which the cost of going there is spread
+_SPARE_PATHS = 3  # for each trial state of a lattice, where a path costs far less than a cut
 
 
 def request(
@@ -73,7 +75,17 @@ def sampled_passes(
             len(node.outcomes) for level in graph.levels for node in level
         )
         paths = _SOLVES_PER_VISIT // outcomes
+        if outcomes == 1 and _thins_states(graph, options):
+            paths *= _SPARE_PATHS  # paths that meet in one state would leave others without a cut
     return [SampledPass(max(paths, 1))] * count
+
+
+def _thins_states(graph: Graph, options: Options) -> bool:
+    """Whether a stage's nodes share their trial states, and their number is left to the engine."""
+    is_open = options.forward is None and leaves_paths_open(options.sampling_settings())
+    if not (is_open and options.strategy.share_cuts):
+        return False
+    return any(len(layer.parents) > 1 for level in layers_of(graph, True) for layer in level)
 
 
 def cutting(
@@ -96,7 +108,8 @@ def cutting(
         tree is None and options.strategy.share_cuts and not (rough or isinstance(family, CellCuts))
     )
     kept = selection(graph, options, pace.memory)
-    return Cutting(family, least / graph.total_weight, shared, pace.solved, kept, rough)
+    most = _SOLVES_PER_VISIT if shared and _thins_states(graph, options) else None
+    return Cutting(family, least / graph.total_weight, shared, pace.solved, kept, rough, most)
 
 
 def selection(graph: Graph, options: Options, memory: int) -> CutSelection | None:
