@@ -30,6 +30,7 @@ from nda.cuts.protocol import CutFamily, Schedule
 from nda.errors import InputError, SolverError
 from nda.io.checkpoint import CheckpointFile
 from nda.solvers.protocol import Backend
+from nda.threads import one_blas_thread
 
 _METHODS = "priced", "nested", "master", "extensive"
 _LIMITS = "gap", "time_limit", "max_iterations", "stop"
@@ -120,7 +121,8 @@ class _Driver:
 
     def _guarded(self, action: Callable[[], None]) -> None:
         try:
-            action()
+            with one_blas_thread():
+                action()
         except SolverError as error:
             self.close()
             self._method.progress.fail(error, self._method, self._result)

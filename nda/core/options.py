@@ -97,6 +97,7 @@ class Strategy:
     share_cuts: on sampled paths of a lattice, give each cut to all nodes of its stage.
     share_models: in a graph of very many nodes, let small LPs take turns in one solver model.
     replicas: on sampled paths, let each worker do whole passes, and exchange cuts between them.
+    stretches: on a long horizon, let each of those workers pass over a part of the stages only.
     extensive: let `cuts="auto"` finish a small problem on its extensive form, if cells stop paying.
     """
 
@@ -117,6 +118,7 @@ class Strategy:
     share_cuts: bool = True
     share_models: bool = True
     replicas: bool = True
+    stretches: bool = True
     extensive: bool = True
 
     def __post_init__(self) -> None:

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import nda
 from nda.core.nested.speedups import (
@@ -14,6 +15,7 @@ from nda.core.nested.speedups import (
     foresight,
     replicas,
     shared_models,
+    stretches,
     trust_region,
 )
 from nda.models.textbook import hydrothermal
@@ -73,7 +75,7 @@ SAMPLED = {
 
 def test_every_switch_is_tested():
     switches = {f.name for f in dataclasses.fields(nda.Strategy) if f.default is True}
-    assert switches <= FULL.keys() | SAMPLED.keys() | {"extensive"}
+    assert switches <= FULL.keys() | SAMPLED.keys() | {"extensive", "stretches"}
 
 
 @pytest.mark.parametrize("switch", FULL)
@@ -128,6 +130,37 @@ def test_in_sampled_passes(switch, calls, monkeypatch):
         assert (result.upper_bound if problem.maximize else result.lower_bound) == close(optimum)
         assert bool(seen) == on
         seen.clear()
+
+
+@pytest.mark.parametrize(("workers", "on"), [(2, True), (3, True), (2, False)])
+def test_stretches_of_a_long_lattice(workers, on, monkeypatch):
+    monkeypatch.setattr(replicas, "WORTH_STARTING", 0.0)
+    options = {"sampling": True, "gap": 1e-7, "strategy": nda.Strategy(stretches=on)}
+    with nda.Run(known.battery(24, 2), executor=nda.ProcessExecutor(workers), **options) as run:
+        while (line := run.step()).upper_bound != close(known.battery_optimum(24, 2)):
+            assert line.upper_bound > known.battery_optimum(24, 2)
+        taken = [own.stretch for own in run._method._replicas._residents]
+    assert taken == ([range(12), range(12, 24), range(12)][:workers] if on else [range(24)] * 2)
+
+
+@pytest.mark.parametrize("complete", [True, False])
+def test_stretches_with_feasibility_cuts(complete, monkeypatch):
+    monkeypatch.setattr(replicas, "WORTH_STARTING", 0.0)
+    monkeypatch.setattr(stretches, "_SHORTEST", 2)
+    problem, executor = random_lp(2, stages=4, complete=complete), nda.ProcessExecutor(2)
+    sampling = nda.Sampling(simulations=50)
+    result = nda.solve(problem, sampling=sampling, executor=executor, gap=1e-7)
+    assert result.lower_bound == close(nda.solve_extensive(problem).objective)
+
+
+def test_linear_algebra_has_one_thread_only_while_a_run_works():
+    def threads():
+        return {own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        before, seen = threads(), []
+        nda.solve(hydrothermal(3, 2), callback=lambda _: seen.append(threads()))
+        assert 1 in seen[0] and threads() == before
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -1,6 +1,6 @@
 """Following the policy along single paths, for sampled forward passes and for simulation."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -132,12 +132,18 @@ class Stop:
 
 
 def walk(
-    graph: Graph, evaluator: Evaluator, paths: Paths, request: Request
+    graph: Graph,
+    evaluator: Evaluator,
+    paths: Paths,
+    request: Request,
+    origin: Mapping[GraphNode, Array] | None = None,
+    ends: Collection[GraphNode] = (),
 ) -> tuple[Array, dict[GraphNode, Stop]]:
     """Each path's discounted cost, and what happened at each node.
 
     The cost is inf at an infeasible state. An `exhaustive` request that the clock stops raises
-    `TimeUp`; any other gives NaN to the paths that it left without a decision.
+    `TimeUp`; any other gives NaN to the paths that it left without a decision. The paths may
+    begin at the outgoing states of an `origin`, one each, and stop early at the nodes `ends`.
     """
     totals, visits = np.zeros(paths.count), dict[GraphNode, list[Stop]]()
     arrivals: dict[GraphNode, list[tuple[Array, ...]]] = {}
@@ -159,10 +165,10 @@ def walk(
                 )
                 arrivals.setdefault(node.children[k], []).append(arrival)
 
-    start = np.tile(graph.problem.initial_state, (paths.count, 1))
-    leave(
-        graph.start, np.arange(paths.count), np.zeros(paths.count, int), start, np.ones(paths.count)
-    )
+    start, first = {graph.start: np.tile(graph.problem.initial_state, (paths.count, 1))}, 0
+    for node, states in (origin or start).items():
+        ids = np.arange(first, first := first + len(states))
+        leave(node, ids, 0 * ids, states, np.ones(len(ids)))
     while arrivals:
         for level in graph.levels:
             came = {node: arrivals.pop(node) for node in level if node in arrivals}
@@ -173,7 +179,7 @@ def walk(
                 with np.errstate(invalid="ignore"):  # a ray, and then a dead end
                     np.add.at(totals, stop.paths, stop.weights * answers.cost)
                 totals[stop.paths[lost]] = np.inf
-                if node.edges:
+                if node.edges and node not in ends:
                     leave(
                         node,
                         stop.paths[alive],

@@ -7,7 +7,7 @@ of the graph, and follows paths of its own.
 import functools
 import math
 import pickle
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,8 +18,10 @@ from nda.core.nested.backward import Cutting, backward
 from nda.core.nested.evaluator import Evaluator, Request
 from nda.core.nested.findings import Findings
 from nda.core.nested.forward import forward
-from nda.core.nested.graph import Graph, Listed
-from nda.core.options import Options
+from nda.core.nested.graph import Graph, GraphNode, Listed
+from nda.core.nested.speedups import stretches
+from nda.core.nested.speedups.stretches import Border
+from nda.core.options import Options, leaves_paths_open
 from nda.core.passes import SampledPass
 from nda.core.progress import Counters, add_work
 from nda.core.scaling import Scaling
@@ -46,7 +48,10 @@ class Replicas:
             sampling=options.sampling,
             strategy=replace(options.strategy, relaxation=None, heuristic=None, selection=None),
         )
+        self._splits = options.strategy.stretches and leaves_paths_open(options.sampling_settings())
         self._residents: list[_Resident] = []
+        self._stretches: list[range] = []
+        self._borders: dict[int, Border] = {}  # where each replica goes on from the one before
 
     def passes(
         self,
@@ -58,13 +63,14 @@ class Replicas:
         cutting: Cutting,
     ) -> None:
         """Run a forward and a backward pass for each chooser, side by side."""
-        self._residents += [_Resident(self, k) for k in range(len(self._residents), len(choosers))]
+        if len(choosers) != len(self._residents):
+            self._divide(len(choosers))
         seeds = rng.integers(2**62, size=len(choosers)).tolist()
         jobs = [
             Job(
                 "a sampled pass",
                 _Replica.passes,
-                (request, chooser, cutting, seed),
+                (request, chooser, cutting, seed, self._borders.get(own.place, {})),
                 own,
                 own.place,
                 math.inf,
@@ -73,17 +79,25 @@ class Replicas:
         ]
         reports = evaluator.dispatcher.run(jobs)
         self.rounds, self.news = self.rounds + 1, dict(enumerate(news for news, *_ in reports))
-        for _, found, counters, work in reports:
+        for place, (_, border, found, counters, work) in enumerate(reports):
+            self._borders[place + 1] = border
             findings.boxed |= found.boxed
             findings.dead_end = found.dead_end or findings.dead_end
             findings.infeasible = found.infeasible or findings.infeasible
             findings.cuts += found.cuts
             add_work(evaluator.counters, counters)
             evaluator.work += work
-        merged = _merge(self.graph, list(self.news.values()))
+        merged = _merge(self.graph, list(self.news.values()), set(self.graph.nodes.values()))
         if max(len(cuts) for cuts, *_ in merged) > _MOST_SHARED:
             self.news = {None: pickle.dumps([_highest(*news) for news in merged])}
         self.graph.select(cutting.selection, self.graph.levels[0])  # the only ones solved here
+
+    def _divide(self, count: int) -> None:
+        """Give so many replicas a stretch each, in turn. Those whose stretch changes start anew."""
+        wanted = stretches.stretches_of(self.graph, count if self._splits else 1)
+        kept = self._residents[:count] if wanted == self._stretches else []
+        new = [_Resident(self, k, wanted[k % len(wanted)]) for k in range(len(kept), count)]
+        self._residents, self._stretches, self._borders = kept + new, wanted, {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +106,7 @@ class _Resident:
 
     team: Replicas
     place: int
+    stretch: range
 
     @property
     def key(self) -> Hashable:
@@ -99,7 +114,9 @@ class _Resident:
 
     def build(self) -> Callable[[Memory], "_Replica"]:
         graph = self.team.graph
-        return functools.partial(_Replica, graph.scaling, self.team.options, graph.listed)
+        return functools.partial(
+            _Replica, graph.scaling, self.team.options, graph.listed, self.stretch
+        )
 
     def changes(self, since: int | None) -> tuple[int, Any]:
         team = self.team
@@ -111,8 +128,11 @@ class _Resident:
 class _Replica:
     """A graph and its solver models, on a worker."""
 
-    def __init__(self, scaling: Scaling, options: Options, listed: Listed, _: Memory) -> None:
+    def __init__(
+        self, scaling: Scaling, options: Options, listed: Listed, stretch: range, _: Memory
+    ) -> None:
         self._scaling, self._options, self._listed = scaling, options, listed
+        self._stretch = stretch
         self._evaluator = Evaluator(Dispatcher(inline=True), caching=options.strategy.cache)
 
     def update(self, changes: dict[str, Any] | list[bytes]) -> None:
@@ -120,31 +140,33 @@ class _Replica:
         if isinstance(changes, dict):
             self._graph = snapshot.graph_from(changes, self._scaling, self._options, self._listed)
         else:
-            _merge(self._graph, changes)
+            _merge(self._graph, changes, stretches.nodes_of(self._graph, self._stretch))
 
     def passes(
-        self, request: Request, chooser: SampledPass, cutting: Cutting, seed: int
-    ) -> tuple[bytes, Findings, Counters, float]:
+        self, request: Request, chooser: SampledPass, cutting: Cutting, seed: int, border: Border
+    ) -> tuple[bytes, Border, Findings, Counters, float]:
         """One forward and one backward pass."""
         graph, evaluator, findings = self._graph, self._evaluator, Findings()
         evaluator.counters, evaluator.work = Counters(), 0.0
         marks = [(node.pool.size, len(node.pool.states)) for node in graph.nodes.values()]
-        trials, _ = forward(
-            chooser, graph, evaluator, request, findings, np.random.default_rng(seed)
-        )
+        run = graph, evaluator, request, findings, np.random.default_rng(seed)
+        if len(self._stretch) < len(graph.levels):
+            trials, border = stretches.follow(*run, chooser, self._stretch, border)
+        else:
+            trials, _ = forward(chooser, *run)
         backward(graph, evaluator, request, findings, trials, cutting)
         news = [node.pool.since(*mark) for node, mark in zip(graph.nodes.values(), marks)]
-        return pickle.dumps(news), findings, evaluator.counters, evaluator.work
+        return pickle.dumps(news), border, findings, evaluator.counters, evaluator.work
 
 
-def _merge(graph: Graph, reports: list[bytes]) -> News:
-    """Give the graph some replicas' news, and return those as one."""
+def _merge(graph: Graph, reports: list[bytes], nodes: Collection[GraphNode]) -> News:
+    """Give some of the graph's nodes some replicas' news, and return those as one."""
     merged = []
     for node, *own in zip(graph.nodes.values(), *map(pickle.loads, reports)):
         cuts, targets, causes, states = zip(*own)
         joined = [cause for part in causes for cause in part]
         merged.append(news := (np.vstack(cuts), np.concatenate(targets), joined, np.vstack(states)))
-        if len(news[0]) or len(news[3]):
+        if node in nodes and (len(news[0]) or len(news[3])):
             node.pool.merge(*news)
     return merged
 
