@@ -45,9 +45,9 @@ def test_novomodelo(benchmark, stages, seconds):
 
 def test_two_workers_on_brazil(benchmark):
     problem = multistage("brazil(120)")
-    bound = nda.solve(problem, max_iterations=12, gap=0, sampling=FEW).lower_bound
-    seconds = benchmark.pedantic(lambda: [to_bound(problem, bound, workers=n) for n in (1, 2)])
-    benchmark.extra_info |= {"bound": bound, "seconds": seconds}
+    alone = nda.solve(problem, max_iterations=40, gap=0, sampling=FEW).history[-1]
+    shared = benchmark.pedantic(to_bound, (problem, alone.lower_bound), {"workers": 2})
+    benchmark.extra_info |= {"bound": alone.lower_bound, "seconds": [alone.seconds, shared]}
 
 
 def test_brazil_in_three_stages(benchmark):
