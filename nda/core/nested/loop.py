@@ -37,7 +37,6 @@ from nda.executors.dispatch import Dispatcher
 from nda.solvers.protocol import Array, Limits
 
 _HURRIED_GAP = 0.05  # for the solves of a first plan, when time is running out
-_COSTING_PAUSE = 4  # work on sampled passes between two full ones, as a multiple of one
 _SIMULATION_SHARE = 0.15  # of a time limit, kept for the closing simulation
 
 
@@ -346,8 +345,8 @@ class Nested:
         proposal = heuristic(progress.history[-1]) if heuristic and progress.history else None
         # A portfolio's sampled passes cost no plan, so a full pass gets a share of the work.
         mixed = self.course.phase.sampled and not self.course.phase.preparatory
-        due = mixed and self.evaluator.work >= (
-            self.course.costed or pacing.full_pass_work(self.graph)
+        due = mixed and pacing.is_costing_due(
+            self.graph, self.course, progress, self.evaluator.work
         )
         if proposal is None and not (due or (self.bounds.value == math.inf and (last or late))):
             return
@@ -365,11 +364,9 @@ class Nested:
         self._cost_policy(replace(request, relax="none", boxes=boxes, limits=limits))
 
     def _cost_policy(self, request: Request) -> None:
-        before = self.evaluator.work
+        before, started = self.evaluator.work, time.time()
         self._cost_plan(visit_all(self.graph, self.evaluator, request, self.findings), request)
-        work = self.evaluator.work
-        self.course.costed = max(work + _COSTING_PAUSE * (work - before), 1.2 * work)
-        self.course.unrated += work - before
+        pacing.plan_next_costing(self.course, self.progress, before, self.evaluator.work, started)
 
     # Beginning and end.
 

@@ -1,6 +1,7 @@
 """How much each iteration does: its solves' accuracy, its paths, and which cuts it keeps."""
 
 import math
+import time
 from typing import NamedTuple
 
 from nda import tolerances
@@ -28,6 +29,8 @@ _FIRST_SHARE = 0.4  # of the time left, for a first-stage MIP while no plan has 
 _SHORT_MEMORY, LONG_MEMORY = 150, 600  # trial states at which a cut may earn its place
 _SOLVES_PER_VISIT = 16  # of a node in a pass, over which the cost of going there is spread
 _SPARE_PATHS = 3  # for each trial state of a lattice, where a path costs far less than a cut
+_COSTING_PAUSE = 4  # work on sampled passes between two full ones, as a multiple of one
+_CLOSING_MARGIN = 2  # time kept for the last full pass, as a multiple of the one before
 
 
 def request(
@@ -125,8 +128,25 @@ def selection(graph: Graph, options: Options, memory: int) -> CutSelection | Non
     )
 
 
-def full_pass_work(graph: Graph) -> float:
+def is_costing_due(graph: Graph, course: Course, progress: Progress, work: float) -> bool:
+    """Whether a full pass should cost the policy now, between sampled passes."""
+    recent = [line.seconds for line in progress.history[-2:]] or [0.0]
+    next_chance = time.time() + recent[-1] - recent[0]
+    return work >= (course.costed or _full_pass_work(graph)) or next_chance > course.last_call
+
+
+def plan_next_costing(
+    course: Course, progress: Progress, before: float, work: float, started: float
+) -> None:
+    """After a full pass, set the pause until the next, and keep time for one before the limit."""
+    course.costed = max(work + _COSTING_PAUSE * (work - before), 1.2 * work)
+    course.unrated += work - before
+    kept = _CLOSING_MARGIN * (time.time() - started)
+    has_room = progress.deadline - time.time() > 2 * kept  # for training too, before that pass
+    course.last_call = progress.deadline - kept if has_room else math.inf
+
+
+def _full_pass_work(graph: Graph) -> float:
     """A first guess at the nominal seconds of a full forward pass."""
-    return graph.solves_per_pass * effort(
-        len(graph.levels[-1][0].spec.node.stage.A.data), relax=False
-    )
+    entries = len(graph.levels[-1][0].spec.node.stage.A.data)
+    return graph.solves_per_pass * effort(entries, relax=False)

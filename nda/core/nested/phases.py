@@ -52,6 +52,7 @@ class Course:
         self.thorough = 0  # backward passes in a row that solved every outcome
         self.has_given_up = False  # on a portfolio that still makes cuts
         self.costed = 0.0  # the work at which the next full pass is due, between sampled ones
+        self.last_call = math.inf  # the time at which one is due that the time limit still allows
         self.unrated = 0.0  # the work of those passes, which no portfolio is charged with
         self.looks = 0  # statistical tests of the policy so far
 

@@ -25,6 +25,7 @@ class Choice:
     cost: float = 0.0  # of one iteration
     tried_at: float = 0.0
     is_spent: bool = False  # it made no cut, and nothing else has since
+    has_cut: bool = False  # in its last iteration
 
 
 class Portfolio:
@@ -43,7 +44,7 @@ class Portfolio:
             return present
         for choice in self._choices if has_cut else ():
             choice.is_spent = False
-        present.is_spent = not has_cut and not present.sampled
+        present.has_cut, present.is_spent = has_cut, not has_cut and not present.sampled
         short = present.sampled and iterations < _SAMPLED_SPELL
         if short or (has_cut and work - began < max(_SPELL_SHARE * work, _LEAST_SPELL)):
             return present
@@ -62,7 +63,9 @@ class Portfolio:
             usable, key=lambda c: math.inf if c.tried_at * _STALE < work else c.rate, default=None
         )
         if best is None or (best.rate <= 0 and best.tried_at * _STALE >= work):
-            best = min((c for c in full or usable if not c.is_spent), key=lambda c: c.tried_at)
+            # A bound often rests for a spell. That is no cause for a dear full pass while paths cut.
+            left = usable if any(c.sampled and c.has_cut for c in usable) else full or usable
+            best = min((c for c in left if not c.is_spent), key=lambda c: c.tried_at)
         self.present = best
         return best
 
