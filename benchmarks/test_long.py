@@ -167,4 +167,6 @@ def test_the_planner_s_tutorial(benchmark, tmp_path):
     run_commands(page, "sh public", tmp_path)
     benchmark.pedantic(run_commands, (page, "sh long", tmp_path))
     benchmark.extra_info |= json.loads((tmp_path / "rts-results" / "summary.json").read_text())
-    assert benchmark.extra_info["gap"] <= 0.03 and benchmark.extra_info["costs"]["investment"] > 0
+    assert gtcep.load_case(tmp_path / "rts").peak_mw(1) == pytest.approx(8550, abs=0.5)
+    # At its own peak the network has plant enough for all but a few hours of the fifth year.
+    assert benchmark.extra_info["gap"] <= 0.03 and benchmark.extra_info["plan"] == []
