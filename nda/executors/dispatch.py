@@ -1,12 +1,13 @@
 """Hand jobs to workers, keep their residents up to date, and redo what a lost worker had."""
 
+import contextlib
 import logging
 import math
 import pickle
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
@@ -100,6 +101,7 @@ class Dispatcher:
         self._give_up = deadline + min(max(_GRACE, 0.03 * left), 0.08 * left + 0.05)
         self._cancelled = threading.Event()
         self._lanes: dict[Worker | None, _Lane] = {}
+        self._keeps_brief = False
         self.finished: dict[int, Any] = {}  # results of the last batch, even if it was cut short
         self.seconds: dict[int, float] = {}  # what each of them took on its worker
 
@@ -115,6 +117,15 @@ class Dispatcher:
         count = self._width if self._unpaid > 0 else len(self._executor.workers())
         return max(min(count, workers_that_pay(effort * self._stretch)), 1)
 
+    @contextlib.contextmanager
+    def keeping_brief_jobs(self, keep: bool) -> Iterator[None]:
+        """Meanwhile, if `keep`, batches of brief solves run in this process."""
+        self._keeps_brief = keep
+        try:
+            yield
+        finally:
+            self._keeps_brief = False
+
     def run(self, jobs: Sequence[Job], *, brief: bool = False) -> list[Any]:
         """The jobs' results, in order. `brief` promises that no single solve is long."""
         done: dict[int, tuple[Any, float]] = {}
@@ -123,6 +134,7 @@ class Dispatcher:
             self._unpaid -= effort
             too_short = brief and effort < 3 * getattr(self._executor, "round_trip", 0.0)
             remote = self._unpaid <= 0 and not (too_short and self._trips >= _FIRST_TRIPS)
+            remote &= not (brief and self._keeps_brief)
             self._trips += remote
         try:
             if (brief or self._inline) and not remote:

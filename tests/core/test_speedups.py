@@ -1,6 +1,8 @@
 """Each speed-up gives the same optimum on and off, on a problem where it takes effect."""
 
 import dataclasses
+import functools
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -18,6 +20,7 @@ from nda.core.nested.speedups import (
     stretches,
     trust_region,
 )
+from nda.executors.protocol import serve
 from nda.models.textbook import hydrothermal
 from nda.solvers import checked
 from tests import known
@@ -141,6 +144,32 @@ def test_stretches_of_a_long_lattice(workers, on, monkeypatch):
             assert line.upper_bound > known.battery_optimum(24, 2)
         taken = [own.stretch for own in run._method._replicas._residents]
     assert taken == ([range(12), range(12, 24), range(12)][:workers] if on else [range(24)] * 2)
+
+
+class Crowd:
+    """Many workers in this process. One that has had work keeps something in its memory."""
+
+    def __init__(self, count):
+        self.memories = [{} for _ in range(count)]
+        self._workers = [Mock(call=functools.partial(serve, own)) for own in self.memories]
+
+    def workers(self):
+        return self._workers
+
+    def close(self):
+        pass
+
+
+@pytest.mark.parametrize(("paths", "used"), [(None, 16), (64, 32)])
+def test_only_as_many_replicas_as_pay(paths, used, monkeypatch):
+    monkeypatch.setattr(replicas, "WORTH_STARTING", 0.0)
+    crowd, sampling = Crowd(32), nda.Sampling(paths=paths) if paths else True
+    problem = hydrothermal(4, 5)
+    with nda.Run(problem, executor=crowd, sampling=sampling, gap=1e-7) as run:
+        run.step()
+        assert not any(crowd.memories)  # the first pass goes stage by stage
+        run.step()
+        assert sum(map(bool, crowd.memories)) == used
 
 
 @pytest.mark.parametrize("complete", [True, False])

@@ -77,11 +77,12 @@ class Nested:
             return
         request, tree = self._request(chosen.relax), None
         if not self._pass_on_replicas(request, chosen.family):
-            trials, tree = self._forward(request, chosen.family)  # forward pass
-            self._cost_plan(tree, request)  # upper bound
-            if self._goes_on():  # stop?
-                cutting = self._cutting(chosen.family, tree)
-                backward(self.graph, self.evaluator, request, self.findings, trials, cutting)
+            with self._sparing_workers(request, chosen.family):
+                trials, tree = self._forward(request, chosen.family)  # forward pass
+                self._cost_plan(tree, request)  # upper bound
+                if self._goes_on():  # stop?
+                    cutting = self._cutting(chosen.family, tree)
+                    backward(self.graph, self.evaluator, request, self.findings, trials, cutting)
         if self._goes_on():
             self._raise_bound(request)  # lower bound
         self._seek_plans(request)
@@ -282,20 +283,29 @@ class Nested:
 
     # Optional help.
 
+    def _suits_replicas(self, request: Request, family: CutFamily) -> bool:
+        options = self.options
+        wanted = options.strategy.replicas and self.course.phase.sampled and options.forward is None
+        # A MIP is slow enough to be worth a message, and cells cannot be merged.
+        is_linear = request.relax == "all" and isinstance(family, Benders)
+        return wanted and (is_linear or not self.graph.is_integer)
+
+    def _sparing_workers(
+        self, request: Request, family: CutFamily
+    ) -> contextlib.AbstractContextManager[None]:
+        """Until replicas start, stay here: messages by stage are slow, and scatter the dual pools."""
+        return self.evaluator.dispatcher.keeping_brief_jobs(self._suits_replicas(request, family))
+
     def _pass_on_replicas(self, request: Request, family: CutFamily) -> bool:
         """Let each worker do a forward and a backward pass of its own, if that fits."""
         options, evaluator = self.options, self.evaluator
-        wanted = options.strategy.replicas and self.course.phase.sampled and options.forward is None
-        # A MIP is slow enough to be worth a message, and cells cannot be merged.
-        wanted &= not self.graph.is_integer or (
-            request.relax == "all" and isinstance(family, Benders)
-        )
+        wanted = self._suits_replicas(request, family)
         if not (wanted and self.course.bounds and evaluator.work > replicas.WORTH_STARTING):
-            return False
-        if (count := evaluator.dispatcher.width()) < 2:
             return False
         if self._replicas is None or self._replicas.graph is not self.graph:
             self._replicas = replicas.Replicas(self.graph, options)
+        if (count := evaluator.dispatcher.width(self._replicas.effort)) < 2:
+            return False
         choosers, cutting = (
             self._sampled_passes(request, family, count),
             self._cutting(family, None),

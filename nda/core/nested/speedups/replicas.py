@@ -48,7 +48,11 @@ class Replicas:
             sampling=options.sampling,
             strategy=replace(options.strategy, relaxation=None, heuristic=None, selection=None),
         )
-        self._splits = options.strategy.stretches and leaves_paths_open(options.sampling_settings())
+        self._adds_paths = leaves_paths_open(options.sampling_settings())
+        self._splits = options.strategy.stretches and self._adds_paths
+        # The effort sets the number of replicas. One that adds paths does not shorten an iteration,
+        # so only one pass counts. Paths that the user has fixed are shared among all workers.
+        self.effort = 0.0 if self._adds_paths else math.inf
         self._residents: list[_Resident] = []
         self._stretches: list[range] = []
         self._borders: dict[int, Border] = {}  # where each replica goes on from the one before
@@ -87,6 +91,7 @@ class Replicas:
             findings.cuts += found.cuts
             add_work(evaluator.counters, counters)
             evaluator.work += work
+        self.effort = max(self.effort, *(work for *_, work in reports))
         merged = _merge(self.graph, list(self.news.values()), set(self.graph.nodes.values()))
         if max(len(cuts) for cuts, *_ in merged) > _MOST_SHARED:
             self.news = {None: pickle.dumps([_highest(*news) for news in merged])}
