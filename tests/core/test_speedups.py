@@ -182,6 +182,17 @@ def test_stretches_with_feasibility_cuts(complete, monkeypatch):
     assert result.lower_bound == close(nda.solve_extensive(problem).objective)
 
 
+@pytest.mark.parametrize(("released", "share"), [(False, 0.25), (True, 1.0)])
+def test_only_a_miss_inside_the_trust_region_shrinks_it(released, share):
+    region, centre = trust_region.TrustRegion(), np.array([10.0])
+    region.learn(centre, promised=0.0, value=100.0, bound=0.0)
+    before = region.radius
+    if released:
+        region.release()
+    region.learn(centre + before, promised=90.0, value=500.0, bound=0.0)
+    assert region.radius == share * before > 0
+
+
 def test_linear_algebra_has_one_thread_only_while_a_run_works():
     def threads():
         return {own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"}

@@ -38,7 +38,7 @@ class TrustRegion:
             self.radius *= 3  # little is left within the box, next to the gap
         elif gained > 0.5 * expected:
             self.radius *= 2
-        elif gained < 0 and value < math.inf:
+        elif gained < 0 and value < math.inf and self.was_confined:  # a free miss is not the box's
             self.misses += 1
             if (overshoot := -gained / expected) > (1 if self.misses >= 3 else 3):
                 self.radius, self.misses = self.radius / min(overshoot, 4), 0
