@@ -45,16 +45,13 @@ class _Lane:
         self.thread = ThreadPoolExecutor(1, "nda", CANCELLED.set, (cancelled,))
         self.versions: dict[Hashable, tuple[Resident, Any]] = {}
         self.memory: dict[Hashable, Any] = {}
-        self.bytes = 0
 
     def run(self, jobs: Sequence[Job]) -> list[tuple[Any, float]]:
         orders = [self._order(job) for job in jobs]
         try:
             if self.worker is None:
                 return carry_out(self.memory, orders)
-            message = pack(orders)
-            reply = self.worker.call(message)
-            self.bytes += len(message) + len(reply)
+            reply = self.worker.call(pack(orders))
             if isinstance(answer := pickle.loads(reply), BaseException):
                 raise answer
             return answer
@@ -103,12 +100,6 @@ class Dispatcher:
         self._lanes: dict[Worker | None, _Lane] = {}
         self._keeps_brief = False
         self.finished: dict[int, Any] = {}  # results of the last batch, even if it was cut short
-        self.seconds: dict[int, float] = {}  # what each of them took on its worker
-
-    @property
-    def bytes_moved(self) -> int:
-        """The size of all messages to and from the present workers."""
-        return sum(lane.bytes for lane in self._lanes.values())
 
     def width(self, effort: float = math.inf) -> int:
         """Into how many jobs to split work of some effort."""
@@ -152,9 +143,9 @@ class Dispatcher:
             return self.run(jobs, brief=brief)
         finally:
             self.finished = {index: result for index, (result, _) in list(done.items())}
-        self.seconds = {index: seconds for index, (_, seconds) in done.items()}
         if remote and jobs[0].resident is not None and effort < math.inf:
-            self._stretch = (self._stretch + sum(self.seconds.values()) / max(effort, 1e-9)) / 2
+            taken = sum(seconds for _, seconds in done.values())
+            self._stretch = (self._stretch + taken / max(effort, 1e-9)) / 2
         return [self.finished[index] for index in range(len(jobs))]
 
     def run_once(self, jobs: Sequence[Job]) -> tuple[dict[int, Any], bool]:

@@ -30,7 +30,6 @@ from nda.core.problem import Problem
 from nda.core.progress import Progress, Status
 from nda.core.scaling import Scaling
 from nda.core.stage import vector
-from nda.cuts.benders import Benders
 from nda.cuts.protocol import CutFamily, Round
 from nda.errors import InputError, TimeUp, Unreliable
 from nda.executors.dispatch import Dispatcher
@@ -76,8 +75,10 @@ class Nested:
         if (chosen := self._next_round()) is None:
             return
         request, tree = self._request(chosen.relax), None
-        if not self._pass_on_replicas(request, chosen.family):
-            with self._sparing_workers(request, chosen.family):
+        replicated = self.course.phase.sampled and replicas.suit(self.graph, self.options, chosen)
+        if not (replicated and self._pass_on_replicas(request, chosen.family)):
+            # Until replicas start, messages by stage would be slow, and scatter the dual pools.
+            with self.evaluator.dispatcher.keeping_brief_jobs(replicated):
                 trials, tree = self._forward(request, chosen.family)  # forward pass
                 self._cost_plan(tree, request)  # upper bound
                 if self._goes_on():  # stop?
@@ -283,24 +284,10 @@ class Nested:
 
     # Optional help.
 
-    def _suits_replicas(self, request: Request, family: CutFamily) -> bool:
-        options = self.options
-        wanted = options.strategy.replicas and self.course.phase.sampled and options.forward is None
-        # A MIP is slow enough to be worth a message, and cells cannot be merged.
-        is_linear = request.relax == "all" and isinstance(family, Benders)
-        return wanted and (is_linear or not self.graph.is_integer)
-
-    def _sparing_workers(
-        self, request: Request, family: CutFamily
-    ) -> contextlib.AbstractContextManager[None]:
-        """Until replicas start, stay here: messages by stage are slow, and scatter the dual pools."""
-        return self.evaluator.dispatcher.keeping_brief_jobs(self._suits_replicas(request, family))
-
     def _pass_on_replicas(self, request: Request, family: CutFamily) -> bool:
-        """Let each worker do a forward and a backward pass of its own, if that fits."""
+        """Let each worker do a forward and a backward pass of its own, once that pays."""
         options, evaluator = self.options, self.evaluator
-        wanted = self._suits_replicas(request, family)
-        if not (wanted and self.course.bounds and evaluator.work > replicas.WORTH_STARTING):
+        if not (self.course.bounds and evaluator.work > replicas.WORTH_STARTING):
             return False
         if self._replicas is None or self._replicas.graph is not self.graph:
             self._replicas = replicas.Replicas(self.graph, options)

@@ -18,7 +18,7 @@ class KnownPoints:
     """For each outcome, solutions as their own cost, their incoming and their outgoing state."""
 
     def __init__(self, spec: Spec) -> None:
-        self._stage, self._spec, self._points = spec.node.stage, spec, dict[bytes, Array]()
+        self._stage, self._points = spec.node.stage, dict[bytes, Array]()
         self._is_integer = bool(self._stage.integrality.any())
         size = len(self._stage.state_out)
         anywhere = Domain(np.full(size, -np.inf), np.full(size, np.inf), *np.zeros((2, size), bool))

@@ -25,7 +25,9 @@ from nda.core.options import Options, leaves_paths_open
 from nda.core.passes import SampledPass
 from nda.core.progress import Counters, add_work
 from nda.core.scaling import Scaling
+from nda.cuts.benders import Benders
 from nda.cuts.pool import FEASIBILITY
+from nda.cuts.protocol import Round
 from nda.executors.dispatch import Dispatcher
 from nda.executors.protocol import Job, Memory
 from nda.solvers.protocol import Array
@@ -33,6 +35,14 @@ from nda.solvers.protocol import Array
 WORTH_STARTING = 0.3  # nominal seconds of work, before which a run stays in one process
 _MOST_SHARED = 32  # new cuts of one node that go to every replica; more would swamp the network
 News = list[tuple[Any, ...]]  # for each node, what `CutPool.since` gives
+
+
+def suit(graph: Graph, options: Options, chosen: Round) -> bool:
+    """Whether replicas may do a round of sampled passes."""
+    wanted = options.strategy.replicas and options.forward is None
+    # A MIP is slow enough to be worth a message, and cells cannot be merged.
+    is_linear = chosen.relax == "all" and isinstance(chosen.family, Benders)
+    return wanted and (is_linear or not graph.is_integer)
 
 
 class Replicas:
@@ -48,11 +58,11 @@ class Replicas:
             sampling=options.sampling,
             strategy=replace(options.strategy, relaxation=None, heuristic=None, selection=None),
         )
-        self._adds_paths = leaves_paths_open(options.sampling_settings())
-        self._splits = options.strategy.stretches and self._adds_paths
+        adds_paths = leaves_paths_open(options.sampling_settings())
+        self._splits = options.strategy.stretches and adds_paths
         # The effort sets the number of replicas. One that adds paths does not shorten an iteration,
         # so only one pass counts. Paths that the user has fixed are shared among all workers.
-        self.effort = 0.0 if self._adds_paths else math.inf
+        self.effort = 0.0 if adds_paths else math.inf
         self._residents: list[_Resident] = []
         self._stretches: list[range] = []
         self._borders: dict[int, Border] = {}  # where each replica goes on from the one before
