@@ -17,7 +17,7 @@ from nda.models import gtcep
 from nda.report import plot_bounds
 
 PATTERNS = ["B", "I", "SB", "I+3SB", "3SB+I"]
-PLAIN = nda.Strategy(multicut=False, lp_phase=False, stabilize=False, first_guess=False)
+PLAIN = nda.Strategy.textbook()
 
 
 def study(case, folder, **options):

@@ -8,6 +8,7 @@ class LiftedBenders:
     """Adds the integrality gap at the trial state, and takes it off again one flip away."""
 
     name = "lifted"
+    exact_at = "binary"
 
     def cut(self, node: nda.Subproblem, state):
         tangent = nda.Benders().cut(node, state)

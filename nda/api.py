@@ -1,6 +1,7 @@
 """The functions that users call."""
 
 import functools
+import logging
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -10,13 +11,13 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
+from nda import tolerances
 from nda.core.expansion import splits
 from nda.core.expansion.costing import cost_plan
 from nda.core.expansion.priced import Priced
 from nda.core.expansion.protocol import Expansion, ExpansionResult
 from nda.core.expansion.surrogate import nested_result, nested_run
 from nda.core.extensive import solve_whole
-from nda.core.nested.loop import Nested
 from nda.core.nested.snapshot import Saved
 from nda.core.nodes import Name, Node
 from nda.core.options import Options, Sampling, Strategy
@@ -25,13 +26,15 @@ from nda.core.problem import Problem
 from nda.core.progress import Iteration, Status, StoppingRule
 from nda.core.result import Result, Summary, result_of, summary_of
 from nda.core.risk import RiskMeasure
-from nda.core.stage import vector
+from nda.core.run import Nested
+from nda.core.stage import numbers, vector
 from nda.cuts.protocol import CutFamily, Schedule
 from nda.errors import InputError, SolverError
 from nda.io.checkpoint import CheckpointFile
 from nda.solvers.protocol import Backend
 from nda.threads import one_blas_thread
 
+logger = logging.getLogger("nda")
 _METHODS = "priced", "nested", "master", "extensive"
 _LIMITS = "gap", "time_limit", "max_iterations", "stop"
 _NESTED_ONLY = (
@@ -44,6 +47,7 @@ _NESTED_ONLY = (
     "forward",
     "strategy",
 )
+_NOT_FOR_COSTING = "risk", "precision", "future_bound", "start"  # these would change the answer
 
 
 def solve(
@@ -107,12 +111,14 @@ class _Driver:
         done = len(progress.history)
         if self.status is None:
             self._guarded(lambda: progress.step(self._method))
+            if self.status is not None:
+                self._method.save()
         return progress.history[-1] if len(progress.history) > done else None
 
     def _run_out(self) -> Any:
         try:
             while self.status is None:
-                self.step()
+                self._guarded(lambda: self._method.progress.step(self._method))
         except KeyboardInterrupt:
             self._method.progress.status = Status.INTERRUPTED
         self._guarded(self._method.finish)
@@ -170,8 +176,7 @@ def solve_extensive(
     A `checkpoint` is written when the solve ends or is interrupted, and holds its plan and bound.
     """
     options = dict(locals())
-    if not isinstance(options.pop("problem"), Problem):
-        raise InputError(f"problem must be an nda.Problem, not {type(problem).__name__}")
+    _check_problem(options.pop("problem"))
     return _whole(problem, _options(options))
 
 
@@ -188,13 +193,19 @@ def solve_expansion(
     `method` is "priced", "nested" (a stage per period), "master" (a master with blocks) or
     "extensive". "auto" prices, unless an option belongs to nested decomposition alone. Given no
     gap, limit or stopping rule, a priced run ends `stalled` once more work stops paying. Of a
-    strategy, "priced" takes only the switch `branching`.
+    strategy's switches, "priced" heeds only `branching`, and warns of the others.
     """
     checked = _options(options)
-    usual = Options(strategy=Strategy(branching=checked.strategy.branching or method != "priced"))
+    switches = [n for n, on in vars(Strategy()).items() if on and not getattr(checked.strategy, n)]
+    usual = Options(strategy=Strategy(**dict.fromkeys(switches, False)))  # type: ignore[arg-type]
     nested_only = [n for n in _NESTED_ONLY if getattr(checked, n) != getattr(usual, n)]
     if method == "auto":
         method = "nested" if nested_only else "priced"
+    unused = [name for name in switches if name != "branching" or method == "extensive"]
+    if unused and method in ("priced", "extensive") and not nested_only:
+        logger.warning(
+            "The strategy's switch %r has no effect on the method %r.", unused[0], method
+        )
     if method not in _METHODS:
         raise InputError(f"method must be 'auto' or one of {_METHODS}, not {method!r}")
     if method in ("priced", "extensive") and nested_only:
@@ -231,11 +242,17 @@ def split_expansion(expansion: Expansion, split: str = "nested") -> Problem:
 
 def cost_expansion(expansion: Expansion, units: Any, **options: Any) -> ExpansionResult:
     """Cost a given plan: new units standing, by tree node and asset. The bounds are the plan's."""
-    return cost_plan(expansion, np.array(units, np.int64), _options(options))
+    checked, plan = _options(options), numbers("units", units)
+    if unused := [n for n in _NOT_FOR_COSTING if getattr(checked, n) != getattr(Options(), n)]:
+        raise InputError(f"{unused[0]} does not apply to the costing of a given plan")
+    if len(bad := np.argwhere(abs(plan - plan.round()) > tolerances.INTEGRALITY)):
+        raise InputError(f"units{bad[0].tolist()} = {plan[tuple(bad[0])]} is not a whole number")
+    return cost_plan(expansion, plan.round().astype(np.int64), checked)
 
 
 def evaluate(problem: Problem, decision: Any, **options: Any) -> Result:
     """Solve with the first stage fixed: to a whole vector, or by `{column name or index: value}`."""
+    _check_problem(problem)
     [name, *others] = problem.levels[0]
     if others:
         raise InputError("evaluate needs a problem with one first node")
@@ -256,7 +273,22 @@ def evaluate(problem: Problem, decision: Any, **options: Any) -> Result:
         sense=np.append(stage.sense, ["=="] * len(decision)),
         row_names=labels + [f"decision[{key!r}]" for key in decision],
     )
-    return solve(problem.with_nodes({name: Node(fixed, node.factors)}), **options)
+    if not any(edge.child == name and edge.parent is not None for edge in problem.edges):
+        return solve(problem.with_nodes({name: Node(fixed, node.factors)}), **options)
+    # A cycle comes back to its first node, and only the first turn is fixed.
+    first, [entry] = f"{name}, first turn", problem.children[None]
+    edges = [
+        replace(entry, child=first),
+        *(replace(e, parent=first) for e in problem.children[name]),
+    ]
+    nodes = {first: Node(fixed, node.factors), **problem.nodes}
+    given: Any = {"initial_state": problem.initial_state, "maximize": problem.maximize}
+    return solve(Problem(nodes, edges + problem.edges[1:], **given), **options)
+
+
+def _check_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be an nda.Problem, not {type(problem).__name__}")
 
 
 def _options(given: dict[str, Any]) -> Options:

@@ -14,7 +14,7 @@ from typing import Any
 import nda
 from nda.cli.arguments import USUAL_GAP
 from nda.cli.display import Console, describe, describe_estimate, printable
-from nda.core.nested.small import is_small
+from nda.cli.small import is_small
 from nda.errors import import_extra
 from nda.io.tables import csv_text
 from nda.io.text import make_folder, write_text

@@ -91,7 +91,7 @@ def _priced(table: Array | None, what: str, key: Any, names: Sequence[str] | Non
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """Each path's discounted total (infinite at a dead end), and the decisions by node."""
+    """Each path's discounted total (infinite if it met an infeasible state), and the decisions by node."""
 
     values: Array
     decisions: Mapping[Name, Decisions]
@@ -116,9 +116,8 @@ class Simulation:
                 kept = [k for k, label in enumerate(labels) if wanted is None or label in wanted]
                 texts = (np.array(t, object) for t in (node, kind, [labels[k] for k in kept]))
                 steps = (np.reshape(np.asarray(a), (-1, 1)) for a in (own.path, own.stage))
-                parts.append(
-                    [a.ravel() for a in np.broadcast_arrays(*steps, *texts, values[:, kept])]
-                )
+                arrays = np.broadcast_arrays(*steps, *texts, values[:, kept])
+                parts.append([array.ravel() for array in arrays])
         if unknown := sorted((wanted or set()) - seen):
             raise InputError(f"nothing is named {unknown[0]!r}{nearest(unknown[0], seen)}")
         columns = [np.concatenate(column) for column in zip(*parts)]

@@ -1,7 +1,8 @@
 """The extensive form: a whole scenario tree as one program."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,8 +20,8 @@ from nda.errors import InputError, SolverError, Unreliable
 from nda.executors.dispatch import Dispatcher
 from nda.executors.protocol import Job
 from nda.solvers import get_backend
-from nda.solvers.checked import CheckedModel
 from nda.solvers.protocol import Array, Backend, Limits, Program, Solution, SolveStatus
+from nda.solvers.whole import solve_for_certain
 
 MOST_ENTRIES = 100_000_000  # nonzeros, rows and columns together: some 10 GB in a solver
 
@@ -38,10 +39,8 @@ class _Copies:
 def extensive_size(problem: Problem) -> int:
     """The nonzeros, rows and columns of the extensive form, without building it."""
     stages = {name: node.stage for name, node in problem.nodes.items()}
-    return sum(
-        count * (stages[name].A.nnz + sum(stages[name].A.shape))
-        for name, count in problem.copies().items()
-    )
+    sizes = {name: stage.A.nnz + sum(stage.A.shape) for name, stage in stages.items()}
+    return sum(count * sizes[name] for name, count in problem.copies().items())
 
 
 def extensive_form(problem: Problem) -> Stage:
@@ -64,16 +63,11 @@ def _assemble(problem: Problem) -> tuple[Stage, dict[Name | None, _Copies]]:
             node = problem.nodes[name]
             source, given, probability, weight = map(np.concatenate, zip(*arriving.pop(name)))
             outcomes, chances = node.outcomes.support()
-            source, given = (
-                source.repeat(len(outcomes), axis=0),
-                given.repeat(len(outcomes), axis=0),
-            )
-            copies[name] = mine = _Copies(
-                columns + len(node.stage.c) * np.arange(len(source)),
-                np.outer(probability, chances).ravel(),
-                np.outer(weight, chances).ravel(),
-                np.tile(outcomes, (len(weight), 1)),
-            )
+            source = source.repeat(len(outcomes), axis=0)
+            given = given.repeat(len(outcomes), axis=0)
+            first = columns + len(node.stage.c) * np.arange(len(source))
+            shares = np.outer(probability, chances).ravel(), np.outer(weight, chances).ravel()
+            copies[name] = mine = _Copies(first, *shares, np.tile(outcomes, (len(weight), 1)))
             program, constant = _repeated(node, mine)
             copy = mine.first[:, None] + node.stage.state_in
             start = source < 0
@@ -94,10 +88,8 @@ def _assemble(problem: Problem) -> tuple[Stage, dict[Name | None, _Copies]]:
             arriving.setdefault(edge.child, []).append(arrival)
     pairs = np.hstack(links)
     count = pairs.shape[1]
-    ties = sp.coo_array(
-        (np.repeat([1.0, -1.0], count), (np.tile(np.arange(count), 2), pairs.ravel())),
-        shape=(count, columns),
-    )
+    places = np.tile(np.arange(count), 2), pairs.ravel()
+    ties = sp.coo_array((np.repeat([1.0, -1.0], count), places), shape=(count, columns))
     c, b, sense, lb, ub, integer = (
         np.concatenate([getattr(program, part) for program in programs])
         for part in ("c", "b", "sense", "lb", "ub", "integer")
@@ -124,15 +116,9 @@ def _repeated(node: Node, copies: _Copies) -> tuple[Program, float]:
     row = np.append(fixed.row[keep], random.row[entries]).astype(int) + rows * shift
     column = np.append(fixed.col[keep], random.column[entries]) + columns * shift
     A = sp.coo_array((data.ravel(), (row.ravel(), column.ravel())), (rows * count, columns * count))
-    program = Program(
-        (table[Kind.c] * copies.weight[:, None]).ravel(),
-        A,
-        table[Kind.b].ravel(),
-        np.tile(base.sense, count),
-        table[Kind.lb].ravel(),
-        table[Kind.ub].ravel(),
-        np.tile(base.integer, count),
-    )
+    c, b = (table[Kind.c] * copies.weight[:, None]).ravel(), table[Kind.b].ravel()
+    lb, ub = table[Kind.lb].ravel(), table[Kind.ub].ravel()
+    program = Program(c, A, b, np.tile(base.sense, count), lb, ub, np.tile(base.integer, count))
     return program, float(copies.weight @ table[Kind.offset][:, 0])
 
 
@@ -143,9 +129,8 @@ def solve_whole(
     progress, scaling = Progress(options), Scaling(problem)
     progress.factor, progress.unit = scaling.costs(warn=warn)
     stage, copies = _assemble(scaling.problem)
-    units = np.concatenate(
-        [*(np.tile(scaling.columns(n), len(copies[n].first)) for n in problem.nodes), [1.0]]
-    )
+    each = [np.tile(scaling.columns(name), len(copies[name].first)) for name in problem.nodes]
+    units = np.concatenate([*each, [1.0]])
     # Unlikely scenarios have small weights, which must stay above the solver's dual tolerance.
     lightest = min(float(each.weight.min()) for each in copies.values())
     progress.factor *= (lift := 2.0 ** round(-math.log2(min(max(lightest, 1e-4), 1.0))))
@@ -174,6 +159,19 @@ def solve_whole(
     return progress, decisions
 
 
+def solve_aside(
+    problem: Problem, solver: str | Backend, deadline: float, gap: float = 1e-4, start: Any = None
+) -> tuple[Progress, dict[Name, Decisions]]:
+    """As `solve_whole`, on behalf of another run, to which Ctrl-C is passed on."""
+    left = None if deadline == math.inf else Limits(deadline=deadline).seconds_left
+    found = solve_whole(
+        problem, Options(solver=solver, gap=gap, time_limit=left), start, warn=False
+    )
+    if found[0].status is Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    return found
+
+
 def _resumed(
     problem: Problem,
     options: Options,
@@ -191,16 +189,12 @@ def _resumed(
     fingerprint = f"extensive:{problem.fingerprint()}" if store else ""
     if saved := store and store.load(fingerprint):
         change = progress.factor / (saved.get("factor") or _unrecorded_factor(problem, lift))
-        known = Solution(
-            SolveStatus.LIMIT, saved["value"] * change, saved["bound"] * change, saved["x"]
-        )
+        value, bound = saved["value"] * change, saved["bound"] * change
+        known = Solution(SolveStatus.LIMIT, value, bound, saved["x"])
     start = known.x if start is None else np.append(start, 1.0)
     limits = Limits(options.gap, 0.0, progress.deadline, options.workers)
-    job = Job(
-        "the extensive form",
-        _solve,
-        (get_backend(options.solver), program, limits, None if start is None else start / units),
-    )
+    given = get_backend(options.solver), program, limits, None if start is None else start / units
+    job = Job("the extensive form", solve_for_certain, given)
     done, interrupted = Dispatcher(deadline=progress.deadline).run_once([job])
     if interrupted:
         progress.end(Status.INTERRUPTED)
@@ -210,15 +204,8 @@ def _resumed(
         best = found if found.objective <= known.objective else known
         found = Solution(found.status, best.objective, max(found.bound, known.bound), best.x)
         if store is not None:
-            store.save(
-                fingerprint,
-                {
-                    "value": found.objective,
-                    "bound": found.bound,
-                    "x": found.x,
-                    "factor": progress.factor,
-                },
-            )
+            state = {"value": found.objective, "bound": found.bound, "x": found.x}
+            store.save(fingerprint, state | {"factor": progress.factor})
     return found
 
 
@@ -243,27 +230,6 @@ def _minimising(stage: Stage, factor: float) -> Program:
         np.append(np.where(p.integer, np.floor(p.ub + tolerances.WHOLE), p.ub), 1.0),
         np.append(p.integer, False),
     )
-
-
-def _solve(backend: Backend, program: Program, limits: Limits, start: Array | None) -> Solution:
-    """Solve a program, and tell infeasible from unbounded for certain."""
-    # Solvers measure the gap against the larger of bound and value; nda against the value.
-    limits = replace(limits, gap=limits.gap / (1 + limits.gap) * 0.999)
-    found = CheckedModel(backend, program).solve(limits, start=start)
-    if found.status not in (SolveStatus.INFEASIBLE, SolveStatus.UNBOUNDED):
-        return replace(found, others=())
-    point = CheckedModel(backend, replace(program, c=0 * program.c)).solve(limits)
-    if point.x is None:
-        undecided = point.status is SolveStatus.UNBOUNDED  # which, without costs, it cannot be
-        return Solution(SolveStatus.INFEASIBLE if undecided else point.status)
-    # A feasible MIP is unbounded exactly if its LP is, and there the ray is checked.
-    relaxed = CheckedModel(backend, program).solve(limits, relax=True)
-    if relaxed.status in (SolveStatus.UNBOUNDED, SolveStatus.LIMIT):
-        return relaxed
-    second = backend(program).solve(limits, attempt=2)  # presolve has misjudged it
-    plan = CheckedModel(backend, program).plan(point if second.x is None else second)
-    bound = relaxed.bound if second.x is None else second.bound
-    return Solution(SolveStatus.OPTIMAL, plan.objective, min(bound, plan.objective), plan.x)
 
 
 def _decisions(node: Node, copies: _Copies, x: Array) -> Decisions:

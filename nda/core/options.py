@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
 from nda.core.nodes import Name
@@ -39,8 +39,12 @@ class Sampling:
     sampler: Sampler = monte_carlo
     tolerance: float = 0.01
     confidence: float = 0.95
+    _has_paths: bool = field(default=False, init=False, repr=False)  # so that == sees it
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "_has_paths", not isinstance(self.paths, _Default))
+        if not callable(self.sampler):
+            raise InputError(f"sampler must be a function, not {self.sampler!r}")
         check_number("paths", self.paths, 1, whole=True)
         check_number("outcomes", self.outcomes, 1, whole=True)
         check_number("tolerance", self.tolerance, 0)
@@ -99,6 +103,7 @@ class Strategy:
     replicas: on sampled paths, let each worker do whole passes, and exchange cuts between them.
     stretches: on a long horizon, let each of those workers pass over a part of the stages only.
     extensive: let `cuts="auto"` finish a small problem on its extensive form, if cells stop paying.
+    tuning: adapt the families, the paths, the MIPs' gaps and the cuts kept to how the run goes.
     """
 
     multicut: bool | int | None = None
@@ -120,6 +125,19 @@ class Strategy:
     replicas: bool = True
     stretches: bool = True
     extensive: bool = True
+    tuning: bool = True
+
+    @classmethod
+    def textbook(cls, **switched_on: Any) -> "Strategy":
+        """The plain algorithm: every outcome solved, one averaged cut, and one path if it samples.
+
+        Every field is off, but for those given. `cuts="auto"` then means "B", or "SB+I" where the
+        recourse has integers.
+        """
+        if unknown := switched_on.keys() - (names := {own.name for own in fields(cls)}):
+            raise InputError(f"a strategy has no field {min(unknown)!r}")
+        off: Any = dict.fromkeys(names - {"relaxation", "heuristic"}, False)
+        return cls(**off | switched_on)
 
     def __post_init__(self) -> None:
         if not isinstance(self.multicut, bool | None):
@@ -128,7 +146,7 @@ class Strategy:
 
 def speedups_of(strategy: Strategy) -> Speedups:
     """The switches that go to the workers."""
-    return Speedups(**{field.name: getattr(strategy, field.name) for field in fields(Speedups)})
+    return Speedups(**{own.name: getattr(strategy, own.name) for own in fields(Speedups)})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -166,7 +184,6 @@ class Options:
         for name, fits, kind in (
             ("callback", self.callback is None or callable(self.callback), "a function"),
             ("stop", self.stop is None or callable(self.stop), "a function of the history"),
-            ("risk", self.risk is None or hasattr(self.risk, "reweigh"), "a risk measure"),
             ("sampling", isinstance(self.sampling, Sampling | bool | None), "a Sampling or a bool"),
             (
                 "forward",

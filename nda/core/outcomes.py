@@ -65,7 +65,7 @@ class Outcomes:
 
     def __init__(self, stage: Stage, factors: Sequence[Factor]) -> None:
         self.probabilities = [
-            checked_probabilities("probabilities", factor.probabilities) for factor in factors
+            checked_probabilities("probabilities", f.probabilities) for f in factors
         ]
         places: list[tuple[int, int, int]] = []
         self.tables = []

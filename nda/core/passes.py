@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -34,6 +34,14 @@ def _quantiles(probabilities: Array, levels: Array) -> Array:
     return cumulative.searchsorted(levels * cumulative[-1], side="right")
 
 
+class Move(NamedTuple):
+    """A decision's outgoing `state`, its stage's own `cost`, and its `future_cost` by the cuts."""
+
+    state: Array
+    cost: float
+    future_cost: float
+
+
 class Explorer(Protocol):
     """The present policy, as a forward pass sees it. States are in the user's units."""
 
@@ -56,6 +64,9 @@ class Explorer(Protocol):
 
     def decide(self, node: Name, state: Any, outcome: Any = ()) -> Array | None:
         """One node's outgoing state, or None if it is infeasible. `outcome` has an index per factor."""
+
+    def move(self, node: Name, state: Any, outcome: Any = ()) -> Move | None:
+        """As `decide`, with the decision's costs in the user's sign."""
 
 
 class ForwardPass(Protocol):

@@ -12,10 +12,9 @@ from nda.core.decisions import Decisions, Simulation
 from nda.core.nested import snapshot, transfer
 from nda.core.nested.estimation import pinned_first
 from nda.core.nested.evaluator import Batch, Evaluator, Request
-from nda.core.nested.findings import cause_of
 from nda.core.nested.graph import Graph, GraphNode, Listed
-from nda.core.nested.loop import Nested
 from nda.core.nested.paths import GivenPaths, Paths, RandomPaths, Stop, walk
+from nda.core.nested.record import cause_of
 from nda.core.nested.tree import as_decisions
 from nda.core.nodes import Edge, Name, Node
 from nda.core.options import Options
@@ -23,6 +22,7 @@ from nda.core.outcomes import Factor
 from nda.core.passes import monte_carlo
 from nda.core.problem import Problem
 from nda.core.risk import RiskMeasure
+from nda.core.run import Nested
 from nda.core.scaling import Scaling
 from nda.core.stage import state_names, state_vector
 from nda.errors import InputError, check_number
@@ -49,7 +49,8 @@ class Policy:
     @classmethod
     def of(cls, run: Nested) -> "Policy":
         """The policy of a run as it stands."""
-        settings = run.options.solver, run.options.risk, run.options.precision, run.policy_gap
+        options, gap = run.options, run.controller.request().limits.gap
+        settings = options.solver, options.risk, options.precision, gap
         return cls(run.problem, run.state(), run.fingerprint, *settings, run.graph.listed)
 
     def plain(self) -> dict[str, Any]:
@@ -112,7 +113,7 @@ class Policy:
             batch = Batch(node, states, first, first[None], self._request().mode(node))
             [answers] = (evaluator := Evaluator(dispatcher)).solve([batch], "simulation")
             if not answers.decided[0]:
-                cause = cause_of(node, answers.refusals[0])
+                cause = cause_of(node, answers.infeasibilities[0])
                 raise InputError(f"at this state and with these data, no decision meets {cause}")
             stop = Stop(first, first, np.ones(1), states, first[None], answers)
             found = _decisions(graph, evaluator, node, stop, 1, duals)
@@ -148,10 +149,10 @@ def _decisions(
         distinct = (array[solved[first]] for array in (states, outcomes, answers.x))
         table[solved] = evaluator.duals(node, rows, *distinct)[spread.ravel()] / graph.factor
     units = graph.scaling.columns(node.name)[stage.state_in]
+    prices = table[:, :rows] * graph.scaling.rows(node.name) + 0.0
+    found = replace(
+        found, duals=prices, marginal_values=table[:, rows:][:, : len(units)] / units + 0.0
+    )
     return replace(
-        found,
-        duals=table[:, :rows] * graph.scaling.rows(node.name) + 0.0,
-        marginal_values=table[:, rows : rows + len(units)] / units + 0.0,
-        row_names=stage.row_names,
-        state_names=state_names(stage, "state_in") or None,
+        found, row_names=stage.row_names, state_names=state_names(stage, "state_in") or None
     )

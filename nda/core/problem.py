@@ -3,6 +3,7 @@
 import functools
 import hashlib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -76,11 +77,8 @@ class Problem:
             size = len(nodes[edge.parent].stage.state_out)
         states = everything(size)  # one array for all edges, of which a lattice has very many
         if edge.states is not None and not (size and _is_same(edge.states, states)):
-            names = (
-                state_names(nodes[edge.parent].stage, "state_out")
-                if edge.parent is not None
-                else []
-            )
+            parent = None if edge.parent is None else nodes[edge.parent].stage
+            names = state_names(parent, "state_out") if parent else []
             states = indices(f"{where}: states", edge.states, size, names=names)
         if len(states) != (reads := len(nodes[edge.child].stage.state_in)):
             raise InputError(
@@ -222,12 +220,8 @@ class Problem:
 
     def with_nodes(self, nodes: Mapping[Name, Node]) -> "Problem":
         """The same graph with some nodes replaced."""
-        return Problem(
-            self.nodes | dict(nodes),
-            self.edges,
-            initial_state=self.initial_state,
-            maximize=self.maximize,
-        )
+        start, maximize = self.initial_state, self.maximize
+        return Problem(self.nodes | dict(nodes), self.edges, initial_state=start, maximize=maximize)
 
     def copies(self) -> dict[Name, int]:
         """How often each node appears in the scenario tree, counting its outcomes."""
@@ -297,12 +291,8 @@ def _number(name: str, value: Any) -> float:
 
 
 def _is_same(given: Any, states: Array) -> bool:
-    return (
-        isinstance(given, np.ndarray)
-        and given.dtype == states.dtype
-        and given.ndim == 1
-        and given.tobytes() == states.tobytes()
-    )
+    alike = isinstance(given, np.ndarray) and given.dtype == states.dtype and given.ndim == 1
+    return alike and given.tobytes() == states.tobytes()
 
 
 def _require_stages(stages: Any) -> None:
@@ -315,16 +305,10 @@ def _possible(parent: Name | None, edges: list[Edge]) -> list[Edge]:
     alternatives = [edge for edge in edges if not edge.block]
     if alternatives:
         where = "the first stage" if parent is None else f"what follows stage {parent!r}"
-        chances = checked_probabilities(
-            f"the probabilities of {where}", [edge.probability for edge in alternatives]
-        )
-        alternatives = [
-            e
-            if e.probability == p
-            else Edge(parent, e.child, p, discount=e.discount, states=e.states)
-            for e, p in zip(alternatives, chances.tolist())
-            if p > 0
-        ]
+        given = [edge.probability for edge in alternatives]
+        chances = checked_probabilities(f"the probabilities of {where}", given)
+        rescaled = [(edge, p) for edge, p in zip(alternatives, chances.tolist()) if p > 0]
+        alternatives = [e if e.probability == p else replace(e, probability=p) for e, p in rescaled]
     return alternatives + [edge for edge in edges if edge.block]
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from nda import tolerances
+from nda import interrupts, tolerances
 from nda.errors import SolverError, TimeUp, Unreliable
 
 logger = logging.getLogger("nda")
@@ -37,7 +37,8 @@ class Iteration:
     """One line of the history. The bounds are the best proven so far, in the user's own sign.
 
     `sample_bound` takes the place of the proven bound when outcomes were sampled, and is an
-    estimate. `relax` names the nodes that were solved as LPs.
+    estimate. `relax` names the nodes that were solved as LPs. `solves` is the running total of
+    subproblems solved, and `path_costs` has the discounted cost of each path that was sampled.
     """
 
     iteration: int
@@ -50,6 +51,11 @@ class Iteration:
     relax: str = "none"
     stalled: bool = False
     sample_bound: float | None = None
+    solves: int = 0
+    path_costs: tuple[float, ...] = field(default=(), repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "path_costs", tuple(self.path_costs))  # a file holds a list
 
 
 @dataclass
@@ -105,10 +111,9 @@ class BoundStall:
         if len(history) <= self.iterations:
             return False
         old, new = history[-1 - self.iterations], history[-1]
-        return all(
-            math.isclose(getattr(old, name) or 0, getattr(new, name) or 0, rel_tol=self.tolerance)
-            for name in ("lower_bound", "upper_bound", "sample_bound")
-        )
+        names = "lower_bound", "upper_bound", "sample_bound"
+        pairs = ((getattr(old, name) or 0, getattr(new, name) or 0) for name in names)
+        return all(math.isclose(*pair, rel_tol=self.tolerance) for pair in pairs)
 
 
 class Store(Protocol):
@@ -163,7 +168,7 @@ class Progress:
         self._started, self._earlier = time.perf_counter(), 0.0
         limit = options.time_limit
         self.deadline = math.inf if limit is None else time.time() + limit
-        self._next_save = 0.0
+        self._next_save, self._solves = 0.0, 0  # the solves of earlier runs
 
     @property
     def seconds(self) -> float:
@@ -186,7 +191,7 @@ class Progress:
         if self.status is None:
             self.status, self.message = status, message
 
-    def record(self, family: str, cuts_added: int, **details: Any) -> None:
+    def record(self, family: str, cuts_added: int, counters: Counters, **details: Any) -> None:
         """Add an iteration to the history, and see whether the run is over."""
         if self._is_disproved():
             raise SolverError(
@@ -195,13 +200,14 @@ class Progress:
                 "solver is in numerical trouble"
             )
         number, options = len(self.history) + 1, self.options
-        line = Iteration(
-            number, *self.bounds, self.gap, self.seconds, family, cuts_added, **details
-        )
+        details["solves"] = self._solves + sum(own.solves for own in counters.by_family.values())
+        bounds = *self.bounds, self.gap
+        line = Iteration(number, *bounds, self.seconds, family, cuts_added, **details)
         self.history.append(line)
         self.iterations += 1
         logger.debug("%s", line)
-        asked = options.callback is not None and options.callback(line)
+        with interrupts.allowed():
+            asked = options.callback is not None and options.callback(line)
         self.check_gap()
         if asked or (options.stop is not None and options.stop(self.history)):
             self.end(Status.STOPPED)
@@ -223,7 +229,8 @@ class Progress:
         try:
             if self.options.max_iterations == 0:
                 return self.end(Status.ITERATION_LIMIT)
-            method.iterate()
+            with interrupts.held():
+                method.iterate()
             if self.status is None and (before := self.seconds) >= self._next_save:
                 method.save()
                 spent = self.seconds - before
@@ -249,14 +256,11 @@ class Progress:
     def snapshot(self) -> dict[str, Any]:
         """The bounds and history, as plain values."""
         history = [vars(line) for line in self.history]
-        return {
-            "lower": self.lower,
-            "upper": self.upper,
-            "seconds": self.seconds,
-            "history": history,
-        }
+        bounds = {"lower": self.lower, "upper": self.upper}
+        return bounds | {"seconds": self.seconds, "history": history}
 
     def restore(self, saved: dict[str, Any]) -> None:
         """Continue from a snapshot."""
         self.lower, self.upper, self._earlier = saved["lower"], saved["upper"], saved["seconds"]
         self.history = [Iteration(**line) for line in saved["history"]]
+        self._solves = self.history[-1].solves if self.history else 0

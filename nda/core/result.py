@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from nda.core.decisions import Decisions, Estimate, Simulation
-from nda.core.nested.loop import Nested
 from nda.core.nodes import Name
 from nda.core.policy import Policy
 from nda.core.problem import Problem
 from nda.core.progress import Counters, Iteration, Progress, Status, Work
+from nda.core.run import Nested
 from nda.core.saving import read_result, write_result
 from nda.errors import InputError, NdaError
 from nda.solvers.protocol import Array, Backend
@@ -51,12 +51,10 @@ class Summary:
 
 def summary_of(progress: Progress) -> dict[str, Any]:
     """The fields of a `Summary`."""
-    lower, upper = progress.bounds
+    (lower, upper), value = progress.bounds, float(progress.upper / progress.factor) + 0.0
     return {
         "status": progress.status or Status.STOPPED,
-        "objective": float(progress.upper / progress.factor) + 0.0
-        if math.isfinite(progress.upper)
-        else None,
+        "objective": value if math.isfinite(value) else None,
         "lower_bound": lower,
         "upper_bound": upper,
         "gap": progress.gap if progress.status not in _NO_OPTIMUM else math.inf,
@@ -134,9 +132,8 @@ class Result(Summary):
         `state` is a vector, or maps the `state_in` columns' names to values. The data replace
         entries of the node's `Stage` as a `Factor` does; any other entry keeps the stage's value.
         """
-        return self._trained().decide(
-            node, state, {"b": b, "c": c, "lb": lb, "ub": ub, "A": A}, duals
-        )
+        data = {"b": b, "c": c, "lb": lb, "ub": ub, "A": A}
+        return self._trained().decide(node, state, data, duals)
 
     @property
     def problem(self) -> Problem:
@@ -208,20 +205,15 @@ def load_result(path: str | os.PathLike[str], *, solver: str | Backend | None = 
 def result_of(run: Nested) -> Result:
     """A nested run's result so far, with whatever is not proven labelled in its message."""
     fields, estimate, precision = summary_of(run.progress), run.estimate, run.options.precision
-    notes = [fields["message"]]
+    notes, is_late = [fields["message"]], run.progress.status is Status.TIME_LIMIT
+    is_unexplained = is_late and fields["objective"] is None and not fields["message"]
     if estimate is not None and math.isfinite(estimate.mean):
         fields["objective"] = estimate.mean
         notes.append("the objective is a statistical estimate")
     elif estimate is not None:
         fields["objective"] = None
         notes.append("the policy has no finite cost on some sampled paths")
-    elif (
-        run.is_statistical
-        and run.graph.risk is None
-        and fields["objective"] is None
-        and run.progress.status is Status.TIME_LIMIT
-        and not fields["message"]
-    ):
+    elif run.is_statistical and is_unexplained and run.options.risk is None:
         notes.append("no time was left to simulate the policy, so there is no estimate")
     if precision is not None:
         notes.append(

@@ -56,9 +56,8 @@ def read_result(path: str | os.PathLike[str], solver: str | Backend | None, buil
     try:
         plain = read_archive(path, check)
         plain["decisions"] = [[_name(name), own] for name, own in plain["decisions"]]
-        plain["counters"]["by_stage"] = [
-            [_name(name), *work] for name, *work in plain["counters"]["by_stage"]
-        ]
+        counters = plain["counters"]
+        counters["by_stage"] = [[_name(name), *work] for name, *work in counters["by_stage"]]
         if (policy := plain["_policy"]) is not None:
             policy["problem"] = _problem_from(policy["problem"])
             policy["solver"], policy["listed"] = solver or policy["solver"], dict(policy["listed"])
@@ -111,15 +110,12 @@ def _problem_from(plain: dict[str, Any]) -> Problem:
     table = plain["edges"]
     states = np.split(plain["states"].astype(np.int32), table[:, 5].cumsum()[:-1].astype(int))
     edges = [
-        Edge(
-            names[int(i)], names[int(j)], chance, discount=discount, block=bool(block), states=read
-        )
-        for (i, j, chance, discount, block, _), read in zip(table.tolist(), states)
+        Edge(names[int(i)], names[int(j)], p, discount=discount, block=bool(block), states=read)
+        for (i, j, p, discount, block, _), read in zip(table.tolist(), states)
     ]
     nodes = dict(zip(names[1:], map(_node_from, plain["nodes"]), strict=True))
-    problem = Problem(
-        nodes, edges, initial_state=plain["initial_state"], maximize=plain["maximize"]
-    )
+    start, maximize = plain["initial_state"], plain["maximize"]
+    problem = Problem(nodes, edges, initial_state=start, maximize=maximize)
     for edge, saved in zip(problem.edges, edges, strict=True):
         # Rescaling them to a sum of 1 again can change a last digit, and with it the fingerprint.
         object.__setattr__(edge, "probability", saved.probability)

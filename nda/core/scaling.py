@@ -27,7 +27,7 @@ _ENTRIES, _VALUES = (1e-3, 1e4), (1e-2, 1e6)
 _TYPICAL_VALUE = 3  # as a power of two
 _LEAST_RANGE = 2.0**-8  # of the typical value; no gain is worth hiding a column in a tolerance
 _MOST_DIRECT = 3000  # unknowns, up to which the fit factorises its equations
-_DEAREST = 1e11  # cost that a solver is given
+_LARGEST_COST = 1e11  # cost that a solver is given
 
 
 class Scaling:
@@ -74,12 +74,8 @@ class Scaling:
         """A node with the shape of the one named, in these units."""
         if not self._rows:
             return node
-        stage, random, rows, columns = (
-            node.stage,
-            node.outcomes,
-            self._rows[name],
-            self._columns[name],
-        )
+        stage, random = node.stage, node.outcomes
+        rows, columns = self._rows[name], self._columns[name]
         A = stage.A.copy()
         A.data = A.data * np.repeat(rows, np.diff(A.indptr)) * columns[A.indices]
         lb, ub = stage.lb / columns, stage.ub / columns
@@ -128,7 +124,9 @@ def scale_of(costs: Array) -> float:
     if not len(sizes):
         return 1.0
     typical = math.exp(np.log(sizes).mean())
-    return 2.0 ** round(math.log2(max(min(typical, 100 * sizes.min()), sizes.max() / _DEAREST)))
+    return 2.0 ** round(
+        math.log2(max(min(typical, 100 * sizes.min()), sizes.max() / _LARGEST_COST))
+    )
 
 
 def _sizes(node: Node) -> tuple[Stage, sp.csr_array, Array]:
@@ -146,10 +144,8 @@ def _is_comfortable(sizes: list[tuple[Stage, sp.csr_array, Array]], start: Array
         np.maximum.at(by_row, np.repeat(np.arange(A.shape[0]), np.diff(A.indptr)), entries)
         np.maximum.at(by_column, A.indices, entries)
         largest += [by_row, by_column]
-    entries, values = (
-        np.concatenate(largest),
-        np.concatenate([abs(start), *(b for _, _, b in sizes)]),
-    )
+    entries = np.concatenate(largest)
+    values = np.concatenate([abs(start), *(b for _, _, b in sizes)])
     typical = np.median(values[values > 0]) if values.any() else 1.0
     within = (entries == 0) | ((entries >= _ENTRIES[0]) & (entries <= _ENTRIES[1]))
     return bool(within.all() and _VALUES[0] <= typical <= _VALUES[1])
@@ -165,9 +161,8 @@ def _fit(problem: Problem, sizes: dict[Name, Any]) -> tuple[dict[Name, Array], d
     start = problem.initial_state
 
     def joined(name: str, first: Any) -> Array:
-        return np.concatenate(
-            [np.broadcast_to(first, len(start)), *(getattr(s, name) for s in stages)]
-        )
+        own = [getattr(stage, name) for stage in stages]
+        return np.concatenate([np.broadcast_to(first, len(start)), *own])
 
     A = sp.block_diag([sp.csr_array((0, len(start))), *(A for _, A, _ in sizes.values())]).tocoo()
     firsts = np.cumsum([len(start), *(len(stage.c) for stage in stages)])
@@ -176,10 +171,8 @@ def _fit(problem: Problem, sizes: dict[Name, Any]) -> tuple[dict[Name, Array], d
     # The unknowns: rows, groups of columns, the cost's unit, and a last one that is held at 0.
     cost, held = height + group.max() + 1, height + group.max() + 2
     whole = np.bincount(group, joined("integrality", 0))[group] > 0
-    column, b = (
-        np.where(whole, held, height + group),
-        np.concatenate([b for *_, b in sizes.values()]),
-    )
+    column = np.where(whole, held, height + group)
+    b = np.concatenate([b for *_, b in sizes.values()])
     forced = np.maximum(np.maximum(lb, -ub), 0) / 2**_TYPICAL_VALUE
     reach = np.maximum(abs(lb), abs(ub)) / 2**_TYPICAL_VALUE
     # Each number, the unknown added to its logarithm, another with its sign, and the weights on
@@ -207,9 +200,7 @@ def _shared_units(problem: Problem, first: dict[Name, Any], size: int) -> Array:
     """A label for each column of all nodes, the same for a state and all its copies."""
     from scipy.sparse.csgraph import connected_components  # slow to import
 
-    out: dict[Any, Array] = {
-        n: first[n] + node.stage.state_out for n, node in problem.nodes.items()
-    }
+    out: dict[Any, Array] = {n: first[n] + own.stage.state_out for n, own in problem.nodes.items()}
     out[None] = np.arange(len(problem.initial_state))
     into = {n: first[n] + node.stage.state_in for n, node in problem.nodes.items()}
     sources = np.concatenate([out[edge.parent][edge.states] for edge in problem.edges])

@@ -11,6 +11,7 @@ class Benders:
     """`B`: the tangent of the LP relaxation, whose slope is the dual of `z = state`."""
 
     name = "B"
+    needs = ("tangent",)
 
     def cut(self, node: Subproblem, state: Array) -> Cut | None:
         """The tangent at `state`."""

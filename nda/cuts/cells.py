@@ -19,6 +19,7 @@ class CellCuts(Lagrangian):
     """
 
     name = "C"
+    exact_at = "cells"
 
 
 class Cells:

@@ -14,6 +14,7 @@ class IntegerOptimality:
     """`I`: exact at a binary trial state, and down to a derived floor at every other."""
 
     name = "I"
+    exact_at = "binary"
 
     def cut(self, node: Subproblem, state: Array) -> Cut | None:
         """The cut at `state`, or None if the state is not binary."""

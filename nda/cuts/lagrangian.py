@@ -15,6 +15,8 @@ class Lagrangian:
 
     method: DualMethod = field(default_factory=LevelBundle)
     name = "L"
+    exact_at = "binary"
+    needs = ("target",)
 
     def cut(self, node: Subproblem, state: Array) -> Cut | None:
         """Improve the Benders cut at `state` by the dual method."""

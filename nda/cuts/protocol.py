@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
@@ -55,6 +55,18 @@ class Subproblem(Protocol):
     """One outcome of one node, with its own future cost included, as a cut family sees it."""
 
     @property
+    def name(self) -> Any:
+        """The node's name."""
+
+    @property
+    def outcome(self) -> Array:
+        """The outcome, as an index for each of the node's factors."""
+
+    @property
+    def stage(self) -> Any:
+        """The outcome's `Stage`, without its cuts, in the sign and the units of the solves."""
+
+    @property
     def domain(self) -> Domain:
         """The incoming state's possible values."""
 
@@ -80,12 +92,21 @@ class Subproblem(Protocol):
     def solve(self, state: Array, *, relax: bool = False) -> Answer:
         """Solve at a fixed incoming state. The engine deals with an infeasible one."""
 
+    def row_duals(self, state: Array) -> Array:
+        """The duals of the stage's rows in the LP relaxation, at a fixed incoming state."""
+
     def solve_priced(self, pi: Array, *, relax: bool = False) -> Answer:
         """Solve with the incoming state free within its domain, at the extra cost `-pi @ state`."""
 
 
 class CutFamily(Protocol):
-    """Makes a cut that holds at every state of the domain."""
+    """Makes a cut that holds at every state of the domain. It may declare two attributes.
+
+    `exact_at` is "binary" if its cuts are exact at binary states, so that integer states get a
+    binary expansion; or "cells" if they are exact on small enough cells, which the engine splits.
+    `needs` may hold "tangent" if `cut` returns just the LP's tangent, which the engine then makes
+    in bulk; or "target" if the family can stop early at `Subproblem.slack`.
+    """
 
     @property
     def name(self) -> str:
@@ -93,6 +114,23 @@ class CutFamily(Protocol):
 
     def cut(self, node: Subproblem, state: Array) -> Cut | None:
         """A cut at the trial state, or None to fall back on the Benders cut."""
+
+
+def needs(family: CutFamily) -> Sequence[str]:
+    """What a family declares that it needs. This describes its `cut`, so an override drops it."""
+    owners = (own for own in (family, *type(family).__mro__) if hasattr(own, "__dict__"))
+    nearest = next((vars(own) for own in owners if {"cut", "needs"} & vars(own).keys()), None)
+    return getattr(family, "needs", ()) if nearest is None or "needs" in nearest else ()
+
+
+def is_tangent(family: CutFamily) -> bool:
+    """Whether a family's cut is the tangent of the LP relaxation."""
+    return "tangent" in needs(family)
+
+
+def exact_at(cuts: Any) -> set[str | None]:
+    """Where a family declares itself exact, or where the `families` of a schedule do."""
+    return {getattr(family, "exact_at", None) for family in getattr(cuts, "families", [cuts])}
 
 
 class DualMethod(Protocol):
@@ -131,7 +169,10 @@ class Record(Protocol):
 
 
 class Schedule(Protocol):
-    """Chooses each iteration's round from the iterations that it has chosen so far."""
+    """Chooses each iteration's round from the iterations that it has chosen so far.
+
+    If it lists its `families` in an attribute, the engine heeds where they are exact.
+    """
 
     def next_round(self, history: Sequence[Record]) -> Round | None:
         """The next round, or None when nothing is left to try."""

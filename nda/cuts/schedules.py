@@ -54,7 +54,7 @@ class Pattern:
 
 @dataclass(frozen=True)
 class Escalation:
-    """`auto`: Benders cuts while they separate, and a dearer family only when they do not.
+    """`auto`: Benders cuts while they separate, and a costlier family only when they do not.
 
     Benders rounds solve the last stage as LPs (Angulo, Ahmed and Dey). `I` comes next, since it
     reuses the MIPs that cost the plan; it always separates but can be very weak, so `SB` and then
@@ -65,10 +65,8 @@ class Escalation:
         """The cheapest family that has not stalled since the last progress."""
         tried = {r.family for r in itertools.takewhile(lambda r: r.stalled, reversed(history))}
         recent = itertools.takewhile(lambda r: r.relax != "none", reversed(history))
-        if "B" not in tried:
-            return Round(
-                FAMILIES["B"], "none" if sum(1 for _ in recent) >= _MOST_RELAXED else "leaves"
-            )
+        if (cheapest := Benders()).name not in tried:
+            return Round(cheapest, "none" if len(list(recent)) >= _MOST_RELAXED else "leaves")
         order = _ORDERS[_level([r.gap for r in history if r.relax == "none" and not r.stalled])]
         return next((Round(FAMILIES[name]) for name in order if name not in tried), None)
 

@@ -11,6 +11,7 @@ from collections.abc import Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
+from nda import interrupts
 from nda.cancellation import CANCELLED
 from nda.errors import InputError, SolverError, TimeUp
 from nda.executors.processes import ProcessExecutor
@@ -128,10 +129,11 @@ class Dispatcher:
             remote &= not (brief and self._keeps_brief)
             self._trips += remote
         try:
-            if (brief or self._inline) and not remote:
-                done.update(enumerate(self._lane(None).run(jobs)))
-            else:
-                self._run_all(jobs, done, remote)
+            with interrupts.allowed():
+                if (brief or self._inline) and not remote:
+                    done.update(enumerate(self._lane(None).run(jobs)))
+                else:
+                    self._run_all(jobs, done, remote)
         except Unshippable as error:
             logger.warning(
                 "Solving in this process alone: the workers cannot load a plug-in (%s). Define it "

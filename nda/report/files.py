@@ -61,6 +61,7 @@ def write_results(result: Summary, folder: str | os.PathLike[str]) -> list[Path]
             list(Iteration.__annotations__),
             (
                 {k: _finite(v) if isinstance(v, float) else v for k, v in vars(line).items()}
+                | {"path_costs": ";".join(map(repr, line.path_costs))}
                 for line in result.history
             ),
         ),

@@ -5,15 +5,14 @@ from types import SimpleNamespace
 
 import pytest
 
-from nda.core.nested import pacing
-from nda.core.nested.phases import Course
-from nda.core.nested.portfolio import Choice, Portfolio
+from nda.core.auto import pacing
+from nda.core.auto.portfolio import Choice, Portfolio
 from nda.cuts.protocol import Round
 from nda.cuts.schedules import FAMILIES
 
 
 @pytest.mark.parametrize("has_cut", [True, False])
-def test_a_resting_bound_calls_for_a_dear_full_pass_only_when_paths_make_no_cut(has_cut):
+def test_a_resting_bound_calls_for_a_costly_full_pass_only_when_paths_make_no_cut(has_cut):
     choices = [Choice(Round(FAMILIES["C"]), sampled) for sampled in (True, False)]
     portfolio = Portfolio(choices, fullness=1000)
     chosen = [portfolio.choose(float(work), 5.0, math.inf, has_cut) for work in range(3)]
@@ -24,15 +23,15 @@ def test_the_policy_is_costed_once_more_before_the_time_limit(monkeypatch):
     clock = SimpleNamespace(now=20.0)
     monkeypatch.setattr(pacing, "time", SimpleNamespace(time=lambda: clock.now))
     lines = [SimpleNamespace(seconds=seconds) for seconds in (7.0, 10.0)]
-    course, progress = Course([]), SimpleNamespace(deadline=100.0, history=lines)
+    costing = pacing.Costing(SimpleNamespace(deadline=100.0, history=lines))
 
     def is_due_at(now):
         clock.now = now
-        return pacing.is_costing_due(None, course, progress, work=2.0)
+        return costing.is_due(None, work=2.0)
 
     # It took 10 s, so 20 s are kept, and an iteration takes 3 s.
-    pacing.plan_next_costing(course, progress, before=0.0, work=1.0, started=10.0)
+    costing.plan_next(before=0.0, work=1.0, started=10.0)
     assert not is_due_at(76.0) and is_due_at(78.0)
     clock.now = 88.0
-    pacing.plan_next_costing(course, progress, before=0.0, work=1.0, started=78.0)
+    costing.plan_next(before=0.0, work=1.0, started=78.0)
     assert not is_due_at(99.0)

@@ -9,17 +9,14 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import nda
-from nda.core.nested.speedups import (
+from nda.core.nested.node.speedups import (
     basis_sweep,
     dual_pool,
     enumeration,
-    first_guess,
-    foresight,
-    replicas,
+    known_points,
     shared_models,
-    stretches,
-    trust_region,
 )
+from nda.core.nested.speedups import first_guess, foresight, replicas, segments, trust_region
 from nda.executors.protocol import serve
 from nda.models.textbook import hydrothermal
 from nda.solvers import checked
@@ -62,9 +59,10 @@ FULL = {
     "warm_up": (hydrothermal(4, 11), dual_pool.DualPool, "best"),
     "enumeration": (known.knapsacks(3), enumeration.Enumeration, "solve"),
     "basis_sweep": (wide(2, 600, 420), basis_sweep.BasisSweep, "spread"),
-    "warm_starts": (wide(20), basis_sweep.OwnBases, "recall"),
+    "warm_starts": (known.no_linear_cut(), known_points.KnownPoints, "remember"),
     "branching": (RandomProgram(2).problem(), checked.CheckedModel, "_solve_lp"),
     "cache": (known.knapsacks(3), nda.core.nested.node.solves.NodeSolver, "solve_all"),
+    "tuning": (known.knapsacks(3), nda.core.auto.controller.Auto, "_cutting"),
     "lp_phase": (RandomProgram(0).problem(), None, None),
 }
 SAMPLED = {
@@ -96,7 +94,10 @@ def test_in_full_passes(switch, calls):
 
 def test_finishing_on_the_extensive_form(calls):
     """Three capacities, each of which earns 3 if its job fits. Cells alone close this gap slowly."""
-    seen, rng = calls(nda.core.nested.loop, "finish_on_extensive_form"), np.random.default_rng(0)
+    seen, rng = (
+        calls(nda.core.auto.controller, "finish_on_extensive_form"),
+        np.random.default_rng(0),
+    )
     prices, sizes = rng.uniform(1, 2, 3), rng.uniform(0.5, 1.5, (4, 3))
     jobs = [
         nda.Stage(
@@ -142,7 +143,8 @@ def test_stretches_of_a_long_lattice(workers, on, monkeypatch):
     with nda.Run(known.battery(24, 2), executor=nda.ProcessExecutor(workers), **options) as run:
         while (line := run.step()).upper_bound != close(known.battery_optimum(24, 2)):
             assert line.upper_bound > known.battery_optimum(24, 2)
-        taken = [own.stretch for own in run._method._replicas._residents]
+        [hook] = (own for own in run._method.hooks if isinstance(own, replicas.Replication))
+        taken = [own.segment for own in hook.team._residents]
     assert taken == ([range(12), range(12, 24), range(12)][:workers] if on else [range(24)] * 2)
 
 
@@ -175,7 +177,7 @@ def test_only_as_many_replicas_as_pay(paths, used, monkeypatch):
 @pytest.mark.parametrize("complete", [True, False])
 def test_stretches_with_feasibility_cuts(complete, monkeypatch):
     monkeypatch.setattr(replicas, "WORTH_STARTING", 0.0)
-    monkeypatch.setattr(stretches, "_SHORTEST", 2)
+    monkeypatch.setattr(segments, "_SHORTEST", 2)
     problem, executor = random_lp(2, stages=4, complete=complete), nda.ProcessExecutor(2)
     sampling = nda.Sampling(simulations=50)
     result = nda.solve(problem, sampling=sampling, executor=executor, gap=1e-7)

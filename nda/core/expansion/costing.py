@@ -72,11 +72,8 @@ class Ledger:
         for (period, key, k), (state, start, steps) in wanted.items():
             label = f"block {k} of period {period}"
             args = self.expansion.periods[period], k, state, start, self._backend, limits
-            near = (
-                None
-                if start is not None
-                else self._nearest(costed.get((period, k), []), key, unpolished)
-            )
+            others = costed.get((period, k), [])
+            near = self._nearest(others, key, unpolished) if start is None else None
             more = share / len(wanted), label, steps, near
             jobs[period, key, k] = Job(label, tasks.operate, (*args, *more), effort=0.05)
         return jobs
@@ -92,11 +89,10 @@ class Ledger:
         return self.solutions[usable[distances.argmin()]]
 
     def slack(self, plan: Array) -> float:
-        """By how much a costed plan's blocks may be dearer than they need be."""
-        slack = [
-            sum(self.solutions[b].objective - self.solutions[b].bound for b in self.blocks(*place))
-            for place in zip(self.expansion.period.tolist(), plan)
-        ]
+        """By how much a costed plan's blocks may cost more than they need."""
+        places = zip(self.expansion.period.tolist(), plan)
+        found = [[self.solutions[block] for block in self.blocks(*place)] for place in places]
+        slack = [sum(own.objective - own.bound for own in blocks) for blocks in found]
         return float(self.expansion.probability @ slack)
 
     def enter(self, block: Block, found: Solution, *, unpolished: bool = False) -> None:
@@ -144,10 +140,8 @@ class Ledger:
         if self.best is None:
             return None
         places = zip(self.expansion.period.tolist(), self.best)
-        return self.best, [
-            [np.asarray(self.solutions[block].x) for block in self.blocks(*place)]
-            for place in places
-        ]
+        found = [[self.solutions[block] for block in self.blocks(*place)] for place in places]
+        return self.best, [[np.asarray(own.x) for own in blocks] for blocks in found]
 
     def snapshot(self) -> dict[str, Any]:
         """The blocks of the best plan, and those found infeasible."""
@@ -189,10 +183,8 @@ def cost_plan(expansion: Expansion, plan: Array, options: Options) -> ExpansionR
     if len(bad := np.argwhere((plan < before) | (plan > most))):
         raise InputError(f"units{bad[0].tolist()} falls, or is more than may stand")
     progress, ledger = Progress(options), Ledger(expansion, get_backend(options.solver))
-    dispatcher, counters = (
-        Dispatcher(options.workers, options.executor, progress.deadline),
-        Counters(),
-    )
+    dispatcher = Dispatcher(options.workers, options.executor, progress.deadline)
+    counters = Counters()
     limits = Limits(options.gap * 0.99, 0.0, progress.deadline)
     jobs = ledger.jobs([plan], limits, dispatcher.width())
     blocks = list(jobs)
@@ -212,6 +204,5 @@ def cost_plan(expansion: Expansion, plan: Array, options: Options) -> ExpansionR
     progress.check_gap()
     progress.end(Status.STALLED if options.time_limit is None else Status.TIME_LIMIT)
     units, operation = ledger.plan() or (None, None)
-    return ExpansionResult(
-        **summary_of(progress), counters=counters, units=units, operation=operation
-    )
+    fields = summary_of(progress)
+    return ExpansionResult(**fields, counters=counters, units=units, operation=operation)

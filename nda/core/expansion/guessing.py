@@ -26,7 +26,7 @@ class Estimator:
     ) -> None:
         self._trust, self.doubted = trust, set[tuple[int, bytes]]()
         self._relaxations, expansion = relaxations, relaxations.expansion
-        self._coarseness = np.zeros(len(prices))
+        self._aggregation_error = np.zeros(len(prices))
         self._exact: list[dict[bytes, float]] = []
         self._losses: list[tuple[Array, Array]] = []
         self._worth = np.zeros(len(expansion.max_units))
@@ -40,9 +40,8 @@ class Estimator:
             self._losses.append((units[known], full[known] - probed))
             if len(costs) and costs[0] < np.inf:
                 key = units[0].tobytes()
-                self._coarseness[k] = _OPTIMISM * (
-                    relaxation.probed[key][0] - relaxation.solved[key][0]
-                )
+                missed = relaxation.probed[key][0] - relaxation.solved[key][0]
+                self._aggregation_error[k] = _OPTIMISM * missed
 
     def __call__(self, period: int, units: Array) -> float:
         """The guess at a state that has been solved."""
@@ -55,7 +54,7 @@ class Estimator:
         loss *= 1.0 if (period, key) in self.doubted else self._trust
         if key in relaxation.probed:
             return relaxation.probed[key][0] + loss
-        return relaxation.solved[key][0] + self._coarseness[period] + loss
+        return relaxation.solved[key][0] + self._aggregation_error[period] + loss
 
 
 def long_shots(
@@ -92,9 +91,8 @@ def detours(relaxations: Relaxations, ledger: Ledger, tried: set[bytes]) -> list
     for t, (period, units) in enumerate(places):
         relaxation = relaxations.periods[period]
         loss = (ledger.cost(period, units) or 0.0) - relaxation.probed[units.tobytes()][0]
-        spent = np.bincount(
-            expansion.owner, expansion.state(units) * expansion.price[period], len(units)
-        )
+        paid = expansion.state(units) * expansion.price[period]
+        spent = np.bincount(expansion.owner, paid, len(units))
         later = np.minimum(best[expansion.parent == t].min(axis=0, initial=10**9), relaxation.most)
         for asset in np.flatnonzero(spent * (loss > 0) * (t in expansion.parent)):
             top = later.copy()

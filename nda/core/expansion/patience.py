@@ -8,10 +8,7 @@ from nda.core.progress import Progress, Status
 _LEAST_SECONDS = 120.0
 _PAYS = 0.75  # a gap that has shrunk to this share was worth the work
 _SMALL_GAP = 0.01
-_WAIT_WHEN_SMALL, _WAIT_WHEN_LARGE = (
-    1.6,
-    4.0,
-)  # times as long as the run had taken when it last paid
+_WAIT_WHEN_SMALL, _WAIT_WHEN_LARGE = 1.6, 4.0  # times as long as the run took until it last paid
 
 
 class Patience:
@@ -26,9 +23,8 @@ class Patience:
         if math.isfinite(progress.gap) and progress.gap <= _PAYS * self._gap:
             self._gap = progress.gap
             factor = _WAIT_WHEN_SMALL if progress.gap < _SMALL_GAP else _WAIT_WHEN_LARGE
-            progress.deadline = self._started + max(
-                factor * (time.time() - self._started), _LEAST_SECONDS
-            )
+            allowed = max(factor * (time.time() - self._started), _LEAST_SECONDS)
+            progress.deadline = self._started + allowed
 
     def explain(self) -> None:
         """Say why the run has ended, if it was at this deadline."""

@@ -83,8 +83,8 @@ class Priced:
         return lp.prices_of(self.expansion, self.multipliers)
 
     @property
-    def _is_thorough(self) -> bool:
-        """Whether the accuracy has come to need the dearer ways to better plans."""
+    def _is_exact(self) -> bool:
+        """Whether the accuracy has come to need the slower ways to better plans."""
         return self.accuracy < _FIRST_ACCURACY
 
     def iterate(self) -> None:
@@ -112,7 +112,7 @@ class Priced:
                 self._tighten(before)
             if self._patience is not None and is_finished:
                 self._patience.renew()
-        self.progress.record(level, len(self.proofs) - proofs)
+        self.progress.record(level, len(self.proofs) - proofs, self.relaxations.counters)
 
     def _begin(self) -> None:
         """A bound and multipliers from one LP, and a first plan by rounding it up.
@@ -134,8 +134,8 @@ class Priced:
             places = self._places(self.plan)
             relaxations.probe(places)
             fine = [relaxations.periods[k].probed[units.tobytes()][0] for k, units in places]
-            coarse = [relaxations.cost(*place) for place in places]
-            allowed = expansion.probability @ coarse + _FIRST_LOSS * abs(found.objective)
+            aggregated = [relaxations.cost(*place) for place in places]
+            allowed = expansion.probability @ aggregated + _FIRST_LOSS * abs(found.objective)
             if not (attempt and allowed < expansion.probability @ fine < math.inf):
                 break
             relaxations.refit(self.prices, self._tolerances(_FIRST_LOSS / 2))
@@ -150,9 +150,8 @@ class Priced:
         """Improve prices and relaxations in turn; return the cheapest states, and their bound."""
         self.relaxations.allow(0.25)
         for attempt in range(_MOST_REFITS + 1):
-            changed = self.relaxations.refit(
-                self.prices, _RELAXATION_SHARE * self._tolerances(self.accuracy)
-            )
+            tolerances = _RELAXATION_SHARE * self._tolerances(self.accuracy)
+            changed = self.relaxations.refit(self.prices, tolerances)
             if attempt and (self.relaxations.hurried or not changed):
                 break
             choices = self._improve_prices()
@@ -194,7 +193,7 @@ class Priced:
         plans = [self.plan, *repairs(self.expansion, choices[self.expansion.period])]
         if best is not None:
             plans.append(best)
-        if best is not None and self._is_thorough:
+        if best is not None and self._is_exact:
             plans += detours(relaxations, self.ledger, self._tried)
         for _ in range(_MOST_REFITS):
             estimate = Estimator(relaxations, self.ledger, self.prices)
@@ -205,13 +204,13 @@ class Priced:
             self.plan = plans[0]
             if not relaxations.probe(self._places(self.plan)):
                 break
-        # The dearer bounds become, the more plans are worth costing.
+        # The more bounds cost, the more plans are worth costing.
         count = _LONG_SHOTS * round(math.log(self.accuracy / _FIRST_ACCURACY, _TIGHTEN))
         others = long_shots(relaxations, self.ledger, self.prices, self.plan, count)
         return [self.plan, *others, *([best] if best is not None else [])]
 
     def _tolerances(self, accuracy: float) -> Array:
-        """An accuracy shared out among periods; dear ones are the hard ones and get more."""
+        """An accuracy shared out among periods; costly ones are the hard ones and get more."""
         sizes = abs(lp.proven_at(self.expansion, self.proofs[: len(self.prices)], self.prices * 0))
         shares = np.sqrt(sizes) + 1e-9
         return accuracy * abs(self.progress.lower) * shares / (self.expansion.reach @ shares)
@@ -237,7 +236,7 @@ class Priced:
         searched = {k: each.cost for k, each in attempts.items() if each.cost < math.inf}
         untried = {k: each for k, each in attempts.items() if searching and k not in self._hard}
         batches = proving.brief_proofs(relaxations, untried)
-        self._run(plans, untried, batches, unpolished=not self._is_thorough)
+        self._run(plans, untried, batches, unpolished=not self._is_exact)
         hard = {k: each for k, each in attempts.items() if not each.is_finished}
         self._hard = {k for k, each in hard.items() if each.cost == searched.get(k)}
         progress.check_gap()
@@ -254,7 +253,7 @@ class Priced:
         if not (plans or progress.status or (hard and self._slack(expected(), _AMPLE_SLACK))):
             relaxations.probe(self._watched)
             choices, _ = self._cheapest(self.multipliers)
-            self._run(self._seek_plans(choices), {}, (), unpolished=not self._is_thorough)
+            self._run(self._seek_plans(choices), {}, (), unpolished=not self._is_exact)
             progress.check_gap()
         slack = _AIM * self._slack(expected())
         is_last = _TIGHTEN * self.accuracy < self._finest_accuracy()
@@ -315,9 +314,8 @@ class Priced:
     def _take(self, period: int, bound: float, states: list[Array]) -> None:
         if bound == math.inf:
             self.progress.lower = math.inf
-            self.progress.end(
-                Status.INFEASIBLE, f"period {period} has no solution, whatever is built"
-            )
+            cause = f"period {period} has no solution, whatever is built"
+            self.progress.end(Status.INFEASIBLE, cause)
         elif bound > -math.inf:
             self.proofs.append(lp.Proof(period, self.prices[period], bound))
         self._watched += [(period, self.expansion.units(state)) for state in states]
@@ -336,9 +334,8 @@ class Priced:
         if found.row_duals is not None:
             best, mixed = lp.best_multipliers(self.expansion, proofs, found.row_duals)
             for multipliers in (best, self.multipliers):
-                for k, cut in lp.lagrangian_cuts(
-                    self.expansion, proofs + mixed, multipliers
-                ).items():
+                cuts = lp.lagrangian_cuts(self.expansion, proofs + mixed, multipliers)
+                for k, cut in cuts.items():
                     self.pools[k].add(*cut)
         return found.bound
 
@@ -358,16 +355,8 @@ class Priced:
         return list(zip(self.expansion.period.tolist(), plan))
 
     def _solve_lp(self, program: Program) -> Solution:
-        [done] = self.dispatcher.run(
-            [
-                Job(
-                    "the prices",
-                    tasks.solve_lp,
-                    (self.backend, program, self.progress.deadline),
-                    effort=0.01,
-                )
-            ]
-        )
+        given = self.backend, program, self.progress.deadline
+        [done] = self.dispatcher.run([Job("the prices", tasks.solve_lp, given, effort=0.01)])
         self.relaxations.counters.add("prices", None, done.solves, done.seconds)
         if time.time() >= self.progress.deadline:
             raise TimeUp
@@ -417,11 +406,5 @@ class Priced:
         units, operation = self.ledger.plan() or (None, None)
         fields, counters = summary_of(self.progress), self.relaxations.counters
         cuts = {k: pool.combined() for k, pool in enumerate(self.pools)}
-        return ExpansionResult(
-            **fields,
-            counters=counters,
-            units=units,
-            operation=operation,
-            _cuts=cuts,
-            _identity=self.expansion.digest,
-        )
+        fields |= {"counters": counters, "_cuts": cuts, "_identity": self.expansion.digest}
+        return ExpansionResult(**fields, units=units, operation=operation)

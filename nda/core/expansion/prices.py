@@ -58,10 +58,8 @@ class JointLP:
         self._states = self._first[:-1, None] + np.arange(size)
         programs = [stage.program() for stage in self._stages]
         links = _links(expansion) @ sp.eye(self._first[-1], format="csr")[self._states.ravel()]
-        b, sense, lb, ub = (
-            np.concatenate([getattr(p, name) for p in programs])
-            for name in ("b", "sense", "lb", "ub")
-        )
+        names = "b", "sense", "lb", "ub"
+        b, sense, lb, ub = (np.concatenate([getattr(p, n) for p in programs]) for n in names)
         self.program = _linear(
             np.concatenate([reach * p.c for reach, p in zip(expansion.reach, programs)]),
             sp.vstack([sp.block_diag([p.A for p in programs]), links]),
@@ -79,12 +77,9 @@ class JointLP:
         duals = row_duals[len(row_duals) - states.size :].reshape(states.shape)
         multipliers = np.maximum(duals, 0) * expansion.follows[:, None]
         prices = prices_of(expansion, multipliers)
-        proofs = [
-            Proof(
-                k, prices[k], float(stage.c @ own + stage.offset + prices[k] @ states[k] - slack[k])
-            )
-            for k, (stage, own) in enumerate(zip(self._stages, np.split(x, self._first[1:-1])))
-        ]
+        parts = zip(self._stages, np.split(x, self._first[1:-1]), prices, states, slack)
+        bounds = [stage.c @ own + stage.offset + p @ at - less for stage, own, p, at, less in parts]
+        proofs = [Proof(k, prices[k], float(bound)) for k, bound in enumerate(bounds)]
         return states, multipliers, proofs
 
 
@@ -125,9 +120,8 @@ def bound_program(expansion: Expansion, proofs: Sequence[Proof]) -> Program:
     """The best bound from all proofs together, whatever prices they were made at."""
     count, size = expansion.allowed.shape
     member = sp.eye(count, format="csr")[[proof.period for proof in proofs]]
-    spread = sp.kron(member, np.ones((1, size))).multiply(
-        np.tile([proof.prices for proof in proofs], count)
-    )
+    prices = np.tile([proof.prices for proof in proofs], count)
+    spread = sp.kron(member, np.ones((1, size))).multiply(prices)
     links = _links(expansion)
     return _linear(
         np.append(np.zeros(count * size), expansion.reach),
@@ -176,8 +170,7 @@ def lagrangian_cuts(
     totals, cuts = proven_at(expansion, proofs, prices_of(expansion, multipliers)), {}
     for k, step in reversed(list(enumerate(expansion.step))):
         if step.any():
-            cuts[k] = Cut(
-                float(step[step > 0] @ totals[step > 0]), step @ (multipliers - expansion.price)
-            )
+            nu = float(step[step > 0] @ totals[step > 0])
+            cuts[k] = Cut(nu, step @ (multipliers - expansion.price))
             totals[k] += cuts[k].nu
     return {k: cut for k, cut in cuts.items() if cut.nu > -np.inf}

@@ -88,9 +88,8 @@ class Expansion:
                 raise InputError(f"the tree of plans has more than {MOST_TREE_NODES:,} nodes")
             if not sources:
                 raise InputError(f"no transition leads to period {k}")
-            nodes += [
-                (k, t, p * (nodes[t][2] if t >= 0 else 1.0)) for n, p in sources for t in copies[n]
-            ]
+            parents = [(t, p) for n, p in sources for t in copies[n]]
+            nodes += [(k, t, p * (nodes[t][2] if t >= 0 else 1.0)) for t, p in parents]
             copies[k] = range(first, len(nodes))
         self.period, self.parent, self.probability = map(np.array, zip(*nodes))
         self.reach = np.bincount(self.period, self.probability)

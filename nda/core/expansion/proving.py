@@ -15,9 +15,7 @@ from nda.solvers.protocol import Array, Limits
 
 _PIECE, _BRIEF, _HARD = 300, 1000, 50_000  # LPs: in a job, and in a brief and a hard search
 _PIECES_PER_WORKER = 2
-_SURPRISE_GAP = (
-    0.2  # share of its slack that a hard proof may leave below a better state that it finds
-)
+_SURPRISE_GAP = 0.2  # share of its slack that a hard proof may leave below a better state
 _SEARCH_SHARE, _MIP_SHARE = 0.4, 0.6  # of the time that is left, for searches and for one MIP
 
 
@@ -116,9 +114,8 @@ def mip_proofs(relaxations: Relaxations, attempts: Attempts) -> Jobs:
     jobs = {}
     for k, each in attempts.items():
         if not each.is_finished:
-            limits = Limits(
-                0.0, each.gap, relaxations.deadline, cutoff=min(each.cost - each.gap, each.target)
-            )
+            cutoff = min(each.cost - each.gap, each.target)
+            limits = Limits(0.0, each.gap, relaxations.deadline, cutoff=cutoff)
             args = each.stage, each.state, relaxations.backend, limits, _MIP_SHARE, f"period {k}"
             jobs[k, 0] = Job(f"period {k}", tasks.prove, args)
     return jobs
@@ -133,10 +130,8 @@ def _searches(relaxations: Relaxations, attempts: Attempts, most: int) -> Iterat
         width, jobs = relaxations.dispatcher.width(), {}
         count = math.ceil(_PIECES_PER_WORKER * width / len(active)) if width > 1 else 1
         for k, each in active.items():
-            each.pieces, limits = (
-                each.tree.pieces(count),
-                Limits(0.0, each.gap, until, cutoff=each.target),
-            )
+            each.pieces = each.tree.pieces(count)
+            limits = Limits(0.0, each.gap, until, cutoff=each.target)
             for place, piece in enumerate(each.pieces):
                 args = each.stage, piece, relaxations.backend, limits, _PIECE
                 jobs[k, place] = Job(f"period {k}", search, args, effort=0.2)

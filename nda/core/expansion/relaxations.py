@@ -49,9 +49,8 @@ class PeriodRelaxation:
     def listed(self, known: dict[bytes, tuple[float, Array]], prices: Array) -> tuple[Array, Array]:
         """The units of some known states and their costs with prices, cheapest first."""
         units = np.frombuffer(b"".join(known), np.int64).reshape(len(known), len(self.most))
-        costs = (
-            np.array([cost for cost, _ in known.values()]) + self.expansion.state(units) @ prices
-        )
+        costs = np.array([cost for cost, _ in known.values()])
+        costs = costs + self.expansion.state(units) @ prices
         order = np.argsort(costs, kind="stable")
         return units[order], costs[order]
 
@@ -65,7 +64,7 @@ class PeriodRelaxation:
     def refit(self, prices: Array, tolerance: float) -> list[Array]:
         """Refine the relaxation if it makes a probed state look too cheap; return states to cost.
 
-        A state that is dearer than the best by some amount may be missed by that much more.
+        A state that costs more than the best by some amount may be missed by that much more.
         """
         units, costs = self.listed(self.probed, prices)
         units, costs = units[np.isfinite(costs)], costs[np.isfinite(costs)]
@@ -95,9 +94,8 @@ class Relaxations:
         self.expansion, self.backend, self.dispatcher = expansion, backend, dispatcher
         self._clock, self.counters = clock, Counters()
         self._search_until = clock.deadline
-        self.periods = [
-            PeriodRelaxation(expansion, k, backend) for k in range(len(expansion.periods))
-        ]
+        count = len(expansion.periods)
+        self.periods = [PeriodRelaxation(expansion, k, backend) for k in range(count)]
 
     @property
     def deadline(self) -> float:
@@ -140,13 +138,8 @@ class Relaxations:
         wanted = [(t, units) for t, batch in self._new(places, "probed") for units in batch]
         states = [self.expansion.state(units) for _, units in wanted]
         jobs = [
-            Job(
-                f"period {relaxation.index}",
-                tasks.probe,
-                (relaxation.period, state, self.backend),
-                effort=0.02,
-            )
-            for (relaxation, _), state in zip(wanted, states)
+            Job(f"period {own.index}", tasks.probe, (own.period, state, self.backend), effort=0.02)
+            for (own, _), state in zip(wanted, states)
         ]
         answers = self.run("probe", jobs, [relaxation.index for relaxation, _ in wanted])
         for (relaxation, units), state, (value, probe) in zip(wanted, states, answers):
@@ -156,11 +149,8 @@ class Relaxations:
 
     def refit(self, prices: Array, tolerances: Array) -> bool:
         """Fit each relaxation to its probed states; return whether any changed."""
-        changed = [
-            (t.index, u)
-            for t in self.periods
-            for u in t.refit(prices[t.index], tolerances[t.index])
-        ]
+        refitted = zip(self.periods, prices, tolerances)
+        changed = [(t.index, units) for t, *given in refitted for units in t.refit(*given)]
         self.solve(changed)
         return bool(changed)
 

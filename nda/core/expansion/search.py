@@ -130,7 +130,7 @@ def improved_plan(
     def retimed(asset: int, places: list[Place], index: Array) -> tuple[float, Array]:
         costs = np.array([hope(places, k) for k in range(len(places))])[index]
         counts = np.array([units[asset] for _, units in places])[index]
-        # A dead end must lose to any plan that avoids it, and two must lose to one.
+        # An infeasible state must lose to any plan that avoids it, and two must lose to one.
         costs = np.minimum(costs, 1e3 * abs(costs[np.isfinite(costs)]).max(initial=1.0))
         weighted = costs * expansion.probability[:, None]
         total, chosen = _best_counts(expansion.parent, counts, weighted)

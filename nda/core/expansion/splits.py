@@ -14,9 +14,7 @@ from nda.core.result import Result
 from nda.core.stage import Stage
 from nda.solvers.protocol import Array
 
-Plan = tuple[
-    Array, Sequence[Sequence[Array]]
-]  # by tree node: units standing, and each block's solution
+Plan = tuple[Array, Sequence[Sequence[Array]]]  # by tree node: units, and each block's solution
 
 
 def blocks_of(expansion: Expansion, period: int) -> list[Stage]:
@@ -28,9 +26,8 @@ def blocks_of(expansion: Expansion, period: int) -> list[Stage]:
 def order_rows(expansion: Expansion) -> sp.csr_array:
     """Rows, each at most 0, that make an asset's units stand in order."""
     size = len(expansion.owner)
-    return sp.csr_array(sp.eye(size + 1) - sp.eye(size + 1, k=-1))[
-        np.flatnonzero(expansion.rank > 0)
-    ][:, :size]
+    steps = sp.csr_array(sp.eye(size + 1) - sp.eye(size + 1, k=-1))
+    return steps[np.flatnonzero(expansion.rank > 0)][:, :size]
 
 
 def deciding(expansion: Expansion, period: int, parts: Sequence[Stage], costs: Array) -> Stage:
@@ -137,14 +134,11 @@ def decisions_by_period(
     for k, period in enumerate(expansion.periods):
         own = np.flatnonzero(expansion.period == k).tolist()
         x = [np.append(gathered(states[t], parts[k], plan[1][t]), before[t]) for t in own]
-        costs = np.array(
-            [sum(p.c @ x + p.offset for p, x in zip(parts[k], plan[1][t])) for t in own]
-        )
+        costs = [sum(p.c @ x + p.offset for p, x in zip(parts[k], plan[1][t])) for t in own]
         costs += states[own] @ (period.price + period.upkeep) - before[own] @ period.price
         outcomes = np.zeros((len(own), 0), np.int32)
-        decisions[k] = Decisions(
-            np.array(x), before[own], outcomes, expansion.probability[own], costs
-        )
+        chances = expansion.probability[own]
+        decisions[k] = Decisions(np.array(x), before[own], outcomes, chances, np.array(costs))
     return decisions
 
 

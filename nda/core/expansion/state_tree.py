@@ -182,9 +182,8 @@ class _BoxLP:
         self.start_from(basis)
         self._model.set_bounds(self._columns, box.lb, box.ub)
         scale, offset, self.solves = self._scale, self._stage.offset, self.solves + 1
-        found = self._model.solve(
-            Limits(deadline=self._limits.deadline, cutoff=(target - offset) / scale)
-        )
+        limits = Limits(deadline=self._limits.deadline, cutoff=(target - offset) / scale)
+        found = self._model.solve(limits)
         if found.status is SolveStatus.INFEASIBLE:
             return Solution(found.status, bound=max(found.bound * scale + offset, target))
         if found.status is SolveStatus.LIMIT:

@@ -15,11 +15,11 @@ from nda.core.expansion.protocol import Expansion, ExpansionResult
 from nda.core.expansion.relaxations import Relaxations
 from nda.core.expansion.search import improved_plan
 from nda.core.nested.evaluator import Evaluator
-from nda.core.nested.loop import Nested
 from nda.core.nodes import Name
 from nda.core.options import Options
 from nda.core.problem import Problem
 from nda.core.result import Summary, result_of
+from nda.core.run import Nested
 from nda.cuts.protocol import Cut
 from nda.errors import InputError, Unreliable
 from nda.solvers import get_backend
@@ -27,9 +27,7 @@ from nda.solvers.protocol import Array, Limits
 
 _WORTH_COSTING = 0.1  # share of the gap that a plan must promise to close
 _RELAXATION_SHARE = 0.15  # of the gap, that the relaxations may lose
-_LUCK = (
-    0.7  # share of the incumbent's loss to integer operation that another plan is expected to have
-)
+_LUCK = 0.7  # share of the incumbent's loss to integer operation that other plans are taken to have
 _PATIENCE = 3  # iterations that an incumbent must last before it is polished
 
 
@@ -67,7 +65,7 @@ class PeriodSurrogate:
         bound: float,
         limits: Limits,
         *,
-        thorough: bool,
+        exact: bool,
     ) -> tuple[float, Mapping[Name, Decisions]] | None:
         """As a `Surrogate`."""
         expansion, ledger, before = self._expansion, self.ledger, self.ledger.value
@@ -84,10 +82,10 @@ class PeriodSurrogate:
         if ledger.best is not None:
             promised += _LUCK * max(before - self._probed(ledger.best), 0.0)
         limits = replace(limits, gap=max(gap / abs(before or 1.0), self._gap) if gap else 1.0)
-        if promised < before - _WORTH_COSTING * gap * (not thorough):
+        if promised < before - _WORTH_COSTING * gap * (not exact):
             self._enter(evaluator, units, replace(limits, gap=1.0), unpolished=True)
         self._age = self._age + 1 if ledger.value == before else 0
-        if ledger.best is not None and (thorough or self._age == _PATIENCE):
+        if ledger.best is not None and (exact or self._age == _PATIENCE):
             self._enter(evaluator, ledger.best, limits, unpolished=False)
         if gap > 0:
             self._refit(_RELAXATION_SHARE * gap)
@@ -156,10 +154,6 @@ def nested_result(expansion: Expansion, run: Nested) -> ExpansionResult:
         units, operation = splits.plan_by_period(expansion, result.decisions, merged=True)
     cuts = {name: run.graph.user_cuts(run.graph.nodes[name]) for name in run.problem.nodes}
     plain = run.options.risk is None and run.options.future_bound is None
-    return ExpansionResult(
-        **{name: getattr(result, name) for name in Summary.__annotations__},
-        units=units,
-        operation=operation,
-        _cuts=cuts,
-        _identity=expansion.digest if plain else "",
-    )
+    fields = {name: getattr(result, name) for name in Summary.__annotations__}
+    fields |= {"_cuts": cuts, "_identity": expansion.digest if plain else ""}
+    return ExpansionResult(**fields, units=units, operation=operation)

@@ -7,10 +7,8 @@ import numpy as np
 from nda.core.expansion import splits
 from nda.core.expansion.costing import Ledger
 from nda.core.expansion.protocol import Expansion
-from nda.core.extensive import MOST_ENTRIES, extensive_size, solve_whole
-from nda.core.options import Options
+from nda.core.extensive import MOST_ENTRIES, extensive_size, solve_aside
 from nda.core.progress import Counters, Progress, Status
-from nda.solvers.protocol import Limits
 
 
 def solve_rest(
@@ -20,16 +18,12 @@ def solve_rest(
     problem, given = splits.by_period(expansion), progress.options
     if extensive_size(problem) > MOST_ENTRIES:
         return progress.end(Status.STALLED, "prices leave a gap, and the whole tree is too large")
-    left = Limits(deadline=progress.deadline).seconds_left
-    options = Options(
-        solver=given.solver, gap=given.gap, time_limit=left if left < math.inf else None
-    )
     parts = [splits.blocks_of(expansion, k) for k in range(len(expansion.periods))]
     plan, start = ledger.plan(), None
     if plan is not None:
         decisions = splits.decisions_by_period(expansion, plan, parts)
         start = np.concatenate([decisions[name].x.ravel() for name in problem.nodes])
-    whole, decisions = solve_whole(problem, options, start)
+    whole, decisions = solve_aside(problem, given.solver, progress.deadline, given.gap, start)
     counters.add("whole", None, 1, whole.seconds)
     if decisions:
         ledger.adopt(splits.plan_by_period(expansion, decisions, merged=False))
@@ -37,7 +31,5 @@ def solve_rest(
     progress.lower = max(progress.lower, lower)
     progress.upper = min(ledger.value, math.inf if decisions else upper)
     progress.check_gap()
-    progress.end(
-        Status.STALLED if whole.status is Status.OPTIMAL else whole.status or Status.STALLED,
-        whole.message,
-    )
+    ended = whole.status if whole.status is not Status.OPTIMAL else None
+    progress.end(ended or Status.STALLED, whole.message)

@@ -1,19 +1,16 @@
 """The backward pass: a cut at every trial state, from the last stage to the first."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nda.core.nested.evaluator import Evaluator, Request
-from nda.core.nested.findings import Findings
+from nda.core.nested.expectation import add_cuts, planes_at
 from nda.core.nested.forward import Trials
-from nda.core.nested.graph import Graph
 from nda.core.nested.layers import Layer, layers_of
+from nda.core.nested.record import Pass
 from nda.core.nested.refinement import refine
-from nda.core.nested.weighing import add_cuts, planes_at
-from nda.cuts.cells import CellCuts
-from nda.cuts.lagrangian import Lagrangian
 from nda.cuts.protocol import CutFamily, CutSelection
 from nda.solvers.protocol import Array
 
@@ -22,45 +19,45 @@ from nda.solvers.protocol import Array
 class Cutting:
     """How a backward pass makes its cuts.
 
-    A cut must raise the cost-to-go at its trial state by over `least_gain`. If cuts are `shared`,
-    all nodes of a stage get them. `solved` is as in `Mode`. A Lagrangian cut that is `rough` need
-    only close most of the error at its trial state. A layer with over `most_states` trial states
-    takes an even selection of them.
+    If cuts are `shared`, all nodes of a stage get those of a sampled pass. `solved` is as in `Mode`.
+    A cut that is `aimed` need only close most of the error at its trial state. A layer with over
+    `most_states` trial states takes an even selection of them. A cut counts if it raises the
+    cost-to-go at its trial state by over `least_gain`, and is added only then unless `keeps_all`.
     """
 
     family: CutFamily
-    least_gain: float
     shared: bool
     solved: int | None
     selection: CutSelection | None
-    rough: bool = False
+    aimed: bool = False
     most_states: int | None = None
+    keeps_all: bool = True
+    least_gain: float = 0.0
+    gain_share: float = 0.0
+
+    def within(self, gap: float) -> "Cutting":
+        """With `gain_share` of an absolute gap as the least gain, if that gap is finite."""
+        known = math.isfinite(gap)
+        return replace(self, least_gain=self.gain_share * max(gap, 0.0)) if known else self
 
 
-def backward(
-    graph: Graph,
-    evaluator: Evaluator,
-    request: Request,
-    findings: Findings,
-    trials: Trials,
-    cutting: Cutting,
-) -> None:
+def backward(on: Pass, trials: Trials, cutting: Cutting) -> None:
     """Add cuts at the trial states, and then select those that stay in the solver models."""
-    family = cutting.family
-    request = replace(request, activity=family.name, relax="all", boxes={}, solved=cutting.solved)
-    run = graph, evaluator, request, findings
+    graph, record, family, least_gain = on.graph, on.record, cutting.family, cutting.least_gain
+    lps = replace(on.request, activity=family.name, relax="all", boxes={}, solved=cutting.solved)
+    on, shared = replace(on, request=lps), cutting.shared and record.tree is None
     for turn in _turns(trials) if graph.problem.is_cyclic else [trials]:
-        for level in reversed(layers_of(graph, cutting.shared)):
+        for level in reversed(layers_of(graph, shared)):
             chosen = [(layer, _states(layer, turn, cutting.most_states)) for layer in level]
             work = [(layer, states) for layer, states in chosen if len(states)]
-            if isinstance(family, CellCuts) or (cutting.rough and isinstance(family, Lagrangian)):
+            if cutting.aimed:
                 for layer, states in work:
                     for state in states:
-                        refine(*run, layer, state, family, cutting.least_gain)
+                        refine(on, layer, state, family, least_gain)
                 continue
-            planes = planes_at(evaluator, request, findings, work, family)
+            planes = planes_at(on, work, family, {})
             for layer, states in work:
-                findings.cuts += add_cuts(graph, layer, states, planes, cutting.least_gain)
+                record.cuts += add_cuts(layer, states, planes, least_gain, cutting.keeps_all)
     graph.select(cutting.selection)
 
 

@@ -1,4 +1,4 @@
-"""Binary expansion: states written in binary digits, so that the exact cut families apply."""
+"""Binary expansion: states written in bits, so that the exact cut families apply."""
 
 from dataclasses import replace
 
@@ -14,11 +14,11 @@ from nda.cuts.protocol import Domain
 from nda.errors import InputError
 from nda.solvers.protocol import Array
 
-_MOST_DIGITS = 20  # beyond this, a digit's integrality tolerance moves the state noticeably
+_MOST_BITS = 20  # beyond this, a bit's integrality tolerance moves the state noticeably
 
 
 class BinaryExpansion:
-    """A problem whose states are followed by digits, with `state = origin + step * number`.
+    """A problem whose states are followed by bits, with `state = origin + step * number`.
 
     Columns, rows and states keep their positions, so cuts and decisions carry over. Bounded
     integer states are expanded exactly. With a `precision`, continuous states are too, which
@@ -29,50 +29,50 @@ class BinaryExpansion:
         self, scaling: Scaling, outgoing: dict[Name | None, Domain], precision: float | None
     ) -> None:
         self._grids = _shared_grids(scaling, outgoing, precision)
-        self.digits = sum(len(grid.owner) for grid in self._grids.values())
+        self.bits = sum(len(grid.owner) for grid in self._grids.values())
         self._reads = {e.child: self._grids[e.parent].of(e.states) for e in scaling.problem.edges}
         self.problem = self.applied_to(scaling.problem)
 
     def applied_to(self, problem: Problem) -> Problem:
-        """A scaled problem of the same shape, with these digits."""
+        """A scaled problem of the same shape, with these bits."""
         edges = []
         for edge in problem.edges:
             grid = self._grids[edge.parent]
-            digits = [k for state in edge.states for k in np.flatnonzero(grid.owner == state)]
-            states = np.append(edge.states, len(grid.origin) + np.array(digits, int))
+            bits = [k for state in edge.states for k in np.flatnonzero(grid.owner == state)]
+            states = np.append(edge.states, len(grid.origin) + np.array(bits, int))
             edges.append(replace(edge, states=states))
         nodes = {name: self.node(name, node) for name, node in problem.nodes.items()}
         start = self.expand(None, problem.initial_state)
         return Problem(nodes, edges, initial_state=start, maximize=problem.maximize)
 
     def node(self, name: Name, node: Node) -> Node:
-        """A scaled node with the shape of the one named, with these digits."""
-        stage = _with_digits(node.stage, "state_in", self._reads[name])
-        stage = _with_digits(stage, "state_out", self._grids[name])
+        """A scaled node with the shape of the one named, with these bits."""
+        stage = _with_bits(node.stage, "state_in", self._reads[name])
+        stage = _with_bits(stage, "state_out", self._grids[name])
         return Node(stage, node.outcomes.multiplied(1.0))
 
     def expand(self, name: Name | None, state: Array, *, incoming: bool = False) -> Array:
-        """A node's outgoing or incoming states, along the last axis, followed by their digits."""
+        """A node's outgoing or incoming states, along the last axis, followed by their bits."""
         grid = self._reads[name] if incoming and name is not None else self._grids[name]
         number = np.round((state - grid.origin) / grid.step)[..., grid.owner]
         return np.concatenate([state, number // grid.place % 2], axis=-1)
 
     def mark(self, incoming: dict[Name, Domain]) -> None:
-        """Note in the expanded problem's domains which states the digits determine."""
+        """Note in the expanded problem's domains which states the bits determine."""
         for name, grid in self._reads.items():
             incoming[name].spelled[grid.owner] = True
 
 
 class _Grid:
-    """For each state its origin, step and number of digits; for each digit its state and place."""
+    """For each state its origin, step and number of bits; for each bit its state and place."""
 
-    def __init__(self, origin: Array, step: Array, digits: Array) -> None:
-        self.origin, self.step, self.digits = origin, step, digits
-        self.owner = np.repeat(np.arange(len(digits)), digits)
-        self.place = 2.0 ** (np.arange(digits.sum()) - (np.cumsum(digits) - digits)[self.owner])
+    def __init__(self, origin: Array, step: Array, bits: Array) -> None:
+        self.origin, self.step, self.bits = origin, step, bits
+        self.owner = np.repeat(np.arange(len(bits)), bits)
+        self.place = 2.0 ** (np.arange(bits.sum()) - (np.cumsum(bits) - bits)[self.owner])
 
     def of(self, states: Array) -> "_Grid":
-        return _Grid(self.origin[states], self.step[states], self.digits[states])
+        return _Grid(self.origin[states], self.step[states], self.bits[states])
 
 
 def _shared_grids(
@@ -105,34 +105,31 @@ def _shared_grids(
         count = np.floor((ub[name] - origin) / step + tolerances.WHOLE)
         wanted = np.where(whole[name], count > 1, bool(precision) & (lb[name] < ub[name]))
         wanted &= read[name]
-        fits = (count >= 0) & (count < 2**_MOST_DIGITS)
+        fits = (count >= 0) & (count < 2**_MOST_BITS)
         if (refused := np.flatnonzero(wanted & ~fits & ~whole[name])).size:
             k, unit = refused[0], scaling.states(name)[refused[0]]
             raise InputError(
                 f"stage {name!r}: state {k} ranges from {lb[name][k] * unit} to {ub[name][k] * unit}, which "
-                f"{_MOST_DIGITS} binary digits cannot cover at precision {precision}; give it "
+                f"{_MOST_BITS} bits cannot cover at precision {precision}; give it "
                 "tighter bounds or change the precision"
             )
         wanted &= fits
-        digits = np.where(wanted, np.ceil(np.log2(np.where(wanted, count, 0).clip(1) + 1)), 0)
-        grids[name] = _Grid(np.where(wanted, origin, 0.0), step, digits.astype(int))
+        bits = np.where(wanted, np.ceil(np.log2(np.where(wanted, count, 0).clip(1) + 1)), 0)
+        grids[name] = _Grid(np.where(wanted, origin, 0.0), step, bits.astype(int))
     return grids
 
 
-def _with_digits(stage: Stage, side: str, grid: _Grid) -> Stage:
+def _with_bits(stage: Stage, side: str, grid: _Grid) -> Stage:
     if not (count := len(grid.owner)):
         return stage
     states = getattr(stage, side)
     expanded, row = np.unique(grid.owner, return_inverse=True)
-    digits = len(stage.c) + np.arange(count)
-    link = sp.coo_array(
-        (
-            np.append(np.ones(len(expanded)), -grid.step[grid.owner] * grid.place),
-            (np.append(np.arange(len(expanded)), row), np.append(states[expanded], digits)),
-        )
-    )
+    bits = len(stage.c) + np.arange(count)
+    entries = np.append(np.ones(len(expanded)), -grid.step[grid.owner] * grid.place)
+    places = np.append(np.arange(len(expanded)), row), np.append(states[expanded], bits)
+    link = sp.coo_array((entries, places))
     padded = sp.hstack([stage.A, sp.csr_array((len(stage.b), count))])
-    names = stage.row_names and [*stage.row_names, *(f"digits of {side}[{k}]" for k in expanded)]
+    names = stage.row_names and [*stage.row_names, *(f"bits of {side}[{k}]" for k in expanded)]
     return replace(
         stage,
         c=np.pad(stage.c, (0, count)),
@@ -144,6 +141,6 @@ def _with_digits(stage: Stage, side: str, grid: _Grid) -> Stage:
         integrality=np.append(stage.integrality, np.ones(count)),
         column_names=None,
         row_names=names or None,
-        state_in=np.append(stage.state_in, digits) if side == "state_in" else stage.state_in,
-        state_out=np.append(stage.state_out, digits) if side == "state_out" else stage.state_out,
+        state_in=np.append(stage.state_in, bits) if side == "state_in" else stage.state_in,
+        state_out=np.append(stage.state_out, bits) if side == "state_out" else stage.state_out,
     )

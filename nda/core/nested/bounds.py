@@ -8,13 +8,15 @@ from nda import tolerances
 from nda.core.decisions import Decisions, Estimate
 from nda.core.nested.evaluator import Evaluator
 from nda.core.nested.graph import Graph
-from nda.core.nested.tree import Tree
+from nda.core.nested.record import Tree
 from nda.core.nodes import Name
 from nda.core.problem import Problem
 from nda.core.progress import Progress, Status
 from nda.cuts.protocol import Cut
 from nda.errors import InputError
 from nda.solvers.protocol import Limits
+
+PREPARED = 1e-3  # gap at which a phase that prepares another has done its part
 
 
 class Bounds:
@@ -74,11 +76,11 @@ class Surrogate(Protocol):
         bound: float,
         limits: Limits,
         *,
-        thorough: bool,
+        exact: bool,
     ) -> tuple[float, Mapping[Name, Decisions]] | None:
         """Look at a plan of the relaxation; return a better plan of the problem, if it finds one.
 
-        `thorough` says that the relaxation has nothing more to give.
+        `exact` says that the relaxation has nothing more to give.
         """
 
 

@@ -10,7 +10,6 @@ from nda import tolerances
 from nda.core.nodes import Name, Node
 from nda.core.outcomes import Kind
 from nda.core.problem import Problem
-from nda.core.topology import totals
 from nda.cuts.protocol import Domain
 from nda.errors import Unreliable
 from nda.solvers.checked import CheckedModel
@@ -22,10 +21,8 @@ _MOST_PROBES = 2000  # LPs spent on one node to bound its states
 
 def has_integer_recourse(problem: Problem) -> bool:
     """Whether some node that has a parent is a MIP; if not, Benders cuts are exact."""
-    return any(
-        edge.parent is not None and problem.nodes[edge.child].stage.integrality.any()
-        for edge in problem.edges
-    )
+    later = {edge.child for edge in problem.edges if edge.parent is not None}
+    return any(problem.nodes[name].stage.integrality.any() for name in later)
 
 
 def find_domains(
@@ -37,9 +34,8 @@ def find_domains(
     entering: dict[Name, list[Any]] = {name: [] for name in problem.nodes}
     for edge in problem.edges:
         entering[edge.child].append(edge)
-    outgoing: dict[Name | None, Domain] = {
-        None: Domain(start, start, start == np.round(start), np.zeros(len(start), bool))
-    }
+    given = Domain(start, start, start == np.round(start), np.zeros(len(start), bool))
+    outgoing: dict[Name | None, Domain] = {None: given}
     handed_on: dict[Any, Array] = {}
     for name, node in problem.nodes.items():
         # A parent that has no domain yet closes a cycle, and is known by its own bounds alone.
@@ -50,8 +46,8 @@ def find_domains(
                 handed_on[key] = np.array([out.lb, out.ub, out.integer])[:, edge.states]
             ends.append(handed_on[key])
         lb, ub, integer = np.array(ends).transpose(1, 0, 2)
-        whole, no_digits = np.asarray(integer.all(axis=0)), np.zeros(lb.shape[1], bool)
-        incoming[name] = Domain(lb.min(axis=0), ub.max(axis=0), whole, no_digits)
+        whole, no_bits = np.asarray(integer.all(axis=0)), np.zeros(lb.shape[1], bool)
+        incoming[name] = Domain(lb.min(axis=0), ub.max(axis=0), whole, no_bits)
         outgoing[name] = _outgoing(node, incoming[name], backend)
     return incoming, outgoing
 
@@ -65,10 +61,8 @@ def column_bounds(node: Node, incoming: Domain) -> tuple[Array, Array]:
 
 
 def _own_domain(node: Node) -> Domain:
-    endless, no = (
-        np.full(len(node.stage.state_in), np.inf),
-        np.zeros(len(node.stage.state_in), bool),
-    )
+    endless = np.full(len(node.stage.state_in), np.inf)
+    no = np.zeros(len(node.stage.state_in), bool)
     return _outgoing(node, Domain(-endless, endless, no, no), None)
 
 
@@ -133,10 +127,10 @@ def _least(model: CheckedModel) -> float:
         return -np.inf
 
 
-def find_floors(
+def own_floors(
     problem: Problem, incoming: dict[Name, Domain], factor: float, backend: Backend
-) -> dict[Name, float]:
-    """A lower bound on each node's cost times `factor`, its future included.
+) -> Array:
+    """A lower bound on the own cost of the start and of each node, times `factor`.
 
     It comes from bounds alone, except on a cycle, where cuts have nothing else to start from.
     """
@@ -152,12 +146,7 @@ def find_floors(
         own.append(np.min(corners, axis=0).sum() + offset)
         if own[-1] == -np.inf and problem.is_cyclic:
             own[-1] = _least_cost(node, incoming[name], factor, backend)
-    return dict(
-        zip(
-            problem.nodes,
-            totals([None, *problem.nodes], problem.edges, np.array([0.0, *own]))[1:].tolist(),
-        )
-    )
+    return np.array([0.0, *own])
 
 
 def _least_cost(node: Node, incoming: Domain, factor: float, backend: Backend) -> float:

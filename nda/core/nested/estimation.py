@@ -2,18 +2,19 @@
 
 import contextlib
 import math
-from collections.abc import Mapping
+import time
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from nda.core.decisions import Decisions, Estimate
-from nda.core.extensive import extensive_size, solve_whole
+from nda.core.extensive import extensive_size, solve_aside
 from nda.core.nested.evaluator import Evaluator, Request
 from nda.core.nested.graph import Graph, GraphNode
 from nda.core.nested.node.spec import Box
 from nda.core.nested.paths import RandomPaths, walk
-from nda.core.nested.tree import children_of, first_stage
+from nda.core.nested.tree import children_of, first_stage, following
 from nda.core.nodes import Name, Node
 from nda.core.options import Options
 from nda.core.outcomes import Kind
@@ -25,6 +26,7 @@ from nda.solvers.protocol import Array
 
 _MOST_MEAN_ENTRIES = 1_000_000
 _FIRST_PATHS = 4  # of a simulation; batches then grow, so that a deadline wastes little
+Costs = Callable[[Graph, Evaluator, Request, int, np.random.Generator], Array]
 
 
 def pinned_first(graph: Graph, decisions: Mapping[Name, Decisions]) -> dict[Name, Box]:
@@ -32,9 +34,8 @@ def pinned_first(graph: Graph, decisions: Mapping[Name, Decisions]) -> dict[Name
     name = graph.given.levels[0][0]
     if name not in decisions or len(decisions[name].x) > 1 or graph.given.is_cyclic:
         return {}
-    state = decisions[name].x[0, graph.given.nodes[name].stage.state_out] / graph.scaling.states(
-        name
-    )
+    state = decisions[name].x[0, graph.given.nodes[name].stage.state_out]
+    state = state / graph.scaling.states(name)
     return {name: (state, state)}
 
 
@@ -75,7 +76,7 @@ def excess_costs(
     is small when the cuts are good, however much the paths' own costs vary.
     """
     first = first_stage(graph, evaluator, request)
-    totals = np.full(count, graph.start.expect(_values(first), None))
+    totals = np.full(count, graph.start.expect(_values(first)))
     costs, stops = walk(graph, evaluator, RandomPaths(count, monte_carlo, rng), request)
     for node, stop in stops.items() if np.isfinite(costs).all() else ():
         if node.edges:
@@ -87,11 +88,7 @@ def excess_costs(
 
 def _expected(evaluator: Evaluator, request: Request, node: GraphNode, states: Array) -> Array:
     solved = evaluator.complete(children_of({node: states}), request)
-    following = [
-        [solved[c][s[e.states].tobytes()] for e, c in zip(node.edges, node.children)]
-        for s in states
-    ]
-    return np.array([node.expect(_values(own), None) for own in following])
+    return np.array([node.expect(_values(following(solved, node, state))) for state in states])
 
 
 def _values(answers: list) -> Array:
@@ -112,14 +109,9 @@ def solve_mean(problem: Problem, options: Options) -> tuple[float, dict[Name, De
     mean = problem.with_nodes(nodes)
     if mean.is_cyclic or extensive_size(mean) > _MOST_MEAN_ENTRIES:
         return None
-    progress, decisions = solve_whole(
-        mean, Options(solver=options.solver, time_limit=options.time_limit), warn=False
-    )
-    if progress.status is Status.INTERRUPTED:
-        raise KeyboardInterrupt
-    return (
-        (progress.lower / progress.factor, decisions) if progress.status is Status.OPTIMAL else None
-    )
+    deadline = time.time() + (math.inf if options.time_limit is None else options.time_limit)
+    whole, decisions = solve_aside(mean, options.solver, deadline)
+    return (whole.lower / whole.factor, decisions) if whole.status is Status.OPTIMAL else None
 
 
 def mean_is_a_bound(problem: Problem) -> bool:

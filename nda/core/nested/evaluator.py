@@ -12,7 +12,7 @@ from nda.core.nested.graph import GraphNode
 from nda.core.nested.node.prices import duals_of
 from nda.core.nested.node.separation import Aim, separate
 from nda.core.nested.node.solves import NodeSolver
-from nda.core.nested.node.spec import FIRST_RADIUS, Answers, Box, Ended, Mode, Refusal
+from nda.core.nested.node.spec import FIRST_RADIUS, Answers, Box, Ended, Infeasibility, Mode
 from nda.core.progress import Counters
 from nda.cuts.protocol import CutFamily
 from nda.executors.dispatch import BRIEF, Dispatcher
@@ -23,6 +23,7 @@ from nda.solvers.protocol import Array, Limits
 _MOST_CACHED = 1_000_000  # values of MIP answers per node
 Asked = Mapping[GraphNode, Mapping[bytes, Array]]  # incoming states by node, keyed by their bytes
 Planes = dict[GraphNode, dict[bytes, tuple[Array, Array]]]  # there, `nu` and `pi` of each outcome
+_Shares = list[tuple[GraphNode, list[Any]]]  # for each node, the slot, arguments and effort of jobs
 
 
 @dataclass(frozen=True)
@@ -47,16 +48,14 @@ class Request:
         """How to solve one node; an LP always counts as relaxed."""
         relax = self.relax == "all" or (self.relax == "leaves" and not node.edges)
         is_first, limits = node.parents[0][0].name is None, self.limits
-        keep = self.keep or (
-            keep and node.keeps_x and not (relax and node.is_integer and not is_first)
-        )
+        is_plan = is_first or not (relax and node.is_integer)
+        keep = self.keep or (keep and node.keeps_x and is_plan)
         if self.first_share < 1 and is_first and node.edges and node.is_integer and not relax:
             limits = replace(limits, deadline=time.time() + self.first_share * limits.seconds_left)
         solved = self.solved if self.solved and self.solved < len(node.outcomes) else None
         box = self.boxes.get(node.name)
-        return Mode(
-            relax or not node.is_integer, limits, keep, self.radius, box, self.exhaustive, solved
-        )
+        relax = relax or not node.is_integer
+        return Mode(relax, limits, keep, self.radius, box, self.exhaustive, solved)
 
 
 class Batch(NamedTuple):
@@ -88,9 +87,7 @@ class Evaluator:
             if keys := [key for key in states if key not in found[node]]:
                 stacked = np.array([states[key] for key in keys])
                 state_of = np.arange(len(keys)).repeat(len(node.outcomes))
-                outcomes = (
-                    node.outcomes if len(keys) == 1 else np.tile(node.outcomes, (len(keys), 1))
-                )
+                outcomes = np.concatenate([node.outcomes] * len(keys))
                 batches.append(Batch(node, stacked, state_of, outcomes, mode))
                 missing.append((keys, cache))
         solved = self.solve(batches, request.activity)
@@ -99,13 +96,17 @@ class Evaluator:
             if mode.relax or len(cache) * count * (2 + len(node.spec.node.stage.c)) > _MOST_CACHED:
                 for key in cache.keys() - asked[node].keys():  # LPs are cheap, and states many
                     del cache[key]
-            lasting = (answers.ended == Ended.SOLVED.value).reshape(-1, count).all(axis=1)
+            ended = answers.ended.reshape(-1, count)
+            lasting = (ended == Ended.SOLVED.value).all(axis=1)
+            if mode.relax and not mode.exhaustive:  # the passes cut such states off at once
+                lasting |= (ended == Ended.INFEASIBLE.value).any(axis=1)
             for k, key in enumerate(keys):
                 part = found[node][key] = answers[k * count : (k + 1) * count]
                 if lasting[k] and (request.solved is None or not node.keeps_x):
                     cache[key] = part, 0.0 if mode.relax else gap
-            if answers.refusals:
-                found[node][keys[0]] = replace(found[node][keys[0]], refusals=answers.refusals)
+            if answers.infeasibilities:
+                first = found[node][keys[0]]
+                found[node][keys[0]] = replace(first, infeasibilities=answers.infeasibilities)
         return found
 
     def _cache(self, node: GraphNode, relax: bool) -> dict[bytes, tuple[Answers, float]]:
@@ -126,9 +127,8 @@ class Evaluator:
                 args = states[first : last + 1], state_of[rows] - first, outcomes[rows], mode
                 shares.append((slot, args, each * (rows.stop - rows.start)))
             jobs.append((node, shares))
-        answers = [
-            Answers.joined(p) for p in self._run(NodeSolver.solve_all, jobs, activity, brief)
-        ]
+        results = self._run(NodeSolver.solve_all, jobs, activity, brief)
+        answers = [Answers.joined(parts) for parts in results]
         for batch, answer in zip(batches, answers):
             _tidy(answer.state, batch.node.pool.domain.integer)
         return answers
@@ -140,7 +140,7 @@ class Evaluator:
         planes: Planes,
         request: Request,
         aims: Mapping[GraphNode, Aim],
-    ) -> tuple[Planes, dict[GraphNode, list[Refusal]]]:
+    ) -> tuple[Planes, dict[GraphNode, list[Infeasibility]]]:
         """The family's cuts in place of the finite Benders cuts, and the infeasibilities it met."""
         jobs, places, limits = [], [], request.limits
         for node, states in asked.items():
@@ -157,21 +157,19 @@ class Evaluator:
                 own = usable[rows]
                 at = stacked[own // count], node.outcomes[own % count]
                 given = nu[own], pi[own], known.reshape(-1, 2)[own]
-                shares.append(
-                    (slot, (family, limits, aims.get(node), *at, *given), each * len(own))
-                )
+                args = family, limits, aims.get(node), *at, *given
+                shares.append((slot, args, each * len(own)))
             jobs.append((node, shares))
             places.append((usable, nu, pi))
-        better, refusals = {}, {}
+        better, infeasibilities = {}, {}
         results = self._run(separate, jobs, request.activity, brief=False)
         for (node, states), (usable, nu, pi), parts in zip(asked.items(), places, results):
             if parts:
                 nu[usable], pi[usable] = (np.concatenate([p[k] for p in parts]) for k in (0, 1))
-            better[node] = dict(
-                zip(states, zip(np.split(nu, len(states)), np.split(pi, len(states))))
-            )
-            refusals[node] = [refusal for part in parts for refusal in part[2]]
-        return better, refusals
+            by_state = zip(np.split(nu, len(states)), np.split(pi, len(states)))
+            better[node] = dict(zip(states, by_state))
+            infeasibilities[node] = [infeasibility for part in parts for infeasibility in part[2]]
+        return better, infeasibilities
 
     def duals(self, node: GraphNode, rows: int, states: Array, outcomes: Array, x: Array) -> Array:
         """See `duals_of`."""
@@ -187,17 +185,11 @@ class Evaluator:
     ) -> list[tuple[int, slice]]:
         """Up to `most` even runs of a node's solves, each with the slot of the worker that gets it."""
         pieces = min(self.dispatcher.width(each * count), most) if most > 1 else most
-        return [
-            (node.index + k, slice(k * count // pieces, (k + 1) * count // pieces))
-            for k in range(pieces)
-        ]
+        ends = [k * count // max(pieces, 1) for k in range(pieces + 1)]
+        return [(node.index + k, slice(ends[k], ends[k + 1])) for k in range(pieces)]
 
     def _run(
-        self,
-        function: Callable[..., Any],
-        shares: list[tuple[GraphNode, list[Any]]],
-        activity: str,
-        brief: bool,
+        self, function: Callable[..., Any], shares: _Shares, activity: str, brief: bool
     ) -> list[list[Any]]:
         jobs = [
             Job(f"stage {node.name!r}", function, args, node, slot, seconds)

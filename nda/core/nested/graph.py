@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from nda import tolerances
 from nda.core.nested.binary import BinaryExpansion
-from nda.core.nested.domains import find_domains, find_floors, has_integer_recourse
+from nda.core.nested.domains import find_domains, has_integer_recourse, own_floors
 from nda.core.nested.node.solves import NodeSolver
 from nda.core.nested.node.spec import Spec
-from nda.core.nested.speedups.dual_pool import DualPool
+from nda.core.nested.node.speedups.dual_pool import DualPool
 from nda.core.nodes import Edge, Name, Node
 from nda.core.options import Options, speedups_of
 from nda.core.passes import latin_hypercube
-from nda.core.risk import RiskMeasure
+from nda.core.risk import RiskMeasure, measures_by_node
 from nda.core.scaling import Scaling
 from nda.core.topology import totals
 from nda.cuts.pool import CutChanges, CutPool
@@ -31,6 +32,7 @@ _MOST_LISTED = 5_000_000  # outcomes of a node, when sampling is turned off
 _MOST_PARTS = 128  # of a cost-to-go, unless the user asks for more
 _MOST_KEPT = 250_000  # decision values that a pass keeps for a node of many LPs
 _SHARE_FROM = 500  # nodes, from which a solver model for each would take much memory
+_MOST_SWEEPS = 40  # over a cycle, in search of floors under risk
 _WARM_UP_FROM = 1000  # solves per pass, from which sampled passes find the first cuts sooner
 
 Listed = Mapping[int, tuple[Array, Array]]  # outcomes and their probabilities, by a node's index
@@ -43,6 +45,7 @@ class GraphNode:
     pool: CutPool
     outcomes: Array
     probabilities: Array
+    risk: RiskMeasure | None = None  # on what follows
 
     def __init__(self, name: Any, index: int) -> None:
         self.name, self.index, self.key = name, index, index
@@ -68,9 +71,9 @@ class GraphNode:
         blocks = np.cumsum([edge.block for edge in edges], dtype=int)
         self.lottery = np.repeat(blocks - (len(self.alternatives) == 0), sizes)
 
-    def weigh(self, costs: Array, risk: RiskMeasure | None) -> Array:
+    def weigh(self, costs: Array) -> Array:
         """The weight of each outcome that can follow, discount included, given their costs."""
-        chance = self.chance
+        chance, risk = self.chance, self.risk
         if risk is not None:
             chance, ranks = chance.copy(), np.nan_to_num(costs * self.discount)
             for lottery in range(self.lottery[-1] + 1):
@@ -78,18 +81,18 @@ class GraphNode:
                 chance[members] = risk.reweigh(self.chance[members], ranks[members])
         return chance * self.discount
 
-    def expect(self, costs: Array, risk: RiskMeasure | None) -> float:
+    def expect(self, costs: Array) -> float:
         """The cost-to-go, from the cost of each outcome that can follow."""
         if (costs == np.inf).any():
             return math.inf
-        weights = self.weigh(costs, risk)
+        weights = self.weigh(costs)
         return float(weights[weights > 0] @ costs[weights > 0])
 
-    def divide(self, parts: int, floors: Array, domain: Domain, risk: RiskMeasure | None) -> None:
+    def divide(self, parts: int, floors: Array, domain: Domain) -> None:
         """Split the cost-to-go into parts, each with its own cuts. `floors` are the children's."""
         count = len(self.chance)
         floors = self.discount * np.repeat(floors, [len(child.outcomes) for child in self.children])
-        if risk is None:
+        if self.risk is None:
             part = np.arange(count) * min(parts, count) // max(count, 1)
             weights = np.bincount(part, self.chance * self.discount)
             lowest = np.bincount(part, self.chance * floors) / weights
@@ -127,7 +130,7 @@ class Graph:
         listed: Listed | None = None,
     ) -> None:
         self.scaling, self.given, self.binary = scaling, scaling.given, binary
-        self.factor, self.risk, self._options = factor, options.risk, options
+        self.factor, self._options = factor, options
         self.problem = problem = (binary or scaling).problem
         backend = get_backend(options.solver)
         self.has_integer_recourse = has_integer_recourse(problem)
@@ -141,28 +144,27 @@ class Graph:
         self.levels = [[self.nodes[name] for name in level] for level in problem.levels]
         self.listed, self._can_expand = dict(listed or {}), binary is None
         self.is_sample_average = self._list_outcomes(np.random.default_rng([options.seed, 1]))
+        measures = measures_by_node(options.risk, problem)
         for name, node in self.nodes.items():
             node.connect(problem.children[name], self.nodes)
+            node.risk = measures.get(name) if node.edges else None
         solves = self._count_solves(incoming)
         self.solves_per_pass = sum(solves.values())
         self.is_sampled = self._decide_on_sampling()
         self.is_deep = len(self.levels) > 2 and self.solves_per_pass > _WARM_UP_FROM
         self.parts = parts or [self._parts(solves[name]) for name in self.nodes]
-        floors = find_floors(problem, incoming, factor, backend)
+        floors = self._floors(own_floors(problem, incoming, factor, backend))
         speedups = speedups_of(options.strategy)
-        speedups = replace(
-            speedups,
-            dual_pool=speedups.dual_pool and (self.is_sampled or self.is_deep),
-            share_models=speedups.share_models and len(self.nodes) > _SHARE_FROM,
-        )
+        pools = speedups.dual_pool and (self.is_sampled or self.is_deep)
+        shares = speedups.share_models and len(self.nodes) > _SHARE_FROM
+        speedups = replace(speedups, dual_pool=pools, share_models=shares)
         for (name, node), count in zip(self.nodes.items(), self.parts):
             below = np.array([floors[edge.child] for edge in node.edges])
-            node.divide(count, below, self._outgoing[name], self.risk)
+            node.divide(count, below, self._outgoing[name])
             if name is not None:
                 own, pool = problem.nodes[name], node.pool
-                node.spec = Spec(
-                    name, own, factor, incoming[name], pool.weights, pool.floors, backend, speedups
-                )
+                future = pool.weights, pool.floors
+                node.spec = Spec(name, own, factor, incoming[name], *future, backend, speedups)
                 node.has_integers = bool(own.stage.integrality.any())
                 node.keeps_x = self._keeps_x(node, solves[name])
         for node in self.levels[0]:
@@ -177,16 +179,14 @@ class Graph:
             if count > MOST_SOLVES and node.index not in self.listed:
                 if not may_sample and count > _MOST_LISTED:
                     raise InputError(
-                        f"stage {name!r} has {float(count):.3g} outcomes, and no more than "
+                        f"stage {name!r} has about 1e{len(str(count)) - 1} outcomes, and no more than "
                         f"{_MOST_LISTED:,} can be listed; allow sampling"
                     )
                 size = self._options.sampling_settings().outcomes
-                self.listed[node.index] = (
-                    _drawn(own, size, rng) if may_sample else own.outcomes.support()
-                )
-            node.outcomes, node.probabilities = (
-                self.listed.get(node.index) or own.outcomes.support()
-            )
+                drawn = _drawn(own, size, rng) if may_sample else own.outcomes.support()
+                self.listed[node.index] = drawn
+            listed = self.listed.get(node.index)
+            node.outcomes, node.probabilities = listed or own.outcomes.support()
             has_sample |= len(node.outcomes) < count
         return has_sample
 
@@ -211,13 +211,35 @@ class Graph:
         asked = bool(wanted) and not (self.is_sample_average and len(self.levels) <= 2)
         return wanted is not False and (too_large or asked or self.problem.is_cyclic)
 
+    def _floors(self, own: Array) -> dict[Any, float]:
+        """A lower bound on each node's cost with its future, from those on the nodes' own costs."""
+        floors = dict(zip(self.nodes, totals(list(self.nodes), self.problem.edges, own).tolist()))
+        # A measure can lie below the mean. Floors hold if none is above what the next ones give.
+        for sweep in range(_MOST_SWEEPS if self._options.risk is not None else 0):
+            before = dict(floors)
+            for node in (node for node in reversed(self.nodes.values()) if node.edges):
+                sizes = [len(child.outcomes) for child in node.children]
+                below = np.repeat([floors[child.name] for child in node.children], sizes)
+                least, old = own[node.index] + node.expect(below), floors[node.name]
+                if least < old - tolerances.ROUNDING * abs(old):
+                    overshoot = 2.0**sweep * (old - least) if self.problem.is_cyclic else 0.0
+                    floors[node.name] = least - overshoot
+            if floors == before:
+                return floors
+        return floors if self._options.risk is None else dict.fromkeys(floors, -math.inf)
+
+    @functools.cached_property
+    def risk_probe(self) -> Array:
+        """What the risk measures make of some fixed costs. Two that differ here are not the same."""
+        rng, nodes = np.random.default_rng(0), [n for n in self.nodes.values() if n.risk]
+        return np.array([n.expect(row) for n in nodes for row in rng.random((3, len(n.chance)))])
+
     def _parts(self, solves: float) -> int:
         """Many parts pay at a node that is solved once a pass; elsewhere they swell the model."""
         asked = self._options.strategy.multicut
         if asked is None:
-            return (
-                _MOST_PARTS if solves <= 1 and not (self.is_sampled and len(self.levels) > 2) else 1
-            )
+            on_paths = self.is_sampled and len(self.levels) > 2
+            return _MOST_PARTS if solves <= 1 and not on_paths else 1
         return _MOST_LISTED if asked is True else max(int(asked), 1)
 
     def _keeps_x(self, node: GraphNode, solves: float) -> bool:
@@ -239,10 +261,8 @@ class Graph:
     def has_discrete_states(self) -> bool:
         """Whether every state that a node reads is a bounded integer, or has one value."""
         domains = [node.spec.incoming for level in self.levels for node in level]
-        return all(
-            ((d.lb == d.ub) | d.spelled | (d.integer & (d.ub - d.lb < np.inf))).all()
-            for d in domains
-        )
+        whole = (d.spelled | (d.integer & (d.ub - d.lb < np.inf)) | (d.lb == d.ub) for d in domains)
+        return all(own.all() for own in whole)
 
     @functools.cached_property
     def has_dual_pools(self) -> bool:
@@ -257,12 +277,12 @@ class Graph:
         return self.nodes[name]
 
     def units(self, node: GraphNode) -> Array:
-        """The user's size of one of each outgoing state, binary digits included."""
+        """The user's size of one of each outgoing state, its binary expansion included."""
         units = self.scaling.states(node.name)
         return np.append(units, np.ones(len(node.pool.domain.lb) - len(units)))
 
     def to_user(self, node: GraphNode, states: Array) -> Array:
-        """Outgoing states, along the last axis, in the user's units and without digits."""
+        """Outgoing states, along the last axis, in the user's units and without their binary expansion."""
         units = self.scaling.states(node.name)
         return states[..., : len(units)] * units
 
@@ -282,10 +302,9 @@ class Graph:
         return state if self.binary is None else self.binary.expand(node.name, state, incoming=True)
 
     def moved_to(self, scaling: Scaling, binary: BinaryExpansion | None = None) -> "Graph":
-        """The same cuts on another form of the problem: a relaxation, or one with binary digits."""
-        other = Graph(
-            scaling, self._options, self.factor, binary=binary, parts=self.parts, listed=self.listed
-        )
+        """The same cuts on another form of the problem: a relaxation, or its binary expansion."""
+        kept: Any = {"parts": self.parts, "listed": self.listed}
+        other = Graph(scaling, self._options, self.factor, binary=binary, **kept)
         if scaling is not self.scaling and other._shape() != self._shape():
             raise InputError(
                 "the relaxation must have the problem's graph, states and probabilities"
@@ -294,10 +313,10 @@ class Graph:
         return other
 
     def expanded(self) -> "Graph":
-        """The same cuts with states in binary digits; this graph, if that would change nothing."""
+        """The same cuts on the states' binary expansion; this graph, if that would change nothing."""
         precision = self._options.precision
         if self._can_expand and (self.has_integer_recourse or precision):
-            if (binary := BinaryExpansion(self.scaling, self._outgoing, precision)).digits:
+            if (binary := BinaryExpansion(self.scaling, self._outgoing, precision)).bits:
                 return self.moved_to(self.scaling, binary)
             self._can_expand = False
         return self

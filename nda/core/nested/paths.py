@@ -28,7 +28,7 @@ class Paths(Protocol):
     def outcomes(self, node: GraphNode, paths: Array) -> Array:
         """The outcome that each path sees at the node."""
 
-    def reweighed(self, paths: Array, weights: Array) -> Array:
+    def reweighed(self, paths: Array, stages: Array, weights: Array) -> Array:
         """On a cycle, the weight with which each path goes on; 0 ends it."""
 
 
@@ -40,6 +40,7 @@ class RandomPaths:
     sampler: Sampler
     rng: np.random.Generator
     tail: float = SIMULATION_TAIL
+    horizon: int | None = None  # on a cycle, the number of stages of every path
 
     def edges(self, node: GraphNode, paths: Array) -> Array:
         return self.sampler(node.alternatives, len(paths), self.rng)
@@ -51,7 +52,9 @@ class RandomPaths:
             outcomes[:, k] = self.sampler(probabilities, len(paths), self.rng)
         return outcomes
 
-    def reweighed(self, paths: Array, weights: Array) -> Array:
+    def reweighed(self, paths: Array, stages: Array, weights: Array) -> Array:
+        if self.horizon is not None:
+            return np.maximum(weights, np.finfo(float).tiny) * (stages < self.horizon)
         # A light path ends at random, and those that go on stand in for it: the mean stays exact.
         survives = self.rng.random(len(paths)) * self.tail < weights
         return np.maximum(weights, self.tail) * survives
@@ -98,7 +101,7 @@ class GivenPaths:
         self._steps[paths] += 1
         return outcomes
 
-    def reweighed(self, paths: Array, weights: Array) -> Array:
+    def reweighed(self, paths: Array, stages: Array, weights: Array) -> Array:
         return weights * [self._steps[k] < len(self._scenarios[k]) for k in paths.tolist()]
 
 
@@ -150,20 +153,15 @@ def walk(
 
     def leave(node: GraphNode, ids: Array, stages: Array, states: Array, weights: Array) -> None:
         if graph.problem.is_cyclic:
-            weights = paths.reweighed(ids, weights)
+            weights = paths.reweighed(ids, stages, weights)
             ids, stages, states, weights = (a[weights > 0] for a in (ids, stages, states, weights))
         count = len(node.alternatives)
         taken = paths.edges(node, ids) if count > 1 else np.zeros(len(ids), int)
         for k in (*sorted(set(taken.tolist()) if count else ()), *range(count, len(node.edges))):
             edge, go = node.edges[k], taken == k if 1 < count > k else slice(None)
             if len(chosen := ids[go]):
-                arrival = (
-                    chosen,
-                    stages[go],
-                    states[go][:, edge.states],
-                    weights[go] * edge.discount,
-                )
-                arrivals.setdefault(node.children[k], []).append(arrival)
+                read, weight = states[go][:, edge.states], weights[go] * edge.discount
+                arrivals.setdefault(node.children[k], []).append((chosen, stages[go], read, weight))
 
     start, first = {graph.start: np.tile(graph.problem.initial_state, (paths.count, 1))}, 0
     for node, states in (origin or start).items():
@@ -176,17 +174,12 @@ def walk(
                 visits.setdefault(node, []).append(stop)
                 answers, alive = stop.answers, stop.answers.decided
                 lost = answers.ended == Ended.INFEASIBLE.value
-                with np.errstate(invalid="ignore"):  # a ray, and then a dead end
+                with np.errstate(invalid="ignore"):  # a ray, and then an infeasible state
                     np.add.at(totals, stop.paths, stop.weights * answers.cost)
                 totals[stop.paths[lost]] = np.inf
                 if node.edges and node not in ends:
-                    leave(
-                        node,
-                        stop.paths[alive],
-                        stop.stages[alive] + 1,
-                        answers.state[alive],
-                        stop.weights[alive],
-                    )
+                    going = stop.paths, stop.stages + 1, answers.state, stop.weights
+                    leave(node, *(array[alive] for array in going))
     stops = {node: _joined(own) for node, own in visits.items()}
     for stop in stops.values() if np.isnan(totals).any() else ():
         totals[stop.paths[stop.answers.ended == Ended.INFEASIBLE.value]] = np.inf
@@ -199,20 +192,18 @@ def _decide(
     """Solve the nodes of one stage for the paths that came to them."""
     batches, groups, stops = [], [], {}
     for node, parts in came.items():
-        ids, stages, states, weights = (
-            parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts))
-        )
+        joined = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts))
+        ids, stages, states, weights = joined
         outcomes = paths.outcomes(node, ids)
         distinct, state_of, seen, spread = _distinct(states, outcomes)
         batches.append(Batch(node, distinct, state_of, seen, request.mode(node)))
         groups.append(((ids, stages, weights, states, outcomes), spread))
-    for node, (arrays, spread), solved in zip(
-        came, groups, evaluator.solve(batches, request.activity)
-    ):
+    results = evaluator.solve(batches, request.activity)
+    for node, (arrays, spread), solved in zip(came, groups, results):
         if request.exhaustive and np.isin(solved.ended, (Ended.OUT_OF_TIME, Ended.STOPPED)).any():
             raise TimeUp  # a MIP that the clock stopped says nothing about the policy
         answers = solved if spread is None else solved[spread]
-        answers.refusals = solved.refusals
+        answers.infeasibilities = solved.infeasibilities
         stops[node] = Stop(*arrays, answers)
     return stops
 
@@ -221,9 +212,8 @@ def _distinct(states: Array, outcomes: Array) -> tuple[Array, Array, Array, Arra
     """The distinct pairs of state and outcome, as a batch takes them, and how to spread them."""
     if len(outcomes) == 1:
         return states, np.zeros(1, int), outcomes, None
-    _, first, spread = np.unique(
-        np.hstack([states, outcomes]), axis=0, return_index=True, return_inverse=True
-    )
+    pairs = np.hstack([states, outcomes])
+    _, first, spread = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
     new = np.append(True, (np.diff(states[first], axis=0) != 0).any(axis=1))
     return states[first][new], np.cumsum(new) - 1, outcomes[first], spread.ravel()
 
@@ -231,9 +221,7 @@ def _distinct(states: Array, outcomes: Array) -> tuple[Array, Array, Array, Arra
 def _joined(stops: list[Stop]) -> Stop:
     if len(stops) == 1:
         return stops[0]
-    paths, stages, weights, states, outcomes = map(
-        np.concatenate, zip(*((s.paths, s.stages, s.weights, s.states, s.outcomes) for s in stops))
-    )
-    return Stop(
-        paths, stages, weights, states, outcomes, Answers.joined([s.answers for s in stops])
-    )
+    parts = zip(*((s.paths, s.stages, s.weights, s.states, s.outcomes) for s in stops))
+    paths, stages, weights, states, outcomes = map(np.concatenate, parts)
+    answers = Answers.joined([stop.answers for stop in stops])
+    return Stop(paths, stages, weights, states, outcomes, answers)

@@ -1,7 +1,8 @@
 """A nested run's state as plain values, and the cuts that a user starts it with."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,12 +27,12 @@ class Saved(NamedTuple):
     state: dict[str, Any]
 
 
-def fingerprint(problem: Problem, graph: Graph, options: Options) -> str:
-    """A digest of everything that saved cuts and bounds depend on."""
+def fingerprint(problem: Problem, graph: Graph, options: Options, real: Any = Real) -> str:
+    """A digest of everything that saved cuts and bounds depend on. `real` numbers count by value."""
     parts: list[Any] = [problem.fingerprint(), options.precision, options.future_bound]
     parts = [float(part) if isinstance(part, int | float) else part for part in parts]
     if (risk := options.risk) is not None:
-        settings = {k: float(v) if isinstance(v, int) else v for k, v in _settings(risk).items()}
+        settings = {k: float(v) if isinstance(v, real) else v for k, v in _settings(risk).items()}
         parts += [type(risk).__name__, sorted(settings.items())]
     if graph.is_sample_average:
         drawn = np.concatenate([node.outcomes.ravel() for level in graph.levels for node in level])
@@ -39,15 +40,37 @@ def fingerprint(problem: Problem, graph: Graph, options: Options) -> str:
     return "nested:" + hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
+def earlier_state(problem: Problem, graph: Graph, options: Options) -> dict[str, Any] | None:
+    """The state in the run's checkpoint, or of the result that it starts from."""
+    start, store, saved = options.start, options.checkpoint, None
+    if store is None and not isinstance(start, Saved):
+        return None
+    # Release 0.2 told a numpy number in a risk measure from a plain one.
+    own = [fingerprint(problem, graph, options, real) for real in (Real, int)]
+    if store is not None:
+        try:
+            saved = store.load(own[0])
+        except InputError:
+            saved = store.load(own[1])
+    if saved is None and isinstance(start, Saved):
+        if start.fingerprint not in own:
+            raise InputError(
+                "start is the result of another problem, risk measure, precision, future_bound "
+                "or sample; to carry cuts over that you know to be valid, pass {node: (nu, pi)}"
+            )
+        saved = start.state
+    probe = np.asarray((saved or {}).get("risk", graph.risk_probe))
+    if probe.shape != graph.risk_probe.shape or not np.allclose(probe, graph.risk_probe, 1e-9, 0):
+        raise InputError("the run to be continued had a risk measure with other settings")
+    return saved
+
+
 def _settings(plug_in: Any) -> dict[str, Any]:
     """An object's attributes, however its class stores them."""
     if hasattr(plug_in, "_asdict"):
         return plug_in._asdict()
-    slots = [
-        n
-        for kind in type(plug_in).__mro__
-        for n in np.atleast_1d(vars(kind).get("__slots__", ())).tolist()
-    ]
+    declared = (vars(kind).get("__slots__", ()) for kind in type(plug_in).__mro__)
+    slots = [name for names in declared for name in np.atleast_1d(names).tolist()]
     named = {n: getattr(plug_in, n) for n in slots if n[:2] != "__" and hasattr(plug_in, n)}
     return named | getattr(plug_in, "__dict__", {})
 
@@ -67,7 +90,7 @@ def graph_from(
     state: dict[str, Any], scaling: Scaling, options: Options, listed: Listed | None = None
 ) -> Graph:
     """The graph that `graph_state` describes."""
-    if state["spelled"] and not state.get("scaled"):  # other units could need other digits
+    if state["spelled"] and not state.get("scaled"):  # other units could need other bits
         scaling = Scaling(scaling.given, wanted=False)
     graph = Graph(scaling, options, state["factor"], parts=state["parts"], listed=listed)
     graph = graph.expanded() if state["spelled"] else graph
@@ -95,11 +118,11 @@ def decisions_from(problem: Problem, state: list[dict[str, Any]]) -> dict[Name, 
 
 
 def with_given_cuts(graph: Graph, cuts: Any) -> Graph:
-    """The graph with the user's cuts, and with binary digits if those cuts have slopes for them."""
+    """The graph with the user's cuts, and on the binary expansion if they have slopes for that."""
     if not isinstance(cuts, Mapping):
         raise InputError("start must be a Result, or map node names to (nu, pi) arrays")
     for name, pair in cuts.items():
-        if len(pair) != 2:
+        if not isinstance(pair, Sequence | np.ndarray) or len(pair) != 2:
             raise InputError(f"start[{name!r}] must be a pair (nu, pi)")
         nu = np.atleast_1d(numbers(f"start[{name!r}]: nu", pair[0]))
         pi = np.atleast_2d(numbers(f"start[{name!r}]: pi", pair[1]))
@@ -122,6 +145,8 @@ def with_given_cuts(graph: Graph, cuts: Any) -> Graph:
 
 def add_future_bound(graph: Graph, bound: float) -> None:
     """Bound every node's cost-to-go by a constant."""
+    if bound * graph.factor == np.inf:
+        raise InputError(f"future_bound={bound} is not valid: it says that nothing is feasible")
     for node in graph.nodes.values():
-        if node.edges and node.name is not None:
+        if node.edges and node.name is not None and np.isfinite(bound):
             node.pool.add(bound * graph.factor, np.zeros(len(node.pool.domain.lb)), TOTAL)

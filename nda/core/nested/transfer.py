@@ -33,9 +33,8 @@ def on_problem(graph: Graph, problem: Problem) -> Graph:
 def on_node(graph: Graph, name: Name, node: Node) -> GraphNode:
     """One of the graph's nodes with other data, which are in the user's units."""
     node = graph.scaling.node(name, node)
-    return _with_data(
-        graph.nodes[name], node if graph.binary is None else graph.binary.node(name, node)
-    )
+    node = node if graph.binary is None else graph.binary.node(name, node)
+    return _with_data(graph.nodes[name], node)
 
 
 def _with_data(trained: GraphNode, node: Node) -> GraphNode:

@@ -1,59 +1,22 @@
 """Following the policy through every scenario, which gives its exact value."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from nda.core.decisions import Decisions
 from nda.core.nested.evaluator import Evaluator, Request
-from nda.core.nested.findings import Findings
 from nda.core.nested.graph import Graph, GraphNode
 from nda.core.nested.node.spec import Answers
+from nda.core.nested.record import Pass, Tree, Trial, Visit
 from nda.core.nodes import Name
 from nda.solvers.protocol import Array
 
 
-@dataclass(slots=True, eq=False)
-class Trial:
-    """An outgoing state of a node, and what the policy costs from there on."""
-
-    state: Array
-    future: float = np.inf
-
-
-@dataclass(slots=True, eq=False)
-class Visit:
-    """All outcomes of a node at one incoming state. `after` has None where there is no decision."""
-
-    state: Array
-    answers: Answers
-    after: list[Trial | None]
-
-
-@dataclass(eq=False)
-class Tree:
-    """Where a full pass went. Paths that meet in one node and state are merged.
-
-    `value` is the policy's cost, or inf if the pass has not found a decision everywhere.
-    """
-
-    trials: dict[GraphNode, dict[bytes, Trial]] = field(default_factory=dict)
-    visits: dict[GraphNode, dict[bytes, Visit]] = field(default_factory=dict)
-    value: float = np.inf
-
-    def trial(self, node: GraphNode, state: Array) -> Trial:
-        """The trial for an outgoing state, made if it is new."""
-        trials, key = self.trials.setdefault(node, {}), state.tobytes()
-        if key not in trials:
-            trials[key] = Trial(state)
-        return trials[key]
-
-
-def visit_all(graph: Graph, evaluator: Evaluator, request: Request, findings: Findings) -> Tree:
+def visit_all(on: Pass) -> Tree:
     """Solve every node, stage by stage, at every state that its parents hand on."""
-    tree = Tree()
+    graph, tree = on.graph, Tree()
     origin = tree.trial(graph.start, graph.problem.initial_state)
     for level in graph.levels:
         asked: dict[GraphNode, dict[bytes, Array]] = {node: {} for node in level}
@@ -62,10 +25,9 @@ def visit_all(graph: Graph, evaluator: Evaluator, request: Request, findings: Fi
                 for trial in tree.trials.get(parent, {}).values():
                     state = trial.state[edge.states]
                     asked[node][state.tobytes()] = state
-        for node, solved in evaluator.complete(asked, request).items():
+        for node, solved in on.complete(asked).items():
             tree.visits[node] = {}
             for key, answers in solved.items():
-                findings.learn(node, answers)
                 rows = zip(answers.state, answers.decided.tolist()) if node.edges else ()
                 after = [tree.trial(node, state) if decided else None for state, decided in rows]
                 tree.visits[node][key] = Visit(asked[node][key], answers, after)
@@ -80,7 +42,7 @@ def _add_up(graph: Graph, tree: Tree) -> None:
     for node in reversed(graph.nodes.values()):
         for trial in tree.trials.get(node, {}).values():
             costs = [totals[edge.child][trial.state[edge.states].tobytes()] for edge in node.edges]
-            trial.future = node.expect(np.concatenate(costs), graph.risk)
+            trial.future = node.expect(np.concatenate(costs))
         totals[node.name] = {}
         for key, visit in tree.visits.get(node, {}).items():
             total = np.where(visit.answers.decided, visit.answers.cost, np.inf)
@@ -103,19 +65,22 @@ def children_of(
     return asked
 
 
+def following(solved: Mapping[GraphNode, Any], node: GraphNode, state: Array) -> list[Answers]:
+    """Of the answers for `children_of` some states, those that follow one of them."""
+    return [solved[c][state[edge.states].tobytes()] for edge, c in zip(node.edges, node.children)]
+
+
 def first_stage(graph: Graph, evaluator: Evaluator, request: Request) -> list[Answers]:
     """Every outcome of each first node. The next forward pass reuses these solves."""
     start, state = graph.start, graph.problem.initial_state
-    solved = evaluator.complete(children_of({start: [state]}), request)
-    return [solved[c][state[edge.states].tobytes()] for edge, c in zip(start.edges, start.children)]
+    return following(evaluator.complete(children_of({start: [state]}), request), start, state)
 
 
 def first_decisions(graph: Graph, evaluator: Evaluator, request: Request) -> dict[Name, Decisions]:
     """What the policy does in the first stage."""
     start, decisions = graph.start, {}
-    for edge, node, found in zip(
-        start.edges, start.children, first_stage(graph, evaluator, request)
-    ):
+    solved = first_stage(graph, evaluator, request)
+    for edge, node, found in zip(start.edges, start.children, solved):
         if node.keeps_x and found.decided.all():
             states = np.tile(graph.problem.initial_state[edge.states], (len(node.outcomes), 1))
             shares = edge.probability * node.probabilities
@@ -137,9 +102,7 @@ def decisions_of(graph: Graph, tree: Tree) -> dict[Name, Decisions]:
                 reach[after] = reach.get(after, 0.0) + chance[key] * probability
         if node.keeps_x and visits:
             answers = Answers.joined([visit.answers for visit in visits.values()])
-            states = np.repeat(
-                [visit.state for visit in visits.values()], len(node.outcomes), axis=0
-            )
+            states = np.array([own.state for own in visits.values()]).repeat(len(node.outcomes), 0)
             outcomes = np.tile(node.outcomes, (len(visits), 1))
             shares = np.outer(list(chance.values()), node.probabilities).ravel()
             decisions[node.name] = as_decisions(graph, node, answers, states, outcomes, shares)

@@ -30,7 +30,7 @@ def grouped(periods: Periods, parts: Array, probes: Sequence[Array], allowances:
         share = allowances * (weight.sum() / periods.weight.sum()) if probes else allowances
         planes = [probe[:, own] for probe in probes]
         found = _by_loss(weight, factors, planes, share) if probes else _by_load(weight, factors[0])
-        labels[own] = part * len(parts) + found
+        labels[own] = part * max(len(parts), _FIRST_GROUPS + 1) + found
     return labels
 
 
@@ -40,9 +40,11 @@ def _by_loss(weight: Array, factors: Array, probes: Sequence[Array], allowances:
     Cost is convex in a period's factors. So merging a group loses at most what one member's tangent
     plane falls short of the others' costs, and good groups are found as in k-medoids.
     """
-    dearest = np.argsort(-sum(probe[0] for probe in probes), kind="stable")
-    spread = np.linspace(0, 1, min(len(dearest), _MOST_CENTRES)) ** 2 * (len(dearest) - 1)
-    centres = dearest[np.unique(spread.astype(int))] if len(dearest) > _MOST_CENTRES else dearest
+    costliest = np.argsort(-sum(probe[0] for probe in probes), kind="stable")
+    spread = np.linspace(0, 1, min(len(costliest), _MOST_CENTRES)) ** 2 * (len(costliest) - 1)
+    centres = (
+        costliest[np.unique(spread.astype(int))] if len(costliest) > _MOST_CENTRES else costliest
+    )
     losses = [  # period by centre, as a share of the allowance
         weight[:, None] * shortfalls(probe, factors, centres) / allowance
         for probe, allowance in zip(probes, np.maximum(allowances, 1e-12))

@@ -38,9 +38,8 @@ class CellModel:
             model.set_rhs(changed, plain.b[changed])
         found = model.solve(limits)
         plain.work += model.work - work
-        return Solution(
-            found.status, found.objective, found.bound, None if found.x is None else found.x[:size]
-        )
+        x = None if found.x is None else found.x[:size]
+        return Solution(found.status, found.objective, found.bound, x)
 
     def _joined(self, plain: CheckedModel) -> CheckedModel:
         own, hull, shared = plain.program(), self._rows, len(self._columns)
@@ -52,9 +51,8 @@ class CellModel:
             for name in ("c", "b", "sense", "lb", "ub", "integer")
         }
         program = replace(own, A=sp.csr_array(A), **parts)
-        return CheckedModel(
-            self._backend, program, branching=self._branching, splits=self._count - 1
-        )
+        splits = self._count - 1
+        return CheckedModel(self._backend, program, branching=self._branching, splits=splits)
 
 
 def _where(marks: Array) -> Array:
@@ -80,9 +78,8 @@ def _hull(cells: Cells, weights: Array) -> Program:
         [None, None, widths, -eye(count * size), None, None],
         [None, None, -of_cut.multiply(heights[:, None]), -slopes, of_cut, None],
     ]
-    A = sp.csr_array(
-        sp.block_array([[b if b is None else sp.coo_array(b) for b in row] for row in blocks])
-    )
+    sparse = [[own if own is None else sp.coo_array(own) for own in row] for row in blocks]
+    A = sp.csr_array(sp.block_array(sparse))
     A.eliminate_zeros()
     kinds = np.repeat([0, 1, 2, 3], [count, count * size, count, count - 1])
     ub = np.concatenate([one[0], (cells.ub - cells.lb).ravel(), np.inf * one[0], one[0, 1:]])

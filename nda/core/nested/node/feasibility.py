@@ -6,7 +6,7 @@ import numpy as np
 
 from nda import tolerances
 from nda.core.nested.node.model import NodeModel
-from nda.core.nested.node.spec import Mode, Refusal
+from nda.core.nested.node.spec import Infeasibility, Mode
 from nda.core.outcomes import Kind
 from nda.cuts.protocol import Cut
 from nda.errors import Unreliable
@@ -27,27 +27,27 @@ class Elastic:
         self._model = model
         self._built_for: tuple[Array, Array] | None = None
 
-    def refuse(self, outcome: Array, limits: Limits, relax: bool) -> Refusal | None:
-        """The refusal, or None if the model is feasible after all."""
+    def explain(self, outcome: Array, limits: Limits, relax: bool) -> Infeasibility | None:
+        """The infeasibility, or None if the model is feasible after all."""
         model = self._model
         if (model.solver.lb > model.solver.ub).any():
-            return Refusal(outcome, self._everywhere(), np.zeros(0, int), np.zeros(0, int))
-        violation, refusal = self._linear(outcome, limits)
+            return Infeasibility(outcome, self._everywhere(), np.zeros(0, int), np.zeros(0, int))
+        violation, infeasibility = self._linear(outcome, limits)
         if violation > tolerances.INFEASIBILITY:
-            return refusal
+            return infeasibility
         return None if relax else self._integer(outcome, limits)
 
-    def refuse_barely(self, outcome: Array, limits: Limits) -> Refusal:
-        """The refusal of a model that solvers call infeasible, though within their tolerance."""
-        violation, refusal = self._linear(outcome, limits)
+    def explain_barely(self, outcome: Array, limits: Limits) -> Infeasibility:
+        """The infeasibility of a model that solvers call infeasible, though within their tolerance."""
+        violation, infeasibility = self._linear(outcome, limits)
         if violation <= 0:
             raise Unreliable(
                 f"stage {self._model.spec.name!r} cannot be solved reliably: the solver calls it "
                 "infeasible, but finds no row at fault"
             )
-        return refusal
+        return infeasibility
 
-    def _linear(self, outcome: Array, limits: Limits) -> tuple[float, Refusal]:
+    def _linear(self, outcome: Array, limits: Limits) -> tuple[float, Infeasibility]:
         """The LP's least violation, and its tangent."""
         model, state = self._model, self._model.state[0]
         in_rhs, copies = model.random.of(Kind.b), model.stage.state_in
@@ -55,9 +55,8 @@ class Elastic:
         if self._built_for is None or not all(map(np.array_equal, now, self._built_for)):
             program, self._built_for = self._binding(), now
             program = replace(program, integer=np.zeros(len(program.c), bool))
-            self._solver = CheckedModel(
-                model.spec.backend, elastic(program, np.ones(len(program.b)))
-            )
+            program = elastic(program, np.ones(len(program.b)))
+            self._solver = CheckedModel(model.spec.backend, program)
         self._solver.set_bounds(copies, state, state)
         self._solver.set_rhs(model.random.row[in_rhs], model.loaded[in_rhs])
         found = model.solve_variant(self._solver, limits, relax=True)
@@ -65,11 +64,10 @@ class Elastic:
             raise model.failure()
         slope = found.column_duals[copies]
         cut = Cut(found.bound - float(slope @ state), slope)
-        return found.bound, self._refusal(
-            outcome, cut, abs(found.row_duals) > tolerances.NEGLIGIBLE
-        )
+        at_fault = abs(found.row_duals) > tolerances.NEGLIGIBLE
+        return found.bound, self._infeasibility(outcome, cut, at_fault)
 
-    def _integer(self, outcome: Array, limits: Limits) -> Refusal | None:
+    def _integer(self, outcome: Array, limits: Limits) -> Infeasibility | None:
         """Where the LP is feasible: a no-good cut, if integrality is at fault."""
         model, program = self._model, self._binding()
         program = replace(program, c=0 * program.c)
@@ -82,10 +80,10 @@ class Elastic:
             raise model.failure()
         broken, domain = x[len(program.c) :].reshape(2, -1).sum(axis=0) > 0, model.spec.incoming
         if (distance := domain.distance_from(model.state[0])) is not None:
-            return self._refusal(outcome, Cut(1 - distance.nu, -distance.pi), broken)
+            return self._infeasibility(outcome, Cut(1 - distance.nu, -distance.pi), broken)
         program.lb[model.stage.state_in], program.ub[model.stage.state_in] = domain.lb, domain.ub
         hopeless = model.solve_variant(program, limits, relax=False).x is None
-        return self._refusal(outcome, self._everywhere() if hopeless else None, broken)
+        return self._infeasibility(outcome, self._everywhere() if hopeless else None, broken)
 
     def _binding(self) -> Program:
         """The model without its optimality cuts."""
@@ -97,10 +95,10 @@ class Elastic:
     def _everywhere(self) -> Cut:
         return Cut(1.0, np.zeros(len(self._model.stage.state_in)))
 
-    def _refusal(self, outcome: Array, cut: Cut | None, at_fault: Array) -> Refusal:
+    def _infeasibility(self, outcome: Array, cut: Cut | None, at_fault: Array) -> Infeasibility:
         model, own = self._model, len(self._model.stage.b)
         cuts = model.cut_ids[model.feasibility_rows()][at_fault[own:]]
-        return Refusal(outcome, cut, np.flatnonzero(at_fault[:own]), cuts)
+        return Infeasibility(outcome, cut, np.flatnonzero(at_fault[:own]), cuts)
 
 
 def solve_in_box(model: NodeModel, mode: Mode) -> Solution:

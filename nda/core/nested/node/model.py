@@ -37,16 +37,13 @@ class NodeModel:
         self.is_bounding = not self._held.any()
         self.parts = (len(self.stage.c) + np.arange(len(spec.weights))).astype(np.int32)
         self._cut_columns = np.concatenate([self.stage.state_out, self.parts])
-        self.solver = CheckedModel(
-            spec.backend, self._program(), branching=spec.speedups.branching, home=home
-        )
+        program, branching = self._program(), spec.speedups.branching
+        self.solver = CheckedModel(spec.backend, program, branching=branching, home=home)
 
     def _program(self) -> Program:
         stage, spec, base = self.stage, self.spec, self.stage.program()
-        lb, ub = (
-            self._rounded(stage.lb, np.ceil, slice(None)),
-            self._rounded(stage.ub, np.floor, slice(None)),
-        )
+        lb = self._rounded(stage.lb, np.ceil, slice(None))
+        ub = self._rounded(stage.ub, np.floor, slice(None))
         lb[stage.state_in], ub[stage.state_in] = self.state
         integer = np.concatenate([base.integer, np.zeros(len(self.parts), bool)])
         if integer.any():  # a freed copy column then ranges over whole states only
@@ -123,9 +120,8 @@ class NodeModel:
             elif kind is Kind.lb:
                 solver.set_bounds(columns, self._rounded(new, np.ceil, columns), solver.ub[columns])
             elif kind is Kind.ub:
-                solver.set_bounds(
-                    columns, solver.lb[columns], self._rounded(new, np.floor, columns)
-                )
+                ub = self._rounded(new, np.floor, columns)
+                solver.set_bounds(columns, solver.lb[columns], ub)
 
     def offsets(self, values: Array) -> Array:
         """The objective's constant in each outcome."""

@@ -16,7 +16,7 @@ def duals_of(
     """For each decision, the duals of the first `rows` rows and then of the copy columns.
 
     They are NaN where the LP has no optimum. Any further rows of the stage only tie a state to its
-    binary digits, so their duals count as the state's.
+    binary expansion, so their duals count as the state's.
     """
     stage, solver = model.stage, model.solver
     whole = np.flatnonzero(stage.integrality).astype(np.int32)
@@ -48,17 +48,12 @@ def _solve(model: NodeSolver, outgoing: Array) -> Solution:
     cuts, lb, ub = cells.cuts[cell], cells.lb[cell], cells.ub[cell]
     rows = np.zeros((len(cuts), len(program.c)))
     rows[:, out], rows[:, model.parts] = -cuts[:, 1:], model.spec.weights
-    variant = replace(
-        program,
-        A=sp.csr_array(sp.vstack([program.A, sp.csr_array(rows)])),
-        b=np.append(program.b, cuts[:, 0]),
-        sense=np.append(program.sense, np.ones(len(cuts), np.int8)),
-    )
+    A = sp.csr_array(sp.vstack([program.A, sp.csr_array(rows)]))
+    sense = np.append(program.sense, np.ones(len(cuts), np.int8))
+    variant = replace(program, A=A, b=np.append(program.b, cuts[:, 0]), sense=sense)
     # A state often lies on its cell's side, which must not take a dual unless it holds the state.
     found, near = model.solve_variant(variant, Limits(), relax=True), tolerances.INFEASIBILITY
     if found.x is not None and (abs(found.x[out] - found.x[out].clip(lb, ub)) <= near).all():
         return found
-    variant.lb[out], variant.ub[out] = (
-        end.clip(program.lb[out], program.ub[out]) for end in (lb, ub)
-    )
+    variant.lb[out], variant.ub[out] = np.clip([lb, ub], program.lb[out], program.ub[out])
     return model.solve_variant(variant, Limits(), relax=True)

@@ -1,5 +1,6 @@
 """Running a cut family on a worker: the view of a subproblem that families get."""
 
+import functools
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nda.core.nested.node.solves import NodeSolver
-from nda.core.nested.node.spec import Box, Refusal
+from nda.core.nested.node.spec import Box, Infeasibility
+from nda.core.stage import Stage
 from nda.cuts.protocol import Answer, Cut, CutFamily
 from nda.errors import InputError, TimeUp
 from nda.solvers.protocol import Array, Limits, Solution, SolveStatus
@@ -28,6 +30,10 @@ class Aim(NamedTuple):
     penalty: float | None
 
 
+# An outcome, its offset, the state, and there the Benders cut and the MIP's bound and value.
+_Trial = tuple[Array, float, Array, Cut, Array]
+
+
 def separate(
     model: NodeSolver,
     family: CutFamily,
@@ -38,22 +44,22 @@ def separate(
     nu: Array,
     pi: Array,
     known: Array,
-) -> tuple[tuple[Array, Array, list[Refusal]], int, float, float]:
+) -> tuple[tuple[Array, Array, list[Infeasibility]], int, float, float]:
     """Replace the Benders cuts `(nu, pi)` at some states and outcomes by the family's.
 
     `known` has the MIP's bound and value for each, where a forward pass has found them.
     """
-    refusals, nu, pi = list[Refusal](), nu.copy(), pi.copy()
+    infeasibilities, nu, pi = list[Infeasibility](), nu.copy(), pi.copy()
     values = model.random.values(outcomes)
     for k, offset in enumerate(model.offsets(values)):
         model.load_outcome(values[k])
         at = outcomes[k], float(offset), states[k], Cut(nu[k], pi[k].copy()), known[k]
-        view = _View(model, limits, aim or Aim(None, 0.0, None), *at)
+        view = _View(model, limits, aim or Aim(None, 0.0, None), at)
         try:
             cut = family.cut(view, states[k].copy())
         except _Infeasible:
-            refusal = model.elastic.refuse(outcomes[k], limits, relax=False)
-            refusals += [refusal] if refusal else []
+            infeasibility = model.elastic.explain(outcomes[k], limits, relax=False)
+            infeasibilities += [infeasibility] if infeasibility else []
             continue
         if cut is not None and cut[0] != -math.inf:
             if np.shape(cut[1]) != pi[k].shape or not np.isfinite([cut[0], *cut[1]]).all():
@@ -62,37 +68,38 @@ def separate(
                     f"slopes at stage {model.spec.name!r}, not {cut}"
                 )
             nu[k], pi[k] = cut
-    return (nu, pi, refusals), *model.take_work()
+    return (nu, pi, infeasibilities), *model.take_work()
 
 
 class _View:
     """The `Subproblem` of `nda.cuts.protocol`, with what is already known at the trial state."""
 
-    def __init__(
-        self,
-        model: NodeSolver,
-        limits: Limits,
-        aim: Aim,
-        outcome: Array,
-        offset: float,
-        state: Array,
-        cut: Cut,
-        known: Array,
-    ) -> None:
+    def __init__(self, model: NodeSolver, limits: Limits, aim: Aim, at: _Trial) -> None:
+        outcome, offset, state, cut, known = at
         self._model, self._limits, self._offset, self._state = model, limits, offset, state
         self.domain, self.backend, self.gap = model.spec.incoming, model.spec.backend, limits.gap
         self.has_integers = bool(model.stage.integrality.any()) or model.cells is not None
         if aim.cell is not None:
-            low, high = (
-                np.maximum(self.domain.lb, aim.cell[0]),
-                np.minimum(self.domain.ub, aim.cell[1]),
-            )
+            low = np.maximum(self.domain.lb, aim.cell[0])
+            high = np.minimum(self.domain.ub, aim.cell[1])
             self.domain = replace(self.domain, lb=low, ub=high)
-        height, self._outcome, self.slack = cut.nu + float(cut.pi @ state), outcome, aim.slack
+        height, self.outcome, self.slack = cut.nu + float(cut.pi @ state), outcome, aim.slack
         self._penalised = None if aim.penalty is None else height + aim.penalty
+        self.name, self._values = model.spec.name, model.loaded
         self._known = {True: Answer(height, height, cut.pi)}
         if np.isfinite(known).all():
             self._known[False] = Answer(float(known[0]), float(known[1]), None)
+
+    @functools.cached_property
+    def stage(self) -> Stage:
+        own = self._model.random.realised(self._model.stage, self._values)
+        return replace(own, c=self._model.spec.factor * own.c, offset=self._offset, maximize=None)
+
+    def row_duals(self, state: Array) -> Array:
+        self._model.set_state(state, state)
+        if (duals := self._checked(self._model.solve(self._limits, True)).row_duals) is None:
+            raise _Infeasible
+        return duals[: len(self._model.stage.b)]
 
     def solve(self, state: Array, *, relax: bool = False) -> Answer:
         relax = relax or not self.has_integers
@@ -121,13 +128,13 @@ class _View:
             return Answer(anything, anything, self._state)
         if found.x is not None and not relax and model.known_points is not None:
             for x in (*found.others, found.x):
-                model.known_points.remember(self._outcome, x, costs)
+                model.known_points.remember(self.outcome, x, costs)
         return self._answer(found, None if found.x is None else found.x[copies])
 
     def known_points(self) -> tuple[Array, Array]:
         if self._model.known_points is None:
             return np.zeros(0), np.zeros((0, len(self._state)))
-        values, states = self._model.known_points.within(self._outcome, self.domain)
+        values, states = self._model.known_points.within(self.outcome, self.domain)
         return values + self._offset, states
 
     def _checked(self, found: Solution) -> Solution:

@@ -9,13 +9,13 @@ from nda import tolerances
 from nda.core.nested.node.feasibility import Elastic, solve_in_box
 from nda.core.nested.node.model import NodeModel
 from nda.core.nested.node.spec import LAST_RADIUS, Answers, Ended, Mode, Spec
-from nda.core.nested.speedups.basis_sweep import BasisSweep, OwnBases
-from nda.core.nested.speedups.dual_pool import DualPool
-from nda.core.nested.speedups.enumeration import Enumeration
-from nda.core.nested.speedups.known_points import KnownPoints
-from nda.core.nested.speedups.mip_start import lifted_start
-from nda.core.nested.speedups.rhs_outcomes import RhsOutcomes
-from nda.core.nested.speedups.shared_models import SharedModel
+from nda.core.nested.node.speedups.basis_sweep import BasisSweep
+from nda.core.nested.node.speedups.dual_pool import DualPool
+from nda.core.nested.node.speedups.enumeration import Enumeration
+from nda.core.nested.node.speedups.known_points import KnownPoints
+from nda.core.nested.node.speedups.mip_start import lifted_start
+from nda.core.nested.node.speedups.rhs_outcomes import RhsOutcomes
+from nda.core.nested.node.speedups.shared_models import SharedModel
 from nda.core.outcomes import Kind
 from nda.cuts.pool import CutChanges
 from nda.errors import TimeUp
@@ -23,9 +23,9 @@ from nda.executors.protocol import Memory
 from nda.solvers.checked import Claim, FeasibleModel
 from nda.solvers.protocol import Array, Limits, Solution, SolveStatus
 
-_MANY = 16  # outcomes, from which sharing or keeping bases can pay
+_MANY = 16  # outcomes, from which sharing bases can pay
 _CHECKED_AT_ONCE = 20_000  # numbers in the solutions of one audit; more would leave the cache
-_MOST_REFUSALS = 5  # feasibility cuts at one state, or in one job; more would mostly repeat them
+_MOST_EXPLAINED = 5  # feasibility cuts at one state, or in one job; more would mostly repeat them
 
 
 class NodeSolver(NodeModel):
@@ -33,17 +33,14 @@ class NodeSolver(NodeModel):
 
     def __init__(self, spec: Spec, memory: Memory) -> None:
         shares = spec.speedups.share_models and SharedModel.suits(spec.node.stage, spec.backend)
-        super().__init__(
-            spec, memory.setdefault("model", SharedModel(spec.backend)) if shares else None
-        )
+        home = memory.setdefault("model", SharedModel(spec.backend)) if shares else None
+        super().__init__(spec, home)
         self.elastic, wanted, backend = Elastic(self), spec.speedups, self.solver.solver
         self._rhs = RhsOutcomes(spec.node)
         self._rhs_loaded = False  # whether the solver has one that `load` does not know
         self._last_x: Array | None = None
         last_stage = not len(spec.weights)
         self._sweeps = wanted.basis_sweep and last_stage and BasisSweep.suits(self._rhs, backend)
-        keeps = wanted.warm_starts and last_stage and OwnBases.suits(spec.node, backend)
-        self._bases = OwnBases(backend) if keeps else None
         self._duals = None
         if DualPool.suits(spec):
             self._duals = DualPool(len(self._rhs.rows), len(self.stage.state_in))
@@ -53,9 +50,8 @@ class NodeSolver(NodeModel):
         self.known_points = KnownPoints(spec) if wanted.warm_starts else None
         out = self.stage.state_out
         reach = np.maximum(abs(self.stage.lb[out]), abs(self.stage.ub[out]))
-        self._can_go_far = not last_stage and bool(
-            ((reach >= tolerances.FAR) & (reach < np.inf)).any()
-        )
+        is_far = (reach >= tolerances.FAR) & (reach < np.inf)
+        self._can_go_far = not last_stage and bool(is_far.any())
 
     def update(self, changes: CutChanges) -> None:
         """Drop and add cuts."""
@@ -70,10 +66,8 @@ class NodeSolver(NodeModel):
         if self._enumeration is not None and not relax and self.cells is None:
             started = time.perf_counter()
             if (found := self._enumeration.solve(self.solver)) is not None:
-                self.solves, self.seconds = (
-                    self.solves + 1,
-                    self.seconds + time.perf_counter() - started,
-                )
+                self.solves += 1
+                self.seconds += time.perf_counter() - started
                 return found
         return super().solve(limits, relax, start)
 
@@ -95,7 +89,7 @@ class NodeSolver(NodeModel):
         some = pool.worth_solving(rhs, states, state_of, mode.solved)
         solved = self._solve(states, state_of[some], outcomes[some], values[some], mode)
         answers = self._blank(len(values), mode)
-        answers[some], answers.refusals = solved, solved.refusals
+        answers[some], answers.infeasibilities = solved, solved.infeasibilities
         bound, slope, duals = pool.best(rhs, states, state_of)
         self._rhs.correct(slope, duals, values)
         rest = answers.ended == Ended.NOT_TRIED.value
@@ -110,18 +104,18 @@ class NodeSolver(NodeModel):
     def _solve(
         self, states: Array, state_of: Array, outcomes: Array, values: Array, mode: Mode
     ) -> Answers:
-        answers, left = self._blank(len(values), mode), range(len(values))
+        answers, left, claimed = self._blank(len(values), mode), range(len(values)), set[int]()
         if mode.relax and mode.box is None and not self._can_go_far:
-            self._solve_lps(states, state_of, outcomes, values, mode, answers)
+            claimed = self._solve_lps(states, state_of, outcomes, values, mode, answers)
             left = (answers.ended == Ended.NOT_TRIED.value).nonzero()[0].tolist()
-        refused: Counter[int] = Counter()
+        infeasible: Counter[int] = Counter()
         for k in left:
-            if mode.exhaustive or refused[state_of[k]] < _MOST_REFUSALS:
+            if mode.exhaustive or infeasible[state_of[k]] < _MOST_EXPLAINED:
                 self.set_state(states[state_of[k]], states[state_of[k]])
                 self.load_outcome(values[k])
-                ended, found = self._solve_one(outcomes[k], mode, answers)
+                ended, found = self._solve_one(outcomes[k], mode, answers, k in claimed)
                 self._enter(answers, k, ended, found)
-                refused[state_of[k]] += ended is Ended.INFEASIBLE
+                infeasible[state_of[k]] += ended is Ended.INFEASIBLE
         if self.stage.offset or Kind.offset in self.entries:
             for array in (answers.bound, answers.value, answers.cost):
                 array += self.offsets(values)
@@ -135,17 +129,20 @@ class NodeSolver(NodeModel):
         values: Array,
         mode: Mode,
         answers: Answers,
-    ) -> None:
-        """The quick way through LPs, which are checked many at a time. It answers those that pass."""
+    ) -> set[int]:
+        """The quick way through LPs, which are checked many at a time. It answers those that pass.
+
+        It returns those that the solver calls infeasible, where a second solve would say the same.
+        """
         solver, random_rows, many = self.solver, self._rhs, len(values) >= _MANY
         rhs = random_rows.right_hand_sides(values, states, state_of)
         duals, waiting, current = np.zeros(rhs.shape), dict[int, Claim](), -1
         shares = self._sweeps and many and not mode.keep and not solver.is_wide
         sweep = BasisSweep(solver.solver, random_rows.rows, rhs, state_of) if shares else None
-        bases, failed = self._bases if many else None, Counter[int]()
+        failed, claimed = Counter[int](), set[int]()
         at_once, matrices = _CHECKED_AT_ONCE // len(solver.c), random_rows.matrices(values)
         for k, which in enumerate(state_of.tolist()):
-            if (sweep and sweep.source[k] != k) or (failed and failed[which] >= _MOST_REFUSALS):
+            if (sweep and sweep.source[k] != k) or (failed and failed[which] >= _MOST_EXPLAINED):
                 continue
             if waiting and (len(waiting) > at_once or matrices[k] != matrices[next(iter(waiting))]):
                 self._check(waiting, answers, duals)
@@ -157,16 +154,14 @@ class NodeSolver(NodeModel):
                 self._rhs_loaded = True
             if len(random_rows.rows):
                 solver.set_rhs(random_rows.rows, rhs[k])
-            if bases:
-                bases.recall(outcomes[k])
             self.seconds += time.perf_counter() - started
             claim = self.counted(solver.claim, mode.limits)
             if claim[0].row_duals is None:
                 failed[which] += 1
+                if claim[0].status is SolveStatus.INFEASIBLE and not solver.is_wide:
+                    claimed.add(k)
                 continue
             waiting[k] = claim
-            if bases:
-                bases.remember(outcomes[k])
             if sweep:
                 started = time.perf_counter()
                 sweep.spread(k)
@@ -180,16 +175,15 @@ class NodeSolver(NodeModel):
             for array in (answers.bound, answers.value, answers.cost):
                 array += moved
         random_rows.correct(answers.slope, duals, values)
+        return claimed
 
     def _check(self, waiting: dict[int, Claim], answers: Answers, duals: Array) -> None:
         """Enter the waiting claims that pass their audit."""
         if not waiting:
             return
-        stage, rows, seen = (
-            self.stage,
-            np.array(list(waiting)),
-            self.solver.audit([*waiting.values()]),
-        )
+        stage = self.stage
+        rows = np.array(list(waiting))
+        seen = self.solver.audit([*waiting.values()])
         waiting.clear()
         if not seen.accurate.all():
             rows, seen = rows[seen.accurate], seen[seen.accurate]
@@ -197,10 +191,8 @@ class NodeSolver(NodeModel):
         answers.ended[rows], answers.value[rows] = Ended.SOLVED.value, value
         answers.bound[rows] = seen.bound if self.is_bounding else -np.inf
         answers.cost[rows] = value - seen.x[:, size:] @ self.spec.weights
-        answers.state[rows], answers.x[rows] = (
-            seen.x[:, stage.state_out],
-            seen.x[:, : answers.x.shape[1]],
-        )
+        answers.state[rows] = seen.x[:, stage.state_out]
+        answers.x[rows] = seen.x[:, : answers.x.shape[1]]
         answers.slope[rows] = seen.column_duals[:, stage.state_in]
         duals[rows] = seen.row_duals[:, self._rhs.rows]
 
@@ -215,9 +207,13 @@ class NodeSolver(NodeModel):
         if found.column_duals is not None and answers.slope.size:
             answers.slope[k] = found.column_duals[stage.state_in]
 
-    def _solve_one(self, outcome: Array, mode: Mode, answers: Answers) -> tuple[Ended, Solution]:
+    def _solve_one(
+        self, outcome: Array, mode: Mode, answers: Answers, claimed: bool
+    ) -> tuple[Ended, Solution]:
         """Solve the model as it stands, and deal with an answer that is no optimum."""
-        if mode.box is not None:
+        if claimed:
+            found = Solution(SolveStatus.INFEASIBLE)
+        elif mode.box is not None:
             found = self._solve_within(*mode.box, mode)
         elif mode.relax or len(answers.ended) > 1:
             found = self.solve(mode.limits, mode.relax)
@@ -231,19 +227,20 @@ class NodeSolver(NodeModel):
             return Ended.SOLVED, found
         if mode.box is not None:
             return Ended.INFEASIBLE, Solution(SolveStatus.INFEASIBLE)
-        explained = not mode.exhaustive or len(answers.refusals) < _MOST_REFUSALS
+        explained = not mode.exhaustive or len(answers.infeasibilities) < _MOST_EXPLAINED
         if found.status is SolveStatus.INFEASIBLE and mode.relax and not explained:
             return Ended.INFEASIBLE, found
         # Presolve can mistake an unbounded program for an infeasible one, so a claim needs proof.
-        refusal = self.elastic.refuse(outcome, mode.limits, mode.relax)
-        if refusal is None and mode.relax and found.status is SolveStatus.INFEASIBLE:
+        infeasibility = self.elastic.explain(outcome, mode.limits, mode.relax)
+        if infeasibility is None and mode.relax and found.status is SolveStatus.INFEASIBLE:
             again = FeasibleModel(self.spec.backend, self.solver.program())
             found = self.solve_variant(again, mode.limits, relax=True)
             if found.x is not None and not self._has_gone_far(found.x, mode):
                 return Ended.SOLVED, found
-        if refusal is None and (boxed := solve_in_box(self, mode)).x is not None:
+        if infeasibility is None and (boxed := solve_in_box(self, mode)).x is not None:
             return Ended.RAY if boxed.status is SolveStatus.UNBOUNDED else Ended.BOXED, boxed
-        answers.refusals.append(refusal or self.elastic.refuse_barely(outcome, mode.limits))
+        infeasibility = infeasibility or self.elastic.explain_barely(outcome, mode.limits)
+        answers.infeasibilities.append(infeasibility)
         return Ended.INFEASIBLE, Solution(SolveStatus.INFEASIBLE)
 
     def _has_gone_far(self, x: Array, mode: Mode) -> bool:

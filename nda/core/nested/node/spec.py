@@ -62,7 +62,7 @@ class Ended(enum.IntEnum):
 
 
 @dataclass(frozen=True, eq=False)
-class Refusal:
+class Infeasibility:
     """A state at which an outcome is infeasible.
 
     `cut` is at most 0 at every feasible state and positive at this one; it is None if no linear cut
@@ -90,16 +90,15 @@ class Answers:
     state: Array
     slope: Array
     x: Array
-    refusals: list[Refusal] = field(default_factory=list)
+    infeasibilities: list[Infeasibility] = field(default_factory=list)
 
     @classmethod
     def untried(cls, count: int, states: int, slopes: int, columns: int) -> "Answers":
         """Room for `count` answers."""
         unknown = np.full(count, np.nan)
         arrays = np.zeros((count, states)), np.zeros((count, slopes)), np.zeros((count, columns))
-        return cls(
-            np.zeros(count, np.int8), np.full(count, -np.inf), unknown, unknown.copy(), *arrays
-        )
+        ended, bound = np.zeros(count, np.int8), np.full(count, -np.inf)
+        return cls(ended, bound, unknown, unknown.copy(), *arrays)
 
     @property
     def decided(self) -> Array:
@@ -122,5 +121,5 @@ class Answers:
         if len(parts) == 1:
             return parts[0]
         whole = Answers(*map(np.concatenate, zip(*(part._arrays() for part in parts))))  # type: ignore[arg-type]
-        whole.refusals = [refusal for part in parts for refusal in part.refusals]
+        whole.infeasibilities = [own for part in parts for own in part.infeasibilities]
         return whole

@@ -1,1 +1,1 @@
-"""Techniques that change only the speed. `Strategy` has a switch for each."""
+"""The speed-ups that attach to the loop as hooks. `Strategy` has a switch for each."""

@@ -1,15 +1,18 @@
 """A first trial state for a wide two-stage problem, from a much smaller one."""
 
 import math
+import time
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from nda.core.nested.estimation import solve_mean
 from nda.core.nested.graph import Graph
-from nda.core.nested.speedups.trust_region import TrustRegion
+from nda.core.nested.speedups.trust_region import Stabilizer, TrustRegion
+from nda.core.nested.training import Training
 from nda.core.nodes import Node
-from nda.core.options import Options, Strategy
+from nda.core.options import Options
 from nda.core.passes import latin_hypercube
 from nda.core.problem import Problem
 from nda.cuts.selection import Dominance
@@ -21,25 +24,28 @@ _THINNING = 12
 _GAP, _MOST_ITERATIONS, _TIME_SHARE = 5e-4, 300, 0.3
 
 
-def first_region(
-    graph: Graph,
-    options: Options,
-    seconds: float,
-    best_state: Callable[[Problem, Options], Array | None],
-) -> TrustRegion:
-    """A trust region around the solution for the mean or, by `best_state`, for a sample."""
-    if len(graph.levels) != 2 or graph.solves_per_pass < _MEAN_FROM:
-        return TrustRegion()
-    first, problem = graph.levels[0][0], graph.given
-    if graph.is_integer or graph.solves_per_pass < _SAMPLE_FROM:
-        if (mean := solve_mean(problem, options)) is not None:
-            state = mean[1][first.name].x[0, problem.nodes[first.name].stage.state_out]
-            return TrustRegion(graph.from_user(first, state))
-    elif (smaller := _on_a_sample(graph, options, seconds)) and (
-        centre := best_state(*smaller)
-    ) is not None:
-        return TrustRegion(graph.from_user(first, centre), _FINER)
-    return TrustRegion()
+class GuessedRegion(Stabilizer):
+    """Starts around the solution for the mean or, by `best_state`, for a sample."""
+
+    def __init__(
+        self, run: Training, best_state: Callable[[Problem, Options], Array | None]
+    ) -> None:
+        super().__init__(run)
+        self._best_state = best_state
+
+    def prepare(self) -> None:
+        graph, options, first = self.run.graph, self.run.options, self.run.graph.levels[0][0]
+        wide = len(graph.levels) == 2 and graph.solves_per_pass >= _MEAN_FROM
+        if not (wide and self.suits("all")) or graph.is_sampled:
+            return
+        if graph.is_integer or graph.solves_per_pass < _SAMPLE_FROM:
+            if (mean := solve_mean(graph.given, options)) is not None:
+                state = mean[1][first.name].x[0, graph.given.nodes[first.name].stage.state_out]
+                self.region = TrustRegion(graph.from_user(first, state))
+            return
+        smaller = _on_a_sample(graph, options, self.run.progress.deadline - time.time())
+        if smaller and (centre := self._best_state(*smaller)) is not None:
+            self.region = TrustRegion(graph.from_user(first, centre), _FINER)
 
 
 def _on_a_sample(graph: Graph, options: Options, seconds: float) -> tuple[Problem, Options] | None:
@@ -59,5 +65,11 @@ def _on_a_sample(graph: Graph, options: Options, seconds: float) -> tuple[Proble
         max_iterations=_MOST_ITERATIONS,
         risk=options.risk,
         sampling=False,
-        strategy=Strategy(selection=Dominance(30)),
+        strategy=replace(
+            options.strategy,
+            stabilize=True,
+            selection=Dominance(30),
+            relaxation=None,
+            heuristic=None,
+        ),
     )

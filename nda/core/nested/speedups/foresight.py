@@ -3,21 +3,38 @@
 A policy without cuts spends everything at once, and leads to states that no good policy meets.
 """
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nda.core.extensive import solve_whole
+from nda.core.extensive import solve_aside
+from nda.core.nested.control import Hook, Step
 from nda.core.nodes import Edge, Name
-from nda.core.options import Options
-from nda.core.passes import Explorer, monte_carlo
+from nda.core.options import leaves_paths_open
+from nda.core.passes import Explorer, SampledPass, monte_carlo
 from nda.core.problem import Problem
 from nda.core.progress import Status
-from nda.solvers.protocol import Array, Backend, Limits
+from nda.solvers.protocol import Array, Backend
 
 _PATHS = 8
 _MOST_ENTRIES = 200_000  # of the LP of one path
+
+
+class Foresight(Hook):
+    """Replaces the first sampled pass of a linear run, if its paths end and make small LPs."""
+
+    def before_iteration(self, step: Step) -> Step:
+        options, graph, problem = self.run.options, self.run.graph, self.run.graph.given
+        if self.run.progress.history or not isinstance(step.forward, SampledPass):
+            return step
+        is_open = leaves_paths_open(options.sampling_settings())
+        asked = options.start or options.forward or not is_open
+        linear = graph.binary is None and (step.request.relax == "all" or not graph.is_integer)
+        entries = sum(problem.nodes[level[0]].stage.A.nnz for level in problem.levels)
+        plain = not (asked or problem.is_cyclic or any(edge.block for edge in problem.edges))
+        if linear and plain and len(problem.levels) > 2 and entries <= _MOST_ENTRIES:
+            return replace(step, forward=ForesightPass(options.solver, self.run.progress.deadline))
+        return step
 
 
 @dataclass(frozen=True)
@@ -25,24 +42,14 @@ class ForesightPass:
     """A `ForwardPass` that solves each sampled path as one LP."""
 
     solver: str | Backend
-    limits: Limits
-
-    @staticmethod
-    def suits(problem: Problem) -> bool:
-        """Whether the problem has several stages, and paths that end and make small LPs."""
-        entries = sum(problem.nodes[level[0]].stage.A.nnz for level in problem.levels)
-        plain = not (problem.is_cyclic or any(edge.block for edge in problem.edges))
-        return plain and len(problem.levels) > 2 and entries <= _MOST_ENTRIES
+    deadline: float
 
     def trial_states(self, explorer: Explorer) -> dict[Name, list[Array]] | dict[Name, Array]:
         """The states on those paths; if none has an optimum, the policy's own."""
         reached: dict[Name, list[Array]] = {}
         for _ in range(_PATHS):
-            path, left = _drawn(explorer.problem, explorer.rng), self.limits.seconds_left
-            options = Options(solver=self.solver, time_limit=left if left < math.inf else None)
-            progress, decisions = solve_whole(path, options, warn=False)
-            if progress.status is Status.INTERRUPTED:
-                raise KeyboardInterrupt
+            path = _drawn(explorer.problem, explorer.rng)
+            progress, decisions = solve_aside(path, self.solver, self.deadline)
             if progress.status is not Status.OPTIMAL:
                 break
             for name, node in path.nodes.items():

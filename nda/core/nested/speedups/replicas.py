@@ -13,21 +13,22 @@ from typing import Any
 
 import numpy as np
 
-from nda.core.nested import snapshot
+from nda.core.nested import loop, snapshot
 from nda.core.nested.backward import Cutting, backward
+from nda.core.nested.control import Hook, Step
 from nda.core.nested.evaluator import Evaluator, Request
-from nda.core.nested.findings import Findings
 from nda.core.nested.forward import forward
 from nda.core.nested.graph import Graph, GraphNode, Listed
-from nda.core.nested.speedups import stretches
-from nda.core.nested.speedups.stretches import Border
+from nda.core.nested.record import IterationRecord, Pass
+from nda.core.nested.speedups import segments
+from nda.core.nested.speedups.segments import Border
+from nda.core.nested.training import Training
 from nda.core.options import Options, leaves_paths_open
-from nda.core.passes import SampledPass
+from nda.core.passes import FullPass, SampledPass
 from nda.core.progress import Counters, add_work
 from nda.core.scaling import Scaling
-from nda.cuts.benders import Benders
 from nda.cuts.pool import FEASIBILITY
-from nda.cuts.protocol import Round
+from nda.cuts.protocol import is_tangent
 from nda.executors.dispatch import Dispatcher
 from nda.executors.protocol import Job, Memory
 from nda.solvers.protocol import Array
@@ -37,19 +38,42 @@ _MOST_SHARED = 32  # new cuts of one node that go to every replica; more would s
 News = list[tuple[Any, ...]]  # for each node, what `CutPool.since` gives
 
 
-def suit(graph: Graph, options: Options, chosen: Round) -> bool:
-    """Whether replicas may do a round of sampled passes."""
-    wanted = options.strategy.replicas and options.forward is None
-    # A MIP is slow enough to be worth a message, and cells cannot be merged.
-    is_linear = chosen.relax == "all" and isinstance(chosen.family, Benders)
-    return wanted and (is_linear or not graph.is_integer)
+class Replication(Hook):
+    """Hands sampled passes to the replicas, once that pays."""
+
+    team: "Replicas | None" = None
+
+    def replace_passes(self, step: Step, record: IterationRecord) -> bool:
+        run, chooser, dispatcher = self.run, step.forward, self.run.evaluator.dispatcher
+        # A MIP is slow enough to be worth a message, and cells cannot be merged.
+        relaxed = step.request.relax == "all" and is_tangent(step.cutting.family)
+        if run.options.forward or chooser == FullPass() or (run.graph.is_integer and not relaxed):
+            return False
+        started = not step.opens_phase and run.evaluator.work > WORTH_STARTING
+        if started and isinstance(chooser, SampledPass):
+            if self.team is None or self.team.graph is not run.graph:
+                self.team = Replicas(run.graph, run.options)
+            if (count := dispatcher.width(self.team.effort)) > 1:
+                if not leaves_paths_open(run.options.sampling_settings()):
+                    chooser = replace(chooser, paths=math.ceil(chooser.paths / count))
+                self.team.passes(run, replace(step, forward=chooser), record, count)
+                return True
+        # Until replicas start, messages by stage would be slow, and scatter the dual pools.
+        with dispatcher.keeping_brief_jobs(True):
+            loop.passes(run, step, record)
+        return True
+
+    def before_iteration(self, step: Step) -> Step:
+        if self.team is not None and self.team.phase != step.phase:
+            self.team = None
+        return step
 
 
 class Replicas:
     """The coordinator's side. Its own graph gets every replica's cuts."""
 
     def __init__(self, graph: Graph, options: Options) -> None:
-        self.graph, self.rounds = graph, 0
+        self.graph, self.rounds, self.phase = graph, 0, ""
         self.news: dict[int | None, bytes] = {}  # of the last round, pickled once, by its replica
         self.options = Options(
             solver=options.solver,
@@ -64,41 +88,26 @@ class Replicas:
         # so only one pass counts. Paths that the user has fixed are shared among all workers.
         self.effort = 0.0 if adds_paths else math.inf
         self._residents: list[_Resident] = []
-        self._stretches: list[range] = []
+        self._segments: list[range] = []
         self._borders: dict[int, Border] = {}  # where each replica goes on from the one before
 
-    def passes(
-        self,
-        evaluator: Evaluator,
-        request: Request,
-        findings: Findings,
-        rng: np.random.Generator,
-        choosers: list[SampledPass],
-        cutting: Cutting,
-    ) -> None:
-        """Run a forward and a backward pass for each chooser, side by side."""
-        if len(choosers) != len(self._residents):
-            self._divide(len(choosers))
-        seeds = rng.integers(2**62, size=len(choosers)).tolist()
-        jobs = [
-            Job(
-                "a sampled pass",
-                _Replica.passes,
-                (request, chooser, cutting, seed, self._borders.get(own.place, {})),
-                own,
-                own.place,
-                math.inf,
-            )
-            for own, chooser, seed in zip(self._residents, choosers, seeds)
-        ]
+    def passes(self, run: Training, step: Step, record: IterationRecord, count: int) -> None:
+        """Run so many forward and backward passes, side by side."""
+        evaluator, cutting, jobs, self.phase = run.evaluator, step.cutting, [], step.phase
+        if count != len(self._residents):
+            self._divide(count)
+        for own, seed in zip(self._residents, run.rng.integers(2**62, size=count).tolist()):
+            given = step.request, step.forward, cutting, seed, self._borders.get(own.place, {})
+            jobs.append(Job("a sampled pass", _Replica.passes, given, own, own.place, math.inf))
         reports = evaluator.dispatcher.run(jobs)
         self.rounds, self.news = self.rounds + 1, dict(enumerate(news for news, *_ in reports))
         for place, (_, border, found, counters, work) in enumerate(reports):
             self._borders[place + 1] = border
-            findings.boxed |= found.boxed
-            findings.dead_end = found.dead_end or findings.dead_end
-            findings.infeasible = found.infeasible or findings.infeasible
-            findings.cuts += found.cuts
+            record.boxed |= found.boxed
+            record.uncut = found.uncut or record.uncut
+            record.infeasible = found.infeasible or record.infeasible
+            record.cuts += found.cuts
+            record.path_costs += found.path_costs
             add_work(evaluator.counters, counters)
             evaluator.work += work
         self.effort = max(self.effort, *(work for *_, work in reports))
@@ -108,11 +117,11 @@ class Replicas:
         self.graph.select(cutting.selection, self.graph.levels[0])  # the only ones solved here
 
     def _divide(self, count: int) -> None:
-        """Give so many replicas a stretch each, in turn. Those whose stretch changes start anew."""
-        wanted = stretches.stretches_of(self.graph, count if self._splits else 1)
-        kept = self._residents[:count] if wanted == self._stretches else []
+        """Give so many replicas a segment each, in turn. Those whose segment changes start anew."""
+        wanted = segments.segments_of(self.graph, count if self._splits else 1)
+        kept = self._residents[:count] if wanted == self._segments else []
         new = [_Resident(self, k, wanted[k % len(wanted)]) for k in range(len(kept), count)]
-        self._residents, self._stretches, self._borders = kept + new, wanted, {}
+        self._residents, self._segments, self._borders = kept + new, wanted, {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +130,7 @@ class _Resident:
 
     team: Replicas
     place: int
-    stretch: range
+    segment: range
 
     @property
     def key(self) -> Hashable:
@@ -129,9 +138,8 @@ class _Resident:
 
     def build(self) -> Callable[[Memory], "_Replica"]:
         graph = self.team.graph
-        return functools.partial(
-            _Replica, graph.scaling, self.team.options, graph.listed, self.stretch
-        )
+        given = graph.scaling, self.team.options, graph.listed, self.segment
+        return functools.partial(_Replica, *given)
 
     def changes(self, since: int | None) -> tuple[int, Any]:
         team = self.team
@@ -144,10 +152,10 @@ class _Replica:
     """A graph and its solver models, on a worker."""
 
     def __init__(
-        self, scaling: Scaling, options: Options, listed: Listed, stretch: range, _: Memory
+        self, scaling: Scaling, options: Options, listed: Listed, segment: range, _: Memory
     ) -> None:
         self._scaling, self._options, self._listed = scaling, options, listed
-        self._stretch = stretch
+        self._segment = segment
         self._evaluator = Evaluator(Dispatcher(inline=True), caching=options.strategy.cache)
 
     def update(self, changes: dict[str, Any] | list[bytes]) -> None:
@@ -155,23 +163,23 @@ class _Replica:
         if isinstance(changes, dict):
             self._graph = snapshot.graph_from(changes, self._scaling, self._options, self._listed)
         else:
-            _merge(self._graph, changes, stretches.nodes_of(self._graph, self._stretch))
+            _merge(self._graph, changes, segments.nodes_of(self._graph, self._segment))
 
     def passes(
         self, request: Request, chooser: SampledPass, cutting: Cutting, seed: int, border: Border
-    ) -> tuple[bytes, Border, Findings, Counters, float]:
+    ) -> tuple[bytes, Border, IterationRecord, Counters, float]:
         """One forward and one backward pass."""
-        graph, evaluator, findings = self._graph, self._evaluator, Findings()
+        graph, evaluator, record = self._graph, self._evaluator, IterationRecord()
         evaluator.counters, evaluator.work = Counters(), 0.0
         marks = [(node.pool.size, len(node.pool.states)) for node in graph.nodes.values()]
-        run = graph, evaluator, request, findings, np.random.default_rng(seed)
-        if len(self._stretch) < len(graph.levels):
-            trials, border = stretches.follow(*run, chooser, self._stretch, border)
+        on, rng = Pass(graph, evaluator, request, record), np.random.default_rng(seed)
+        if len(self._segment) < len(graph.levels):
+            trials, border = segments.follow(on, rng, chooser, self._segment, border)
         else:
-            trials, _ = forward(chooser, *run)
-        backward(graph, evaluator, request, findings, trials, cutting)
+            trials = forward(on, chooser, rng)
+        backward(on, trials, cutting)
         news = [node.pool.since(*mark) for node, mark in zip(graph.nodes.values(), marks)]
-        return pickle.dumps(news), border, findings, evaluator.counters, evaluator.work
+        return pickle.dumps(news), border, record, evaluator.counters, evaluator.work
 
 
 def _merge(graph: Graph, reports: list[bytes], nodes: Collection[GraphNode]) -> News:

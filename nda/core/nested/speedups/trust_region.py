@@ -1,12 +1,57 @@
 """A trust region on the first stage's state (Linderoth and Wright)."""
 
 import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from nda.core.nested.control import Hook, Step
+from nda.core.nested.record import IterationRecord
+from nda.core.nested.training import Training
 from nda.solvers.protocol import Array
 
 _FIRST_RADIUS = 0.05  # share of the centre's largest entry
+
+
+class Stabilizer(Hook):
+    """Holds the first stage of each full pass to a trust region, which starts anew with a phase."""
+
+    def __init__(self, run: Training) -> None:
+        super().__init__(run)
+        self.region, self._phase, self._bound = TrustRegion(), "", -math.inf
+
+    def suits(self, relax: str) -> bool:
+        """Whether there is one first decision, and passes have values that can be compared."""
+        graph, [first, *others] = self.run.graph, self.run.graph.levels[0]
+        single = not others and len(first.outcomes) == 1 and bool(first.edges)
+        return single and graph.binary is None and (relax == "all" or not graph.is_integer)
+
+    def before_iteration(self, step: Step) -> Step:
+        if self._phase not in ("", step.phase):
+            self.region = TrustRegion()
+        self._phase, self._bound, box = step.phase, self.run.bounds.bound, self.region.box()
+        if box is None or not self.suits(step.request.relax):
+            return step
+        return replace(step, boxes={self.run.graph.levels[0][0].name: box})
+
+    def after_iteration(self, step: Step, record: IterationRecord) -> None:
+        if record.tree is not None and self.suits(step.request.relax):
+            [visit] = next(iter(record.tree.visits.values())).values()
+            promised = float(visit.answers.value[0]) if visit.answers.decided[0] else math.inf
+            self.region.learn(visit.answers.state[0], promised, record.tree.value, self._bound)
+            record.confined = self.region.was_confined
+            if record.confined and not record.cuts:
+                self.region.release()
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"region": dict(vars(self.region))}
+
+    def restore(self, saved: Mapping[str, Any]) -> None:
+        if saved["phase"] is not None:
+            self._phase = saved["phase"]
+            vars(self.region).update(saved.get("region", {}))
 
 
 class TrustRegion:

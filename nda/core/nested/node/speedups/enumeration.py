@@ -35,9 +35,8 @@ class Enumeration:
         if not np.isin(random.kind, (Kind.b, Kind.c, Kind.offset)).all():
             return False
         certain = not len(random.kind) and (spec.incoming.lb == spec.incoming.ub).all()
-        most = (_MOST_VALUES_ONCE if certain else _MOST_VALUES) / (
-            len(spec.weights) + sum(stage.A.shape)
-        )
+        values = _MOST_VALUES_ONCE if certain else _MOST_VALUES
+        most = values / (len(spec.weights) + sum(stage.A.shape))
         if not math.prod((stage.ub - stage.lb + 1)[whole].tolist()) <= min(_MOST_POINTS, most):
             return False
         rows, columns = stage.A[:, loose].nonzero()
@@ -46,25 +45,19 @@ class Enumeration:
     def __init__(self, spec: Spec) -> None:
         self._stage = stage = spec.node.stage
         self._whole, self._loose = whole, loose = _columns(stage)
-        lb, ub = (
-            np.ceil(stage.lb[whole] - tolerances.WHOLE),
-            np.floor(stage.ub[whole] + tolerances.WHOLE),
-        )
+        lb = np.ceil(stage.lb[whole] - tolerances.WHOLE)
+        ub = np.floor(stage.ub[whole] + tolerances.WHOLE)
         sizes = np.maximum(ub - lb + 1, 0).astype(int)
         self._ends, self._points = (lb, ub), lb[:, None]
         for k in np.flatnonzero(sizes != 1):
             self._points = self._points.repeat(sizes[k], axis=1)
             self._points[k] += np.resize(np.arange(sizes[k]), self._points.shape[1])
-        self._activity, self._on_state = (
-            stage.A[:, whole] @ self._points,
-            stage.A[:, stage.state_in].toarray(),
-        )
+        self._activity = stage.A[:, whole] @ self._points
+        self._on_state = stage.A[:, stage.state_in].toarray()
         slacks = stage.A[:, loose].tocsc()
-        self._rows, self._entries, self._sense = (
-            slacks.indices,
-            slacks.data[:, None],
-            stage.program().sense[:, None],
-        )
+        self._rows = slacks.indices
+        self._entries = slacks.data[:, None]
+        self._sense = stage.program().sense[:, None]
         self._states = self._points[whole.searchsorted(stage.state_out)]
         self._weights, self._data = spec.weights, b""
         self._heights = np.repeat(spec.floors[:, None], self._points.shape[1], axis=1)
@@ -95,11 +88,9 @@ class Enumeration:
         if not len(values) or not math.isfinite(value := float(values[best := values.argmin()])):
             return None
         x = np.full(len(model.c), future[best] / (self._weights.sum() or 1))
-        x[whole], x[self._loose], x[stage.state_in] = (
-            self._points[:, best],
-            self._slacks[:, best],
-            state,
-        )
+        x[whole] = self._points[:, best]
+        x[self._loose] = self._slacks[:, best]
+        x[stage.state_in] = state
         model.work += 1e-4 + 2e-9 * self._activity.size
         return Solution(SolveStatus.OPTIMAL, value, value, x)
 
@@ -114,9 +105,8 @@ class Enumeration:
         with np.errstate(invalid="ignore"):
             room[self._rows] -= slacks * self._entries
             excess = np.where(sense == 0, abs(room), room * sense)
-            allowed = tolerances.ROW_VIOLATION + tolerances.ROW_VIOLATION_SHARE * abs(
-                self._activity
-            )
+            allowed = tolerances.ROW_VIOLATION_SHARE * abs(self._activity)
+            allowed += tolerances.ROW_VIOLATION
             costs = c[self._whole] @ self._points + c[loose] @ slacks + c[stage.state_in] @ state
         return slacks, np.where((excess > allowed).any(axis=0), np.inf, costs)
 

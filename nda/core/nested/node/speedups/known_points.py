@@ -35,9 +35,8 @@ class KnownPoints:
         point = np.concatenate([[costs @ x[: len(costs)]], x[stage.state_in], x[stage.state_out]])
         if key in self._points or len(self._points) * len(point) * _MOST_POINTS < _MOST_VALUES:
             earlier = self._points.get(key, point[None])
-            self._points[key] = np.vstack(
-                [point, earlier[(earlier != point).any(axis=1)][:_MOST_POINTS]]
-            )
+            others = earlier[(earlier != point).any(axis=1)]
+            self._points[key] = np.vstack([point, others[:_MOST_POINTS]])
 
     def within(self, outcome: Array, domain: Domain) -> tuple[Array, Array]:
         """The present values and the incoming states of an outcome's solutions in a domain."""

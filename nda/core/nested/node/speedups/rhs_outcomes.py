@@ -24,9 +24,8 @@ class RhsOutcomes:
         self.rows = np.unique(random.row[self._moved])
         self._b, self._place = stage.b[self.rows], np.searchsorted(self.rows, random.row)
         self._copy = copy_of[random.column[self._in_matrix]]
-        self._is_plain = np.array_equal(random.row, self.rows) and len(self._in_rhs) == len(
-            self.rows
-        )
+        is_in_order = np.array_equal(random.row, self.rows)
+        self._is_plain = is_in_order and len(self._in_rhs) == len(self.rows)
         self.has_rest = len(self._moved) + len(random.of(Kind.offset)) < len(random.kind)
         self._rest_of_matrix = np.setdiff1d(random.of(Kind.A), self._in_matrix)
 

@@ -5,14 +5,11 @@ from typing import Any
 import numpy as np
 
 from nda import tolerances
-from nda.core.nested.speedups.rhs_outcomes import RhsOutcomes
-from nda.core.nodes import Node
+from nda.core.nested.node.speedups.rhs_outcomes import RhsOutcomes
 from nda.solvers.protocol import Array
 
 _WINDOW = 1024  # outcomes ahead that a basis is tried on
 _TRY_COST = 3  # of trying a basis on them, in solves
-_APART = 20  # random entries, from which an outcome's own last basis beats its neighbour's
-_MOST_BASES = 5000
 
 
 class BasisSweep:
@@ -51,26 +48,3 @@ class BasisSweep:
         if self._credit < 0:  # tries that do not pay become rare
             self._credit, self._skip = 0.0, 10 * _TRY_COST
         self.source[later[fits]] = k
-
-
-class OwnBases:
-    """Starts each outcome's LP from the basis that it had at the last state."""
-
-    @staticmethod
-    def suits(node: Node, solver: Any) -> bool:
-        """Whether the node is an LP whose outcomes differ much, and the back end lends its bases."""
-        apart = len(node.outcomes.kind) >= _APART
-        return apart and not node.stage.integrality.any() and hasattr(solver, "basis")
-
-    def __init__(self, solver: Any) -> None:
-        self._solver, self._bases = solver, dict[bytes, Any]()
-
-    def recall(self, outcome: Array) -> None:
-        """Load the outcome's basis, if it has one."""
-        if (basis := self._bases.get(outcome.tobytes())) is not None:
-            self._solver.set_basis(basis)
-
-    def remember(self, outcome: Array) -> None:
-        """Keep the basis just found."""
-        if (key := outcome.tobytes()) in self._bases or len(self._bases) < _MOST_BASES:
-            self._bases[key] = self._solver.basis()

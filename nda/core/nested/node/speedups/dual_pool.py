@@ -7,7 +7,7 @@ state, and stays so as cuts are added. So it bounds them all, and the cut stays 
 import numpy as np
 
 from nda.core.nested.node.spec import Spec
-from nda.core.nested.speedups.rhs_outcomes import RhsOutcomes
+from nda.core.nested.node.speedups.rhs_outcomes import RhsOutcomes
 from nda.solvers.protocol import Array
 
 _MOST_DUALS = 600  # kept by a node; the one that has gone unused the longest makes room

@@ -7,17 +7,13 @@ import bisect
 import math
 from dataclasses import dataclass
 
+from nda.core.auto import tuning
 from nda.cuts.protocol import Round
-
-_SPELL_SHARE, _LEAST_SPELL = 0.05, 0.2  # of the work so far, and in all, that one choice lasts
-_SAMPLED_SPELL = 2  # iterations, at least; one path says too little
-_STALE = 4  # factor on the work so far, after which a choice is tried again
-_AFFORDABLE = 0.25  # share of the work so far that one iteration of a new choice may take
 
 
 @dataclass(eq=False)
 class Choice:
-    """A round, with full or sampled passes, and how its last spell went."""
+    """A round, with full or sampled passes, and how its last trial went."""
 
     round: Round
     sampled: bool
@@ -29,12 +25,18 @@ class Choice:
 
 
 class Portfolio:
-    """Some choices, cheapest first. A full pass costs `fullness` times as much as a sampled one."""
+    """Some choices, cheapest first. A full pass costs `fullness` times as much as a sampled one.
 
-    def __init__(self, choices: list[Choice], fullness: float) -> None:
+    It `pays` while half of its work closes the share `worth` of the gap, or is below `patience`.
+    """
+
+    def __init__(
+        self, choices: list[Choice], fullness: float, worth: float = 0.0, patience: float = math.inf
+    ) -> None:
+        self._worth, self._patience = worth, patience
         self._choices, self._fullness, self.present = choices, fullness, choices[0]
         self._log: list[tuple[float, float, float]] = []  # work, bound and plan at each choosing
-        self._start = 0  # of the present spell, in the log
+        self._start = 0  # of the present trial, in the log
 
     def choose(self, work: float, bound: float, value: float, has_cut: bool) -> Choice | None:
         """The next iteration's choice; None if no full pass can make a cut."""
@@ -45,8 +47,8 @@ class Portfolio:
         for choice in self._choices if has_cut else ():
             choice.is_spent = False
         present.has_cut, present.is_spent = has_cut, not has_cut and not present.sampled
-        short = present.sampled and iterations < _SAMPLED_SPELL
-        if short or (has_cut and work - began < max(_SPELL_SHARE * work, _LEAST_SPELL)):
+        short = present.sampled and iterations < tuning.SAMPLED_TRIAL
+        if short or (has_cut and work - began < max(tuning.TRIAL_SHARE * work, tuning.LEAST_TRIAL)):
             return present
         rise = 0.0 if bound == before else bound - before
         present.rate, present.cost = rise / max(work - began, 1e-9), (work - began) / iterations
@@ -59,11 +61,10 @@ class Portfolio:
         ):  # as much work again would close the gap
             return present
         usable = [c for c in self._choices if not c.is_spent and self._is_affordable(c, work)]
-        best = max(
-            usable, key=lambda c: math.inf if c.tried_at * _STALE < work else c.rate, default=None
-        )
-        if best is None or (best.rate <= 0 and best.tried_at * _STALE >= work):
-            # A bound often rests for a spell. That is no cause for a dear full pass while paths cut.
+        rates = {c: math.inf if c.tried_at * tuning.STALE < work else c.rate for c in usable}
+        best = max(rates, key=rates.__getitem__, default=None)
+        if best is None or (best.rate <= 0 and best.tried_at * tuning.STALE >= work):
+            # A bound often rests for a while. That is no cause for a costly full pass while paths cut.
             left = usable if any(c.sampled and c.has_cut for c in usable) else full or usable
             best = min((c for c in left if not c.is_spent), key=lambda c: c.tried_at)
         self.present = best
@@ -75,15 +76,15 @@ class Portfolio:
         if choice.sampled or not sampled:
             return True
         twin = max(sampled, key=lambda c: c.rate)
-        cheap = 0 < twin.cost * self._fullness <= _AFFORDABLE * max(work, 1.0)
+        cheap = 0 < twin.cost * self._fullness <= tuning.AFFORDABLE * max(work, 1.0)
         return cheap and twin.round.family is choice.round.family
 
-    def pays(self, share: float, least_work: float) -> bool:
+    def pays(self) -> bool:
         """Whether the last half of the work closed a share of the gap; True while it is too early.
 
         Without a plan, a tenth of the bound's size stands in for the gap.
         """
-        kind = self._choices[0].sampled
+        kind, share, least_work = self._choices[0].sampled, self._worth, self._patience
         if not self._log or any(c.tried_at == 0 and c.sampled == kind for c in self._choices):
             return True
         first, (work, bound, value) = self._log[0][0], self._log[-1]

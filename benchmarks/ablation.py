@@ -1,0 +1,116 @@
+"""Turn off each switch and each tuning rule in turn, and print what it is worth.
+
+    python -m benchmarks.ablation [--only REGEX] [--instances REGEX]
+
+The default run sets each instance's goal: its proven optimum, or the bound that it has after a few
+seconds. A figure is the time to that goal without the part, over the time with it. A run is stopped
+at four times the default's time, and ">" means that it needed more.
+"""
+
+import argparse
+import contextlib
+import dataclasses
+import functools
+import math
+import re
+import time
+from unittest import mock
+
+import nda
+from benchmarks.support import DATA, HARDWARE, multistage
+from nda.models import gtcep
+
+_SAMPLED = {"sampling": nda.Sampling(simulations=2)}  # the closing simulation is not timed
+# The seconds after which the default run's bound becomes the goal, and further options.
+INSTANCES = {
+    "brazil(12)": (3, _SAMPLED),
+    "brazil(48)": (5, _SAMPLED | {"workers": 2}),
+    "brazil(3)": (9, {"gap": 1e-6}),
+    "battery(24, 30)": (2, _SAMPLED),
+    "control(8)": (4, _SAMPLED),
+    "lot_sizing(4)": (4, {}),
+    "knapsacks(5, 3)": (4, {}),
+    "sslp_10_50_50": (9, {}),
+    "sslp_5_25_100": (9, {}),
+    "stormG2_125": (9, {}),
+    "cargo_4node_256": (9, {}),
+    "assets_large": (9, {}),
+    "fxm3_6": (9, {}),
+    "pltexpA5_6": (9, {}),
+    "sizes3": (4, {}),
+    "ieee6-mini": (9, {"method": "nested", "gap": 0.02}),
+}
+_LIMIT, _PAYS = 4, 1.1
+
+
+def variants():
+    """By name, the fields of `Strategy` and the tuning constants that turn one part off."""
+    from nda.core.auto import tuning
+
+    fields = dataclasses.fields(nda.Strategy)
+    parts = {f.name: ({f.name: False}, []) for f in fields if f.default is True}
+    for name in ("multicut", "lp_phase", "stabilize", "selection"):
+        parts[name] = {name: False}, []
+    for name, constants in tuning.NEUTRAL.items():
+        parts[name] = {}, [(tuning, key, value) for key, value in constants.items()]
+    return parts
+
+
+@functools.cache
+def solver_of(name):
+    if name in gtcep.bundled_cases():
+        return functools.partial(gtcep.solve, name), False
+    problem = multistage(name) if "(" in name else nda.read(DATA / "smps" / name)
+    return functools.partial(nda.solve, problem), problem.maximize
+
+
+def run(name, seconds, goal=None, fields=None, patches=()):
+    """The seconds to the goal (inf if it is missed), and the bound and gap at the end."""
+    (solve, maximize), started, seen = solver_of(name), time.perf_counter(), []
+
+    def watch(line):
+        seen.append(
+            (time.perf_counter() - started, -line.upper_bound if maximize else line.lower_bound)
+        )
+        return seen[-1][1] >= goal if goal is not None else seen[-1][0] > seconds
+
+    with contextlib.ExitStack() as stack:
+        for patch in patches:
+            stack.enter_context(mock.patch.object(*patch))
+        options = INSTANCES[name][1] | {"strategy": nda.Strategy(**fields or {})}
+        result = solve(callback=watch, time_limit=1.2 * seconds + 2, **options)
+    if result.status == "optimal":
+        return time.perf_counter() - started, math.inf
+    if goal is None:
+        goal = seen[-1][1] - 1e-4 * abs(seen[-1][1])
+    return next((when for when, bound in seen if bound >= goal), math.inf), goal
+
+
+def main(parts=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", default="", help="a regular expression on the parts' names")
+    parser.add_argument("--instances", default="", help="a regular expression on their names")
+    args = parser.parse_args()
+    parts = {k: v for k, v in (parts or variants()).items() if re.search(args.only, k)}
+    ratios = {part: {} for part in parts}
+    for name in filter(re.compile(args.instances).search, INSTANCES):
+        goal = run(name, INSTANCES[name][0])[1]
+        before = run(name, _LIMIT * INSTANCES[name][0], goal)[0]
+        times = {k: run(name, _LIMIT * before, goal, *part)[0] for k, part in parts.items()}
+        # Most parts do not touch an instance, so the median is the default's time, with less noise.
+        usual = sorted([before, *times.values()])[len(times) // 2] if len(times) > 8 else before
+        for part, seconds in times.items():
+            ratios[part][name] = seconds / usual
+        print(name, f"{usual:.2f} s", {k: round(v[name], 2) for k, v in ratios.items()}, flush=True)
+    print(f"\n{HARDWARE}\n\n| Without | Slowest | Next | Fastest |\n" + "|---" * 4 + "|")
+    for part, own in ratios.items():
+        order = sorted(own, key=own.get, reverse=True)
+        cells = [
+            f"{f'> {_LIMIT}' if own[name] > _LIMIT else f'{own[name]:.2f}'} on `{name}`"
+            for name in (*order[:2], order[-1])
+        ]
+        print(f"| {part}{' (does not pay)' * (own[order[0]] < _PAYS)} | {' | '.join(cells)} |")
+
+
+if __name__ == "__main__":
+    main()
