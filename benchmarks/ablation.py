@@ -17,7 +17,7 @@ import time
 from unittest import mock
 
 import nda
-from benchmarks.support import DATA, HARDWARE, multistage
+from benchmarks.support import HARDWARE, instance
 from nda.models import gtcep
 
 _SAMPLED = {"sampling": nda.Sampling(simulations=2)}  # the closing simulation is not timed
@@ -60,7 +60,7 @@ def variants():
 def solver_of(name):
     if name in gtcep.bundled_cases():
         return functools.partial(gtcep.solve, name), False
-    problem = multistage(name) if "(" in name else nda.read(DATA / "smps" / name)
+    problem = instance(name)
     return functools.partial(nda.solve, problem), problem.maximize
 
 

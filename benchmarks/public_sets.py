@@ -25,6 +25,12 @@ TARGETS = {
     ),
 }
 PUBLISHED = {"20term": 254_300, "ssn": 9.9, "storm": 15_498_700, "lands_lsw": 225.6, "gbd": 1655.63}
+HIGHS = """
+import sys, nda
+from benchmarks.support import highs, instance
+problem = instance(sys.argv[1])
+print(highs(nda.extensive_form(problem), problem.maximize, mip_rel_gap=1e-6).upper)
+"""
 SCIP = """
 import sys, pyscipopt
 model = pyscipopt.Model()
@@ -81,8 +87,9 @@ def judge(row, done):
 def race(row, path, ours):
     """The peers' seconds, as text."""
     limits = [1.1 * ratio * ours for ratio in TARGETS[row["name"]]]
-    seconds, done = solve(path, "--method", "extensive", "--gap", 1e-6, limit=limits[0])
-    right = done is not None and judge(row, done)[0]
+    seconds, done = run(["-c", HIGHS, row["name"]], limits[0])
+    optimum, tolerance = float(row["objective"]), float(row["tolerance"])
+    right = done and not done.returncode and abs(float(done.stdout) / optimum - 1) <= tolerance
     times = [f"> {seconds:.0f}" if done is None else f"{seconds:.1f}" if right else "failed"]
     if row["stages"] != "2":
         return [*times, "two stages only"]

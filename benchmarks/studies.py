@@ -12,6 +12,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 
 import nda
+from benchmarks.support import highs
 from nda.io.tables import csv_text
 from nda.models import gtcep
 from nda.report import plot_bounds
@@ -22,7 +23,11 @@ PLAIN = nda.Strategy.textbook()
 
 def study(case, folder, **options):
     runs = {cuts: gtcep.solve(case, cuts=cuts, strategy=PLAIN, **options) for cuts in PATTERNS}
-    runs["extensive"] = gtcep.solve(case, method="extensive", **options)
+    stage = nda.extensive_form(gtcep.compile_case(case))
+    whole = highs(stage, seconds=options["time_limit"], mip_rel_gap=options["gap"])
+    ends = {"lower_bound": whole.lower, "upper_bound": whole.upper, "gap": whole.gap}
+    status = nda.Status.OPTIMAL if whole.is_done else nda.Status.TIME_LIMIT
+    runs["extensive"] = nda.Summary(status=status, objective=None, seconds=whole.seconds, **ends)
     assert max(r.lower_bound for r in runs.values()) <= min(
         r.upper_bound for r in runs.values()
     ) * (1 + 1e-7)

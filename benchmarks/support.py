@@ -2,11 +2,15 @@
 
 import copy
 import dataclasses
+import math
 import os
 import platform
 import runpy
+import time
 from pathlib import Path
+from types import SimpleNamespace
 
+import highspy
 import numpy as np
 
 import nda
@@ -31,6 +35,56 @@ def multistage(call):
     """One of the multistage problems, by a call such as "brazil(12)"."""
     name, arguments = call.rstrip(")").split("(")
     return runpy.run_path(str(MULTISTAGE / "problems.py"))[name](*map(int, arguments.split(",")))
+
+
+def instance(name):
+    """A multistage problem by its call, or a public one by its name."""
+    if "(" in name:
+        return multistage(name)
+    places = (
+        path for folder in ("smps", "siplib", "sof") for path in (DATA / folder).glob(f"{name}*")
+    )
+    return nda.read(next(path for path in places if name in (path.name, path.name.split(".")[0])))
+
+
+def resampled(name, count, seed=0):
+    """A two-stage problem with so many scenarios, in which each random entry is drawn anew."""
+    problem, rng = instance(name), np.random.default_rng(seed)
+    node = problem.nodes[last := problem.levels[1][0]]
+    [factor], changes = node.factors, {}
+    for kind in ("b", "c", "lb", "ub", "A"):
+        changes[kind] = {
+            k: rng.choice(values, count) for k, values in getattr(factor, kind).items()
+        }
+    drawn = nda.Factor(np.full(count, 1 / count), **changes)
+    return problem.with_nodes({last: nda.Node(node.stage, [drawn])})
+
+
+def highs(stage, maximize=False, seconds=math.inf, **options):
+    """Solve one program by HiGHS itself, with its own defaults but for the options given."""
+    model, A, started = highspy.Highs(), stage.A, time.perf_counter()
+    model.silent()
+    for name, value in (options | {"time_limit": float(seconds)}).items():
+        model.setOptionValue(name, value)
+    limits = [
+        np.where(stage.sense == side, end, stage.b)
+        for side, end in (("<=", -np.inf), (">=", np.inf))
+    ]
+    model.passModel(
+        *(A.shape[1], A.shape[0], A.nnz, 2, -1 if maximize else 1, stage.offset),
+        *(stage.c, stage.lb, stage.ub, *limits),
+        *(A.indptr.astype(np.int32), A.indices.astype(np.int32), A.data),
+        stage.integrality.astype(np.int32),
+    )
+    model.run()
+    info, is_done = model.getInfo(), model.getModelStatus() == highspy.HighsModelStatus.kOptimal
+    worst = -math.inf if maximize else math.inf
+    value = info.objective_function_value if info.primal_solution_status == 2 else worst
+    bound = info.mip_dual_bound if stage.integrality.any() else value if is_done else -worst
+    gap = abs(value - bound) / max(abs(value), 1e-12) if math.isfinite(value - bound) else math.inf
+    lower, upper = (value, bound) if maximize else (bound, value)
+    seconds = time.perf_counter() - started
+    return SimpleNamespace(lower=lower, upper=upper, gap=gap, is_done=is_done, seconds=seconds)
 
 
 def seconds_to(result, gap):

@@ -11,6 +11,7 @@ import pytest
 import nda
 from benchmarks.support import (
     DATA,
+    highs,
     perturbed,
     seconds_to,
     ten_years_of_118_buses,
@@ -102,9 +103,10 @@ def test_perturbed_to_one_percent(benchmark, case):
 @pytest.mark.parametrize("case", RANGES)
 def test_extensive_form_in_ten_times_as_long(benchmark, case):
     ours = plan(benchmark, case, gap=0.02)
-    whole = gtcep.solve(case, method="extensive", gap=0.02, time_limit=10 * ours.seconds, workers=2)
-    benchmark.extra_info["extensive"] = whole.seconds, whole.lower_bound, whole.upper_bound
-    assert whole.lower_bound <= ours.upper_bound and ours.lower_bound <= whole.upper_bound
+    stage = nda.extensive_form(gtcep.compile_case(case))
+    whole = highs(stage, seconds=10 * ours.seconds, mip_rel_gap=0.02)
+    benchmark.extra_info["extensive"] = vars(whole)
+    assert whole.lower <= ours.upper_bound and ours.lower_bound <= whole.upper
 
 
 @pytest.mark.benchmark(group="ieee24 to 1%")

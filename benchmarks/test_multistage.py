@@ -13,7 +13,7 @@ import zipfile
 import pytest
 
 import nda
-from benchmarks.support import DATA, MULTISTAGE, multistage, timed
+from benchmarks.support import DATA, MULTISTAGE, highs, instance, multistage, resampled, timed
 
 pytestmark = [
     pytest.mark.long,
@@ -98,6 +98,7 @@ INTEGER = {
     "knapsacks(5, 3)": (120, 1, 1319.2, 1367.35),
     "dcap233_200": (120, 1, 1834.56, 1834.58),
     "sizes3": (120, 1, 224_433.6, 224_433.8),
+    "sslp_10_50_1000": (120, 2, -351.8, -351.6),
     "lot_sizing(4)": (300, 2, 1383, 1539.04),
     "lot_sizing(16)": (300, 2, 5520, float("inf")),
 }
@@ -106,10 +107,18 @@ INTEGER = {
 @pytest.mark.parametrize("name", INTEGER)
 def test_integer(benchmark, name):
     seconds, workers, low, high = INTEGER[name]
-    problem = multistage(name) if "(" in name else nda.read(DATA / "smps" / name)
-    options = {"time_limit": seconds, "workers": workers, "gap": 0.05 if workers > 1 else 1e-4}
+    problem = instance(name)
+    options = {"time_limit": seconds, "workers": workers, "gap": 0.01 if "lot" in name else 1e-4}
     result = timed(benchmark, lambda: nda.solve(problem, **options))
     assert result.lower_bound <= high and result.upper_bound >= low
+
+
+def test_five_thousand_scenarios(benchmark):
+    problem = resampled("dcap233_500", 5000)
+    result = timed(benchmark, lambda: nda.solve(problem, time_limit=300, workers=2))
+    peer = highs(nda.extensive_form(problem), seconds=300)
+    benchmark.extra_info["highs"] = vars(peer)
+    assert result.lower_bound <= peer.upper and peer.lower <= result.upper_bound
 
 
 @pytest.mark.parametrize("cuts", ["B", "SB", "I", "L", "C", "auto"])

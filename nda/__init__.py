@@ -34,6 +34,7 @@ from nda.core.risk import CVaR, RiskMeasure
 from nda.core.stage import Stage
 from nda.cuts.benders import Benders
 from nda.cuts.cells import CellCuts
+from nda.cuts.consensus import DualDecomposition
 from nda.cuts.duals import LevelBundle, Subgradient
 from nda.cuts.integer import IntegerOptimality
 from nda.cuts.lagrangian import Lagrangian
@@ -60,6 +61,7 @@ from nda.io.mps import write_mps
 from nda.io.sof.writer import write_sof
 from nda.solvers import get_backend, solve_with_retries
 from nda.solvers.protocol import Backend, Limits, Program, Solution, SolverModel, SolveStatus
+from nda.split import Split, SplitResult, decompose
 
 __version__ = "0.2.0"
 __all__ = [
@@ -76,6 +78,7 @@ __all__ = [
     "Decisions",
     "Domain",
     "Dominance",
+    "DualDecomposition",
     "DualMethod",
     "Edge",
     "Estimate",
@@ -114,6 +117,8 @@ __all__ = [
     "SolveStatus",
     "SolverError",
     "SolverModel",
+    "Split",
+    "SplitResult",
     "Stage",
     "Status",
     "StoppingRule",
@@ -125,6 +130,7 @@ __all__ = [
     "Worker",
     "WorkerLost",
     "cost_expansion",
+    "decompose",
     "evaluate",
     "extensive_form",
     "get_backend",

@@ -22,12 +22,13 @@ from nda.core.nested.snapshot import Saved
 from nda.core.nodes import Name, Node
 from nda.core.options import Options, Sampling, Strategy
 from nda.core.passes import ForwardPass
+from nda.core.policy import Policy
 from nda.core.problem import Problem
 from nda.core.progress import Iteration, Status, StoppingRule
 from nda.core.result import Result, Summary, result_of, summary_of
 from nda.core.risk import RiskMeasure
 from nda.core.run import Nested
-from nda.core.stage import numbers, vector
+from nda.core.stage import by_member, numbers, vector
 from nda.cuts.protocol import CutFamily, Schedule
 from nda.errors import InputError, SolverError
 from nda.io.checkpoint import CheckpointFile
@@ -99,6 +100,7 @@ class _Driver:
 
     def __init__(self, method: Any, result: Callable[[Any], Any]) -> None:
         self._method, self._result = method, lambda: result(method)
+        self._shown = len(method.progress.history)
 
     @property
     def status(self) -> Status | None:
@@ -108,12 +110,14 @@ class _Driver:
     def step(self) -> Iteration | None:
         """Do one iteration and return it; None once the run is over."""
         progress = self._method.progress
-        done = len(progress.history)
-        if self.status is None:
+        if self.status is None and self._shown == len(progress.history):
             self._guarded(lambda: progress.step(self._method))
             if self.status is not None:
                 self._method.save()
-        return progress.history[-1] if len(progress.history) > done else None
+        if self._shown == len(progress.history):
+            return None
+        self._shown += 1  # the extensive form can write lines in the course of an iteration
+        return progress.history[self._shown - 1]
 
     def _run_out(self) -> Any:
         try:
@@ -122,6 +126,7 @@ class _Driver:
         except KeyboardInterrupt:
             self._method.progress.status = Status.INTERRUPTED
         self._guarded(self._method.finish)
+        self._shown = len(self._method.progress.history)
         self.close()
         return self._result()
 
@@ -182,7 +187,8 @@ def solve_extensive(
 
 def _whole(problem: Problem, options: Options) -> Result:
     progress, decisions = solve_whole(problem, options)
-    return Result(**summary_of(progress), decisions=decisions)
+    policy = Policy.of_plan(problem, options, decisions)
+    return Result(**summary_of(progress), decisions=decisions, _policy=policy)
 
 
 def solve_expansion(
@@ -260,6 +266,7 @@ def evaluate(problem: Problem, decision: Any, **options: Any) -> Result:
     stage, size = node.stage, len(node.stage.c)
     if not isinstance(decision, Mapping):
         decision = dict(enumerate(vector("decision", decision, size)))
+    decision = by_member("decision", decision, stage.column_names)
     names = {key: k for k, key in enumerate(stage.column_names or ())} | {k: k for k in range(size)}
     if unknown := [key for key in decision if key not in names]:
         raise InputError(f"decision: stage {name!r} has no column {unknown[0]!r}")

@@ -39,5 +39,8 @@ NOISE_SHARE = 1e-10
 NOISE = 1e-9
 # Share by which a bound must pass a plan before that disproves what the user gave.
 CONTRADICTION = 1e-4
+# Share of a row's terms by which the plan of a split model may miss it, and the like for a reduced
+# cost. The parts are checked far more closely, but their errors add up along a budget.
+WHOLE_MODEL = 1e-6
 # Amount by which probabilities may miss a sum of 1; files often print six digits.
 PROBABILITY = 1e-6

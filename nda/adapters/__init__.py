@@ -3,19 +3,51 @@
 import importlib
 import os
 from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from nda.adapters.matrices import Matrices
+from nda.adapters.matrices import Array, Matrices
 from nda.errors import InputError
 
 _ADAPTERS = {"highspy": "highs", "mip": "python_mip", "pyomo": "pyomo", "linopy": "linopy"}
 
 
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The way back to a model: its own row for each of a stage's, their names, and its `load`."""
+
+    rows: Array
+    row_names: Sequence[str] | None
+    load: Callable[..., None] | None
+
+    def own_duals(self, duals: Array) -> Array:
+        """A dual for each of the model's own rows. Of a row's two limits, only one binds."""
+        return np.bincount(self.rows, duals, len(self.row_names or ()))
+
+
 def read_model(model: Any, state_in: Any, state_out: Any) -> dict[str, Any]:
     """The arguments of `Stage` for a model or a file, and its states."""
+    adapter = _adapter(model)
+    state_in, state_out = (_keys(adapter, model, given) for given in (state_in, state_out))
+    return _arguments(adapter.matrices(model, state_in)) | {
+        "state_in": state_in,
+        "state_out": state_out,
+    }
+
+
+def read_whole(model: Any) -> tuple[dict[str, Any], Source]:
+    """The arguments of `Stage` for a model or a file, and the way back."""
+    found: Matrices = _adapter(model).matrices(model, [])
+    own = np.arange(len(found.row_lower)) if found.owners is None else found.owners
+    names = _unique(found.row_names if found.owner_names is None else found.owner_names)
+    return _arguments(found), Source(np.append(own, own[_ranged(found)]), names, found.load)
+
+
+def _adapter(model: Any) -> Any:
     packages = [kind.__module__.split(".")[0] for kind in type(model).__mro__]
     name = next((_ADAPTERS[package] for package in packages if package in _ADAPTERS), None)
     if name is None and not isinstance(model, str | os.PathLike):
@@ -23,8 +55,10 @@ def read_model(model: Any, state_in: Any, state_out: Any) -> dict[str, Any]:
     adapter = importlib.import_module(f"nda.adapters.{name or 'highs'}")
     if name is not None and not adapter.is_model(model):
         raise InputError(_unknown(model))
-    state_in, state_out = (_keys(adapter, model, given) for given in (state_in, state_out))
-    found: Matrices = adapter.matrices(model, state_in)
+    return adapter
+
+
+def _arguments(found: Matrices) -> dict[str, Any]:
     columns = _unique(found.column_names)
     return _rows(found) | {
         "c": found.c,
@@ -34,8 +68,6 @@ def read_model(model: Any, state_in: Any, state_out: Any) -> dict[str, Any]:
         "offset": found.offset,
         "maximize": bool(found.maximize),
         "column_names": columns,
-        "state_in": _spread(state_in, columns),
-        "state_out": _spread(state_out, columns),
     }
 
 
@@ -48,7 +80,8 @@ def _unknown(model: Any) -> str:
 
 def _keys(adapter: Any, model: Any, given: Any) -> list[Any]:
     """States as names or indices, with the library's own variables replaced by theirs."""
-    listed = given if isinstance(given, list | tuple | range | np.ndarray) else [given]
+    given = list(given.flat) if isinstance(given, np.ndarray) else given
+    listed = given if isinstance(given, list | tuple | range) else [given]
     keys: list[Any] = []
     for key in listed:
         try:
@@ -60,27 +93,25 @@ def _keys(adapter: Any, model: Any, given: Any) -> list[Any]:
     return keys
 
 
-def _spread(keys: list[Any], names: list[str] | None) -> list[Any]:
-    """The keys, with the name of an indexed variable replaced by those of its members."""
-    members: dict[Any, list[str]] = {}
-    for name in names or ():
-        members.setdefault(name.rpartition("[")[0], []).append(name)
-    members |= {name: [name] for name in names or ()}
-    return [name for key in keys for name in members.get(key, [key])]
-
-
 def _unique(names: list[str]) -> list[str] | None:
     """The names, with its index in place of one that is missing and after one that is repeated."""
+    if len(distinct := set(names)) == len(names) and "" not in distinct:
+        return names or None
     counts = Counter(names)
     labels = [n if n and counts[n] == 1 else f"{n}#{k}" for k, n in enumerate(names)]
     return labels if any(names) else None
+
+
+def _ranged(found: Matrices) -> Array:
+    low, high = found.row_lower, found.row_upper
+    return np.flatnonzero((low > -1e20) & (high < 1e20) & (low != high))
 
 
 def _rows(found: Matrices) -> dict[str, Any]:
     """One limit for each row. Rows keep their places: a free one is emptied, a range gets a second."""
     low, high = found.row_lower, found.row_upper
     has_low, has_high = low > -1e20, high < 1e20
-    ranged = np.flatnonzero(has_low & has_high & (low != high))
+    ranged = _ranged(found)
     A = sp.csr_array(sp.diags_array((has_low | has_high) * 1.0, shape=(len(low),) * 2) @ found.A)
     names = list(found.row_names)
     for row in ranged.tolist() if any(names) else ():
@@ -88,9 +119,8 @@ def _rows(found: Matrices) -> dict[str, Any]:
     return {
         "A": sp.vstack([A, A[ranged]]),
         "b": np.append(np.where(has_low, low, np.where(has_high, high, 0.0)), high[ranged]),
-        "sense": [
-            *np.where(low == high, "==", np.where(has_low, ">=", "<=")),
-            *["<="] * len(ranged),
-        ],
+        "sense": np.append(
+            np.where(low == high, "==", np.where(has_low, ">=", "<=")), np.full(len(ranged), "<=")
+        ),
         "row_names": _unique(names),
     }

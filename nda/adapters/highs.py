@@ -1,5 +1,6 @@
 """highspy models, and the LP and MPS files that HiGHS reads."""
 
+import functools
 import os
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from nda.adapters.matrices import Matrices, not_linear
+from nda.adapters.matrices import Array, Matrices, not_linear
 from nda.errors import InputError
 
 
@@ -26,6 +27,11 @@ def keys(model: Any, variable: Any) -> list[int]:
 
 def matrices(model: Any, state_in: list[Any]) -> Matrices:
     """The model's own arrays."""
+    load = functools.partial(_load, model) if isinstance(model, highspy._core._Highs) else None
+    if load and model.getNumLinearObjectives():
+        raise InputError(
+            "the model has objectives from addLinearObjective; set one plain objective"
+        )
     model = _read(Path(model)) if isinstance(model, str | os.PathLike) else model
     model = model.getModel() if hasattr(model, "getModel") else model
     if isinstance(model, highspy.HighsModel) and any(model.hessian_.value_):
@@ -47,7 +53,16 @@ def matrices(model: Any, state_in: list[Any]) -> Matrices:
         integer=np.array([kind == kinds.kInteger for kind in lp.integrality_] or False),
         column_names=_padded(lp.col_names_, lp.num_col_),
         row_names=_padded(lp.row_names_, lp.num_row_),
+        load=load,
     )
+
+
+def _load(model: Any, x: Array, duals: Array | None, objective: float, is_optimal: bool) -> None:
+    solution = highspy.HighsSolution()
+    solution.col_value, solution.value_valid = x, True
+    if duals is not None:
+        solution.row_dual, solution.dual_valid = duals, True
+    model.setSolution(solution)
 
 
 def _padded(names: list[str], size: int) -> list[str]:

@@ -1,12 +1,14 @@
 """linopy models, through their `matrices`."""
 
+import functools
+import itertools
 from typing import Any
 
 import linopy
 import numpy as np
 import scipy.sparse as sp
 
-from nda.adapters.matrices import Matrices, not_linear
+from nda.adapters.matrices import Array, Matrices, not_linear
 from nda.errors import InputError
 
 
@@ -50,9 +52,38 @@ def matrices(model: Any, state_in: list[Any]) -> Matrices:
         integer=found.vtypes != "C",
         column_names=_names(model.variables, found.vlabels),
         row_names=_names(model.constraints, found.clabels),
+        load=functools.partial(_load, model, (found.vlabels, found.clabels)),
     )
 
 
 def _names(container: Any, labels: Any) -> list[str]:
-    places = container.get_label_position(labels) if len(labels) else []
-    return [name + f"[{','.join(map(str, at.values()))}]" * bool(at) for name, at in places]
+    """The names of some labels. Asking linopy for each would take longer than solving."""
+    by_label = np.empty(np.max(labels, initial=-1) + 1, object)
+    for name in container:
+        own = container[name].labels
+        flat = own.values.ravel()
+        axes = [[str(key) for key in own.get_index(dim)] for dim in own.dims]
+        wanted = (flat >= 0) & (flat < len(by_label))
+        places = itertools.compress(itertools.product(*axes), wanted)
+        by_label[flat[wanted]] = [f"{name}[{','.join(at)}]" if at else name for at in places]
+    return by_label[labels].tolist()
+
+
+def _load(
+    model: Any, labels: Any, x: Array, duals: Array | None, value: float, is_optimal: bool
+) -> None:
+    parts = []
+    for container, own, values in zip((model.variables, model.constraints), labels, (x, duals)):
+        size = (
+            0
+            if values is None
+            else max((container[name].range[1] for name in container), default=0)
+        )
+        parts.append(by_label := np.full(size, np.nan))
+        if values is not None:
+            by_label[own] = values
+    status = linopy.constants.Status.from_termination_condition(
+        "optimal" if is_optimal else "suboptimal"
+    )
+    status.status = linopy.constants.SolverStatus.ok
+    model.assign_result(linopy.constants.Result(status, linopy.constants.Solution(*parts, value)))

@@ -4,6 +4,7 @@ An adapter is a module with `is_model(model)`, `matrices(model, state_in)`, and 
 variable)`, which gives the names or indices of one of the library's variables.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,11 @@ from nda.solvers.protocol import Array
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Matrices:
-    """A linear model with `row_lower <= A @ x <= row_upper`. A missing name is empty."""
+    """A linear model with `row_lower <= A @ x <= row_upper`. A missing name is empty.
+
+    If a library's own rows are not these, `owners` has the own one for each, and `owner_names` their
+    names. `load(x, duals, objective, is_optimal)` writes an answer, with a dual for each own row.
+    """
 
     c: Array
     offset: float
@@ -26,6 +31,9 @@ class Matrices:
     integer: Array
     column_names: list[str]
     row_names: list[str]
+    owners: Array | None = None
+    owner_names: list[str] | None = None
+    load: Callable[..., None] | None = None
 
 
 def not_linear(what: str) -> InputError:

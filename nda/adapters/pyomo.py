@@ -1,14 +1,15 @@
 """Pyomo models, through Pyomo's compiler of standard forms."""
 
+import functools
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 import scipy.sparse as sp
 from pyomo.common.errors import PyomoException
-from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler
+from pyomo.repn.plugins import standard_form
 
-from nda.adapters.matrices import Matrices, not_linear
+from nda.adapters.matrices import Array, Matrices, not_linear
 from nda.errors import InputError
 
 
@@ -24,25 +25,26 @@ def keys(model: Any, variable: Any) -> list[str]:
 
 def matrices(model: Any, state_in: list[Any]) -> Matrices:
     """A column for every variable, also one that is fixed or unused, in the order of declaration."""
+    if not hasattr(model, "is_constructed"):
+        raise InputError("a model of pyomo.kernel is not supported; use pyomo.environ")
     if not model.is_constructed():
         raise InputError("the Pyomo model is abstract; pass model.create_instance(...)")
-    variables = list(model.component_data_objects(pyo.Var))
-    states = set(state_in)
-    # The compiler makes a constant of a fixed variable, but an incoming state must stay a column.
-    held = [
-        v
-        for k, v in enumerate(variables)
-        if v.fixed and not states.isdisjoint((k, v.name, v.parent_component().name))
-    ]
+    if not model.active:
+        raise InputError(f"the Pyomo block {model.name!r} is deactivated")
+    blocks = model.block_data_objects(active=True)
+    variables = [v for b in blocks for v in b.component_data_objects(pyo.Var, descend_into=False)]
+    declared = {id(v): k for k, v in enumerate(model.component_data_objects(pyo.Var))}
+    variables.sort(key=lambda v: declared[id(v)])
+    if not declared:
+        raise InputError("the Pyomo model has no variables")
+    # The compiler makes a constant of a fixed variable. It should stay a column, which a factor or
+    # a state can change, unless it multiplies another.
+    fixed, states = [(k, v) for k, v in enumerate(variables) if v.fixed], set(state_in)
     try:
-        for variable in held:
-            variable.unfix()
-        form = LinearStandardFormCompiler().write(model, mixed_form=True, set_sense=None)
-    except (ValueError, PyomoException) as error:
-        raise not_linear(f"a part that Pyomo cannot write as a matrix ({error})") from None
-    finally:
-        for variable in held:
-            variable.fix()
+        form = _compiled(model, [v for _, v in fixed])
+    except InputError:
+        held = [v for k, v in fixed if states & {k, v.name, v.parent_component().name}]
+        form = _compiled(model, held)
     if len(form.objectives) > 1:
         raise InputError(f"the Pyomo model has {len(form.objectives)} active objectives")
     place = {id(v): k for k, v in enumerate(variables)}
@@ -52,7 +54,9 @@ def matrices(model: Any, state_in: list[Any]) -> Matrices:
     place, used = {id(v): k for k, v in enumerate(variables)}, len(form.columns)
     places = np.arange(used), [place[id(v)] for v in form.columns]
     spread = sp.csr_array((np.ones(used), places), shape=(used, len(variables)))
-    bounds = np.array([(v.value, v.value) if v.fixed else v.bounds for v in variables], float)
+    bounds = np.array([_bounds(v) for v in variables], float)
+    rows = list(model.component_data_objects(pyo.Constraint, active=True))
+    own = {id(row): k for k, row in enumerate(rows)}
     b, side = np.array(form.rhs, float), np.array([int(kind) for _, kind in form.rows])
     return Matrices(
         c=(form.c @ spread).toarray().sum(axis=0),
@@ -66,7 +70,47 @@ def matrices(model: Any, state_in: list[Any]) -> Matrices:
         integer=np.array([v.is_integer() for v in variables]),
         column_names=[v.name for v in variables],
         row_names=[_row_name(row, int(kind)) for row, kind in form.rows],
+        owners=np.array([own[id(row)] for row, _ in form.rows], int),
+        owner_names=[row.name for row in rows],
+        load=functools.partial(_load, model, variables, rows),
     )
+
+
+def _compiled(model: Any, freed: list[Any]) -> Any:
+    compiler = standard_form.LinearStandardFormCompiler()
+    formats = getattr(standard_form, "StandardFormFormat", None)  # from Pyomo 6.11
+    mixed = {"format": formats.MIXED_STANDARD_FORM} if formats else {"mixed_form": True}
+    try:
+        for variable in freed:
+            variable.unfix()
+        return compiler.write(model, set_sense=None, **mixed)
+    except (ValueError, PyomoException) as error:
+        raise not_linear(f"a part that Pyomo cannot write as a matrix ({error})") from None
+    finally:
+        for variable in freed:
+            variable.fixed = True
+
+
+def _bounds(variable: Any) -> list[float | None]:
+    ends = (variable.value,) * 2 if variable.fixed else (variable.lower, variable.upper)
+    values = [None if end is None else pyo.value(end, exception=False) for end in ends]
+    if any(
+        value is None and (end is not None or variable.fixed) for end, value in zip(ends, values)
+    ):
+        raise InputError(
+            f"the variable {variable.name} is bounded or fixed by something without a value"
+        )
+    return values
+
+
+def _load(
+    model: Any, variables: list[Any], rows: list[Any], x: Array, duals: Array | None, *_: Any
+) -> None:
+    """Duals go into the suffix `dual`, if the model has one, as they do after any solver."""
+    for variable, value in zip(variables, x.tolist()):
+        variable.set_value(value, skip_validation=True)
+    if duals is not None and isinstance(suffix := getattr(model, "dual", None), pyo.Suffix):
+        suffix.update(zip(rows, duals.tolist()))
 
 
 def _row_name(row: Any, side: int) -> str:

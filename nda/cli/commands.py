@@ -50,6 +50,8 @@ def solve(args: Namespace, console: Console) -> int:
         return _run(
             args, console, lambda **common: nda.solve_extensive(problem, **options, **common)
         )
+    if args.method == "nested" or (args.out and len(problem.levels) > 2):  # which needs good cuts
+        options["strategy"] = nda.Strategy(extensive=False)
     nested = functools.partial(nda.solve, problem, **options)
     # These options ask for iterations or for a policy, which the extensive form does not have.
     plain = not unused and (args.max_iterations, args.checkpoint, args.out) == (None,) * 3

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from nda.core.nodes import Name
+from nda.core.stage import position
 from nda.errors import InputError, nearest
+from nda.names import family_of
 from nda.solvers.protocol import Array
 
 TABLE_COLUMNS = "path", "stage", "node", "kind", "name", "value"
@@ -40,7 +42,8 @@ class Decisions:
     """A node's decisions: a row of `x` for each incoming `state` and `outcome` that was met.
 
     `outcome` has a column per factor. `cost` is the stage's own, undiscounted. In a simulation,
-    `path` and `stage` say whose row it is. `decisions["name"]` is that column of `x`. If duals were
+    `path` and `stage` say whose row it is. `decisions["name"]` is that column of `x`, or a family's
+    columns. If duals were
     asked for, `duals` has a column per row, and `marginal_values` one per incoming state.
     """
 
@@ -59,7 +62,7 @@ class Decisions:
     state_names: Sequence[str] | None = field(default=None, repr=False)
 
     def __getitem__(self, column: str | int) -> Array:
-        return self.x[:, _place("column", column, self.column_names)]
+        return self.x[:, position("column", column, self.column_names, self.x.shape[1])]
 
     def dual(self, row: str | int) -> Array:
         """The change in the node's objective, future cost included, per unit of a right-hand side.
@@ -74,19 +77,10 @@ class Decisions:
         return _priced(self.marginal_values, "incoming state", state, self.state_names)
 
 
-def _place(what: str, key: Any, names: Sequence[str] | None) -> Any:
-    if isinstance(key, str) and key not in (names or ()):
-        raise InputError(f"the stage has no {what} named {key!r}{nearest(key, names or ())}")
-    return list(names or ()).index(key) if isinstance(key, str) else key
-
-
 def _priced(table: Array | None, what: str, key: Any, names: Sequence[str] | None) -> Array:
     if table is None:
         raise InputError("these decisions have no duals; simulate or decide with duals=True")
-    try:
-        return table[:, _place(what, key, names)]
-    except IndexError:
-        raise InputError(f"there is no {what} {key!r}: the stage has {table.shape[1]}") from None
+    return table[:, position(what, key, names, table.shape[1])]
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,14 +100,18 @@ class Simulation:
 
         The columns are `path`, `stage`, `node`, `kind`, `name` and `value`. `kind` is "column",
         "cost", "dual" or "marginal value". What has no name goes by its index, as text. `names`
-        chooses some of them.
+        chooses some of them, or families of them.
         """
         names = [names] if isinstance(names, str | int) else names
-        wanted, seen, parts = None if names is None else set(map(str, names)), set(), []
+        wanted, seen, parts = None if names is None else set(map(str, names)), set[str](), []
         for node, own in self.decisions.items():
             for kind, values, labels in _series(own):
-                seen.update(labels)
-                kept = [k for k, label in enumerate(labels) if wanted is None or label in wanted]
+                seen.update(labels, map(family_of, labels))
+                kept = [
+                    k
+                    for k, label in enumerate(labels)
+                    if wanted is None or {label, family_of(label)} & wanted
+                ]
                 texts = (np.array(t, object) for t in (node, kind, [labels[k] for k in kept]))
                 steps = (np.reshape(np.asarray(a), (-1, 1)) for a in (own.path, own.stage))
                 arrays = np.broadcast_arrays(*steps, *texts, values[:, kept])

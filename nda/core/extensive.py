@@ -1,6 +1,7 @@
 """The extensive form: a whole scenario tree as one program."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +25,7 @@ from nda.solvers.protocol import Array, Backend, Limits, Program, Solution, Solv
 from nda.solvers.whole import solve_for_certain
 
 MOST_ENTRIES = 100_000_000  # nonzeros, rows and columns together: some 10 GB in a solver
+_COSTS = 1e-4, 1e5  # well above a solver's dual tolerance, and below where it hides small costs
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,27 +124,55 @@ def _repeated(node: Node, copies: _Copies) -> tuple[Program, float]:
     return program, float(copies.weight @ table[Kind.offset][:, 0])
 
 
+class Whole:
+    """The extensive form as a solver takes it: scaled, and with costs multiplied by `factor`.
+
+    If there is an offset, a plan `x` has one more entry, which is 1. `units` times it is the user's.
+    """
+
+    def __init__(self, scaling: Scaling, *, warn: bool = True) -> None:
+        problem = self._problem = scaling.given
+        self.stage, self._copies = _assemble(scaling.problem)
+        each = [np.tile(scaling.columns(n), len(self._copies[n].first)) for n in problem.nodes]
+        self.units = np.concatenate([*each, np.ones(int(self.stage.offset != 0))])
+        # Unlikely scenarios have small weights, which must stay above the solver's dual tolerance.
+        lightest = min(float(each.weight.min()) for each in self._copies.values())
+        self.lift = 2.0 ** round(-math.log2(min(max(lightest, 1e-4), 1.0)))
+        factor, self.unit = scaling.costs(warn=warn)
+        # Other units send a MIP solver down another path, so costs that suit it stay as they are.
+        sizes = abs(self.stage.c[self.stage.c != 0])
+        suit = self.stage.integrality.any() and ((sizes >= _COSTS[0]) & (sizes <= _COSTS[1])).all()
+        self.factor = math.copysign(1.0, factor) if suit else factor * self.lift
+        self.program = _minimising(self.stage, self.factor)
+
+    def decisions(self, x: Array) -> dict[Name, Decisions]:
+        """A plan of the program, by node and in the user's units."""
+        x, nodes = x * self.units, self._problem.nodes
+        return {name: _decisions(node, self._copies[name], x) for name, node in nodes.items()}
+
+    def start_from(self, decisions: Mapping[Name, Decisions]) -> Array | None:
+        """The reverse of `decisions`, if they have a row for each copy of each node."""
+        rows = {name: len(self._copies[name].first) for name in self._problem.nodes}
+        if rows != {name: len(own.x) for name, own in decisions.items()}:
+            return None
+        x = np.concatenate([*(decisions[name].x.ravel() for name in rows), [1.0]])
+        return x[: len(self.units)] / self.units
+
+
 def solve_whole(
     problem: Problem, options: Options, start: Array | None = None, *, warn: bool = True
 ) -> tuple[Progress, dict[Name, Decisions]]:
     """Solve the extensive form with the solver, limits, workers and checkpoint of `options`."""
-    progress, scaling = Progress(options), Scaling(problem)
-    progress.factor, progress.unit = scaling.costs(warn=warn)
-    stage, copies = _assemble(scaling.problem)
-    each = [np.tile(scaling.columns(name), len(copies[name].first)) for name in problem.nodes]
-    units = np.concatenate([*each, [1.0]])
-    # Unlikely scenarios have small weights, which must stay above the solver's dual tolerance.
-    lightest = min(float(each.weight.min()) for each in copies.values())
-    progress.factor *= (lift := 2.0 ** round(-math.log2(min(max(lightest, 1e-4), 1.0))))
-    program = _minimising(stage, progress.factor)
+    progress, whole = Progress(options), Whole(Scaling(problem), warn=warn)
+    progress.factor, progress.unit = whole.factor, whole.unit
     try:
-        found = _resumed(problem, options, program, progress, start, units, lift)
+        found = _resumed(problem, whole, progress, start)
     except Unreliable as error:
         progress.end(Status.STALLED, f"the extensive form cannot be solved reliably: {error}")
         return progress, {}
     progress.lower, progress.upper = found.bound, found.objective
     if found.status is SolveStatus.FAILED:
-        raise SolverError("the solver failed on the extensive form, also when retried", stage)
+        raise SolverError("the solver failed on the extensive form, also when retried", whole.stage)
     if found.status is SolveStatus.INFEASIBLE:
         progress.lower = math.inf
         progress.end(Status.INFEASIBLE, "nda.solve names the stage and the rows at fault")
@@ -153,10 +183,7 @@ def solve_whole(
     if found.status is SolveStatus.LIMIT:
         progress.end(Status.TIME_LIMIT)
     progress.end(Status.STALLED, "the solver's answer does not prove a gap this small")
-    decisions = {}
-    for name, node in problem.nodes.items() if found.x is not None else ():
-        decisions[name] = _decisions(node, copies[name], np.asarray(found.x))
-    return progress, decisions
+    return progress, {} if found.x is None else whole.decisions(found.x / whole.units)
 
 
 def solve_aside(
@@ -172,26 +199,24 @@ def solve_aside(
     return found
 
 
-def _resumed(
-    problem: Problem,
-    options: Options,
-    program: Program,
-    progress: Progress,
-    start: Array | None,
-    units: Array,
-    lift: float,
-) -> Solution:
+def _resumed(problem: Problem, whole: Whole, progress: Progress, start: Array | None) -> Solution:
     """Solve from the checkpoint's plan and bound. A search tree cannot be saved, but those can.
 
     `start` and the answer are in the user's units, which are `units` times the program's.
     """
+    options, program, units, lift = progress.options, whole.program, whole.units, whole.lift
     store, known = options.checkpoint, Solution(SolveStatus.LIMIT)
     fingerprint = f"extensive:{problem.fingerprint()}" if store else ""
     if saved := store and store.load(fingerprint):
         change = progress.factor / (saved.get("factor") or _unrecorded_factor(problem, lift))
         value, bound = saved["value"] * change, saved["bound"] * change
-        known = Solution(SolveStatus.LIMIT, value, bound, saved["x"])
-    start = known.x if start is None else np.append(start, 1.0)
+        known = Solution(
+            SolveStatus.LIMIT,
+            value,
+            bound,
+            None if saved["x"] is None else saved["x"][: len(units)],
+        )
+    start = known.x if start is None else np.append(start, 1.0)[: len(units)]
     limits = Limits(options.gap, 0.0, progress.deadline, options.workers)
     given = get_backend(options.solver), program, limits, None if start is None else start / units
     job = Job("the extensive form", solve_for_certain, given)
@@ -220,16 +245,12 @@ def _unrecorded_factor(problem: Problem, lift: float) -> float:
 
 def _minimising(stage: Stage, factor: float) -> Program:
     """The stage times `factor`. The offset becomes a column, so that the solver's gap counts it."""
-    p = stage.program()
-    return Program(
-        factor * np.append(p.c, stage.offset),
-        sp.csr_array((p.A.data, p.A.indices, p.A.indptr), shape=(len(p.b), len(p.c) + 1)),
-        p.b,
-        p.sense,
-        np.append(np.where(p.integer, np.ceil(p.lb - tolerances.WHOLE), p.lb), 1.0),
-        np.append(np.where(p.integer, np.floor(p.ub + tolerances.WHOLE), p.ub), 1.0),
-        np.append(p.integer, False),
-    )
+    p, size = stage.program(), len(stage.c) + (stage.offset != 0)
+    lb = np.append(np.where(p.integer, np.ceil(p.lb - tolerances.WHOLE), p.lb), 1.0)[:size]
+    ub = np.append(np.where(p.integer, np.floor(p.ub + tolerances.WHOLE), p.ub), 1.0)[:size]
+    A = sp.csr_array((p.A.data, p.A.indices, p.A.indptr), shape=(len(p.b), size))
+    c, integer = factor * np.append(p.c, stage.offset)[:size], np.append(p.integer, False)[:size]
+    return Program(c, A, p.b, p.sense, lb, ub, integer)
 
 
 def _decisions(node: Node, copies: _Copies, x: Array) -> Decisions:

@@ -40,7 +40,8 @@ class Edge:
 
     A parent's edges are alternatives whose probabilities sum to 1, except that a `block` is always
     paid for. The child's cost is multiplied by `discount`. `states` lists the positions in the
-    parent's `state_out` that the child reads, or those columns' names; by default, all.
+    parent's `state_out` that the child reads, or those columns' names; by default all, in their
+    order unless the child has the same names, or the same indices, in another.
     """
 
     parent: Name | None

@@ -70,6 +70,7 @@ class Speedups:
     branching: bool
     dual_pool: bool
     share_models: bool
+    moving_bounds: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,7 +103,10 @@ class Strategy:
     share_models: in a graph of very many nodes, let small LPs take turns in one solver model.
     replicas: on sampled paths, let each worker do whole passes, and exchange cuts between them.
     stretches: on a long horizon, let each of those workers pass over a part of the stages only.
-    extensive: let `cuts="auto"` finish a small problem on its extensive form, if cells stop paying.
+    extensive: on integer problems, let `cuts="auto"` share its time with the extensive form.
+    dual_decomposition: start two stages with continuous states and integer recourse on cuts "D".
+    moving_bounds: hand the solver a bound in place of a row with one column beside the state.
+    level_set: with many states, take trial states from inside the first stage's level set.
     tuning: adapt the families, the paths, the MIPs' gaps and the cuts kept to how the run goes.
     """
 
@@ -126,6 +130,9 @@ class Strategy:
     stretches: bool = True
     extensive: bool = True
     tuning: bool = True
+    dual_decomposition: bool = True
+    moving_bounds: bool = True
+    level_set: bool = True
 
     @classmethod
     def textbook(cls, **switched_on: Any) -> "Strategy":
@@ -147,6 +154,11 @@ class Strategy:
 def speedups_of(strategy: Strategy) -> Speedups:
     """The switches that go to the workers."""
     return Speedups(**{own.name: getattr(strategy, own.name) for own in fields(Speedups)})
+
+
+def leaves_sampling_open(options: "Options") -> bool:
+    """Whether the user has asked neither for sampled paths nor for a forward pass."""
+    return not options.sampling and options.forward is None
 
 
 @dataclass(frozen=True, kw_only=True)

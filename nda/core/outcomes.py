@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nda import tolerances
-from nda.core.stage import Stage, indices, numbers, vector
+from nda.core.stage import Stage, by_member, indices, numbers, vector
 from nda.errors import InputError
 from nda.solvers.protocol import Array
 
@@ -32,7 +32,8 @@ class Factor:
     """A discrete random variable that replaces entries of a stage.
 
     `b` maps a row, `c`, `lb` and `ub` a column, and `A` a `(row, column)` pair to one value per
-    probability. Rows and columns are indices, or the stage's names for them. A node's factors are
+    probability. Rows and columns are indices, or the stage's names for them. A family's name
+    takes such values for all its members, or a row of them for each. A node's factors are
     independent, and their product is never listed.
     """
 
@@ -171,6 +172,10 @@ def _entries(stage: Stage, factor: Factor, count: int) -> Any:
             given = {} if given is None else {0: given}
         if not isinstance(given, Mapping):
             raise InputError(f"a factor's {kind.name} must be a mapping, not {given!r}")
+        if kind is not Kind.A:
+            given = by_member(
+                kind.name, given, stage.row_names if kind is Kind.b else stage.column_names, 1
+            )
         keys, none = list(given), [0] * len(given)
         if kind is Kind.A:
             if any(isinstance(key, str) or np.shape(key) != (2,) for key in keys):

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -13,10 +13,13 @@ from nda.core.nested import snapshot, transfer
 from nda.core.nested.estimation import pinned_first
 from nda.core.nested.evaluator import Batch, Evaluator, Request
 from nda.core.nested.graph import Graph, GraphNode, Listed
+from nda.core.nested.node.prices import duals_of
+from nda.core.nested.node.spec import Ended
 from nda.core.nested.paths import GivenPaths, Paths, RandomPaths, Stop, walk
+from nda.core.nested.plan import Plan
 from nda.core.nested.record import cause_of
 from nda.core.nested.tree import as_decisions
-from nda.core.nodes import Edge, Name, Node
+from nda.core.nodes import Name, Node
 from nda.core.options import Options
 from nda.core.outcomes import Factor
 from nda.core.passes import monte_carlo
@@ -24,10 +27,14 @@ from nda.core.problem import Problem
 from nda.core.risk import RiskMeasure
 from nda.core.run import Nested
 from nda.core.scaling import Scaling
-from nda.core.stage import state_names, state_vector
-from nda.errors import InputError, check_number
+from nda.core.stage import by_member, state_names, state_vector
+from nda.errors import InputError, NdaError, check_number
 from nda.executors.dispatch import Dispatcher
 from nda.solvers.protocol import Array, Backend, Limits
+
+NO_CUTS = (
+    "the extensive form has a plan for its own outcomes, but no cuts and no policy; use nda.solve"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +60,19 @@ class Policy:
         settings = options.solver, options.risk, options.precision, gap
         return cls(run.problem, run.state(), run.fingerprint, *settings, run.graph.listed)
 
+    @classmethod
+    def of_plan(
+        cls, problem: Problem, options: Options, plan: Mapping[Name, Decisions]
+    ) -> "Policy":
+        """One that has no cuts, and can only follow a plan of the extensive form."""
+        state = {"decisions": snapshot.decisions_state(problem, plan)}
+        return cls(problem, state, "", options.solver, None, None, options.gap / 10, {})
+
+    @property
+    def has_cuts(self) -> bool:
+        """Whether it comes from a decomposition."""
+        return "pools" in self.state
+
     def plain(self) -> dict[str, Any]:
         """The fields, without the graph that is made from them."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -60,7 +80,10 @@ class Policy:
     @functools.cached_property
     def _graph(self) -> Graph:
         options = Options(solver=self.solver, risk=self.risk, precision=self.precision)
-        return snapshot.graph_from(self.state, Scaling(self.problem), options, self.listed)
+        scaling = Scaling(self.problem)
+        if not self.has_cuts:
+            return Graph(scaling, options, scaling.costs(warn=False)[0])
+        return snapshot.graph_from(self.state, scaling, options, self.listed)
 
     def cuts(self, name: Name) -> tuple[Array, Array]:
         """See `Result.cuts`."""
@@ -89,12 +112,21 @@ class Policy:
         paths: Paths = RandomPaths(count, monte_carlo, np.random.default_rng([seed, 2]))
         if scenarios is not None:
             paths = GivenPaths(graph, scenarios)
-        request = self._request()
-        if problem is None or _beginning(problem) == _beginning(self.problem):
-            plan = snapshot.decisions_from(self.problem, self.state["decisions"])
-            request = replace(request, boxes=pinned_first(graph, plan))
+        request, plan = self._request(), None
+        found = snapshot.decisions_from(self.problem, self.state["decisions"])
+        is_own = problem is None or problem.fingerprint() == self.problem.fingerprint()
+        if is_own and found and not self.problem.is_cyclic:
+            plan = Plan(graph, found, paths.count)
+        elif not self.has_cuts and not (found and len(self.problem.levels) <= 2):
+            raise NdaError(NO_CUTS)
+        elif problem is None or _beginning(problem) == _beginning(self.problem):
+            request = replace(request, boxes=pinned_first(graph, found))
+        elif not self.has_cuts:
+            raise NdaError(NO_CUTS)
         with contextlib.closing(Dispatcher(workers)) as dispatcher:
-            totals, stops = walk(graph, evaluator := Evaluator(dispatcher), paths, request)
+            totals, stops = walk(
+                graph, evaluator := Evaluator(dispatcher), paths, request, plan=plan
+            )
             decisions = {
                 node.name: _decisions(graph, evaluator, node, stop, paths.count, duals)
                 for node, stop in stops.items()
@@ -106,6 +138,11 @@ class Policy:
         graph, stage = self._graph, self.problem.nodes[self._graph.named(name).name].stage
         state = state_vector("state", state, stage, "state_in")
         given = {key: value for key, value in data.items() if value is not None}
+        for key in given.keys() & {"b", "c", "lb", "ub"}:
+            if isinstance(given[key], Mapping):
+                given[key] = by_member(
+                    key, given[key], stage.row_names if key == "b" else stage.column_names
+                )
         named = replace(stage, name=stage.name or str(name))  # for messages
         node = transfer.on_node(graph, name, Node(named, [Factor([1.0], **given)]))
         states, first = graph.incoming(node, state)[None], np.zeros(1, np.int32)
@@ -115,6 +152,8 @@ class Policy:
             if not answers.decided[0]:
                 cause = cause_of(node, answers.infeasibilities[0])
                 raise InputError(f"at this state and with these data, no decision meets {cause}")
+            if answers.ended[0] != Ended.SOLVED:
+                raise InputError(f"with these data, the cost of stage {name!r} falls without limit")
             stop = Stop(first, first, np.ones(1), states, first[None], answers)
             found = _decisions(graph, evaluator, node, stop, 1, duals)
         return replace(found, outcome=np.zeros((1, 0), np.int32), path=None, stage=None)
@@ -124,10 +163,12 @@ class Policy:
 
 
 def _beginning(problem: Problem) -> str:
-    """A digest of the first node and the state that it starts from."""
-    edge = problem.edges[0]
-    first = {edge.child: problem.nodes[edge.child]}, [Edge(None, edge.child, states=edge.states)]
-    return Problem(*first, initial_state=problem.initial_state).fingerprint()
+    """A digest of the first nodes and the state that they start from."""
+    edges = problem.children[None]
+    first = {edge.child: problem.nodes[edge.child] for edge in edges}
+    return Problem(
+        first, edges, initial_state=problem.initial_state, maximize=problem.maximize
+    ).fingerprint()
 
 
 def _decisions(
@@ -147,7 +188,9 @@ def _decisions(
         met = np.hstack([states, outcomes])[solved]
         _, first, spread = np.unique(met, axis=0, return_index=True, return_inverse=True)
         distinct = (array[solved[first]] for array in (states, outcomes, answers.x))
-        table[solved] = evaluator.duals(node, rows, *distinct)[spread.ravel()] / graph.factor
+        lps = Request("simulation", Limits(), "all")
+        prices = evaluator.map(duals_of, node, lps, (rows,), tuple(distinct))
+        table[solved] = prices[spread.ravel()] / graph.factor
     units = graph.scaling.columns(node.name)[stage.state_in]
     prices = table[:, :rows] * graph.scaling.rows(node.name) + 0.0
     found = replace(

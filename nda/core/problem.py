@@ -10,9 +10,11 @@ import numpy as np
 
 from nda.core.nodes import Edge, Name, Node, Step, add_layer
 from nda.core.outcomes import checked_probabilities
+from nda.core.scenarios import two_stages
 from nda.core.stage import LARGEST, Stage, indices, numbers, state_names, state_vector, vector
 from nda.core.topology import check_cycles, find_levels
 from nda.errors import InputError
+from nda.names import family_of
 from nda.solvers.protocol import Array
 
 _EDGES_AT_ONCE = 10_000
@@ -56,6 +58,10 @@ class Problem:
         entered = {edge.child for edge in edges}
         if orphans := [name for name in given if name not in entered]:
             raise InputError(f"no edge leads to stage {orphans[0]!r}")
+        if not leaving[None]:
+            raise InputError(
+                "no edge leads from the start; add Edge(None, name) for the first node"
+            )
         leaving = {name: _possible(name, out) for name, out in leaving.items()}
         self.levels, self.is_cyclic = find_levels(leaving)
         self.nodes: dict[Name, Node] = {n: given[n] for level in self.levels for n in level}
@@ -80,6 +86,8 @@ class Problem:
             parent = None if edge.parent is None else nodes[edge.parent].stage
             names = state_names(parent, "state_out") if parent else []
             states = indices(f"{where}: states", edge.states, size, names=names)
+        elif edge.states is None and edge.parent is not None:
+            states = _matched(nodes[edge.parent].stage, nodes[edge.child].stage, states)
         if len(states) != (reads := len(nodes[edge.child].stage.state_in)):
             raise InputError(
                 f"{where}: state_in has {reads} entries, but {source} has {len(states)}"
@@ -151,7 +159,7 @@ class Problem:
         `transitions[0]` has one row.
         """
         _require_stages(stages)
-        if len(transitions) != len(stages):
+        if not np.iterable(transitions) or len(transitions) != len(stages):
             raise InputError(f"transitions must have one matrix for each of {len(stages)} stages")
         discounts = [1.0, *vector("discount", discount, len(stages) - 1)]
         nodes: dict[Name, Node] = {}
@@ -218,6 +226,25 @@ class Problem:
         ]
         return cls({"master": master, **dict(enumerate(blocks))}, edges, maximize=maximize)
 
+    @classmethod
+    def from_scenarios(cls, models: Any, first_stage: Any, probabilities: Any = None) -> "Problem":
+        """Two stages, from one whole model for each scenario, in a list or by name.
+
+        `first_stage` names the variables, or families of them, that are decided before the
+        scenario is known. They are matched by name, and their cost counts once. The scenarios are
+        equally likely, unless `probabilities` has one for each.
+        """
+        first, seconds = two_stages(models, first_stage)
+        if isinstance(probabilities, Mapping) and isinstance(models, Mapping):
+            if lone := probabilities.keys() ^ models.keys():
+                raise InputError(f"only one of probabilities and models has {lone.pop()!r}")
+            probabilities = [probabilities[name] for name in models]
+        given = 1 / len(seconds) if probabilities is None else probabilities
+        chances = checked_probabilities(
+            "probabilities", vector("probabilities", given, len(seconds))
+        )
+        return cls.chain([first, list(zip(chances, seconds))])
+
     def with_nodes(self, nodes: Mapping[Name, Node]) -> "Problem":
         """The same graph with some nodes replaced."""
         start, maximize = self.initial_state, self.maximize
@@ -270,6 +297,18 @@ def _chain(
         ]
         parents = list(layer)
     return nodes, edges, parents
+
+
+def _matched(parent: Stage, child: Stage, states: Array) -> Array:
+    """The order in which a child reads all states: by name, if it has the same names or indices."""
+    given, read = state_names(parent, "state_out"), state_names(child, "state_in")
+    if given == read or len(given) != len(read):
+        return states
+    indexed = ([name[len(family_of(name)) :] for name in own] for own in (given, read))
+    for out, into in ((given, read), tuple(indexed)):
+        if len(set(out)) == len(out) and set(out) == set(into):
+            return np.array([out.index(name) for name in into], np.int32)
+    return states
 
 
 def _sense(nodes: Mapping[Name, Node], asked: bool) -> bool:

@@ -13,6 +13,7 @@ from nda import interrupts, tolerances
 from nda.errors import SolverError, TimeUp, Unreliable
 
 logger = logging.getLogger("nda")
+WHOLE = "extensive"  # in place of a family, on the lines that the extensive form has written
 _SAVE_SHARE = 0.01  # of the run's time, at most, goes to checkpoints
 _SAVE_EVERY = 1.0  # seconds, at least
 

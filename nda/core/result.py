@@ -11,7 +11,7 @@ import numpy as np
 
 from nda.core.decisions import Decisions, Estimate, Simulation
 from nda.core.nodes import Name
-from nda.core.policy import Policy
+from nda.core.policy import NO_CUTS, Policy
 from nda.core.problem import Problem
 from nda.core.progress import Counters, Iteration, Progress, Status, Work
 from nda.core.run import Nested
@@ -111,9 +111,10 @@ class Result(Summary):
 
         A scenario maps node names to outcome indices; for a chain, a list of one index per stage.
         `problem` has the shape of the one that was trained, and other data, such as history.
-        With `duals`, the decisions have those too.
+        With `duals`, the decisions have those too. On the problem's own outcomes, the paths follow
+        the best plan that the run has found, if it has one.
         """
-        return self._trained().simulate(paths, scenarios, seed, workers, problem, duals)
+        return self._trained(cuts=False).simulate(paths, scenarios, seed, workers, problem, duals)
 
     def decide(
         self,
@@ -138,15 +139,15 @@ class Result(Summary):
     @property
     def problem(self) -> Problem:
         """The problem that was solved. `nda.solve(result.problem, start=result)` trains further."""
-        return self._trained().problem
+        return self._trained(cuts=False).problem
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, its policy and its problem to one file, which `nda.load_result` opens."""
         write_result(self.__getstate__(), path)
 
-    def _trained(self) -> Policy:
-        if self._policy is None:
-            raise NdaError("the extensive form has no cuts and no policy; use nda.solve")
+    def _trained(self, *, cuts: bool = True) -> Policy:
+        if self._policy is None or (cuts and not self._policy.has_cuts):
+            raise NdaError(NO_CUTS)
         return self._policy
 
     def __getstate__(self) -> dict[str, Any]:

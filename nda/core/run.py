@@ -6,14 +6,17 @@ import math
 from typing import Any
 
 from nda.core.auto.controller import Auto
+from nda.core.auto.race import Race
 from nda.core.decisions import Estimate
 from nda.core.nested import estimation, loop, snapshot
 from nda.core.nested.bounds import Surrogate, check_against_estimate
+from nda.core.nested.consensus import Consensus
 from nda.core.nested.control import Hook
 from nda.core.nested.fixed import Fixed
 from nda.core.nested.speedups.first_guess import GuessedRegion
 from nda.core.nested.speedups.foresight import Foresight
 from nda.core.nested.speedups.heuristic import Heuristic
+from nda.core.nested.speedups.level_set import LevelSet
 from nda.core.nested.speedups.replicas import Replication
 from nda.core.nested.speedups.trust_region import Stabilizer
 from nda.core.nested.training import Training
@@ -51,9 +54,16 @@ class Nested(Training):
     def _hooks(self) -> list[Hook]:
         options, strategy = self.options, self.options.strategy
         hooks: list[Hook] = []
-        if options.schedule() is None if strategy.stabilize is None else strategy.stabilize:
+        is_auto = options.schedule() is None
+        if strategy.level_set and LevelSet.suits(self):
+            hooks.append(LevelSet(self))
+        elif is_auto if strategy.stabilize is None else strategy.stabilize:
             guessing = strategy.first_guess
             hooks.append(GuessedRegion(self, self._best_state) if guessing else Stabilizer(self))
+        hooks.append(Consensus(self))
+        if strategy.extensive and Race.suits(self):
+            hooks.append(race := Race(self))
+            self.controller.last_resort = race.take_over
         switches = strategy.first_guess, strategy.replicas, strategy.heuristic
         return hooks + [
             h(self) for on, h in zip(switches, (Foresight, Replication, Heuristic)) if on
@@ -135,6 +145,8 @@ class Nested(Training):
 
     def finish(self) -> None:
         """Close a run that has ended: estimate what it could not prove, and save."""
+        for hook in self.hooks:
+            hook.finish()
         options, proven = self.options, self.bounds.proven and self.bounds.value < math.inf
         hopeless = self.progress.status in (Status.INFEASIBLE, Status.UNBOUNDED, Status.INTERRUPTED)
         try:

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from nda.adapters import read_model
 from nda.errors import InputError, nearest
+from nda.names import families_of, members
 from nda.solvers.protocol import Array, Program
 
 _SENSES = {"<=": -1, "==": 0, "=": 0, ">=": 1}
@@ -80,6 +81,10 @@ class Stage:
         """The matrices as a back end takes them, without the offset."""
         sense = (self.sense == ">=").astype(np.int8) - (self.sense == "<=")
         return Program(self.c, self.A, self.b, sense, self.lb, self.ub, self.integrality)
+
+    def column_name(self, column: int) -> str:
+        """A column's name, or its index as text."""
+        return str(column) if self.column_names is None else self.column_names[column]
 
     def row_name(self, row: int) -> str:
         """A row's name, or its index as text."""
@@ -163,17 +168,54 @@ def indices(
 
 
 def _placed(argument: str, value: Any, names: Sequence[str]) -> Any:
-    """A list with each name replaced by its position."""
+    """A list with each name replaced by its position, and a family's by those of its members."""
     if isinstance(value, np.ndarray) and value.dtype.kind in "iu":
         return value
     keys = [value] if isinstance(value, str) else value
     if not (np.iterable(keys) and any(isinstance(key, str) for key in keys)):
         return value
     place = {name: k for k, name in enumerate(names)}
+    keys = [name for family in members(keys, names) for name in family]
     if unknown := [str(key) for key in keys if isinstance(key, str) and key not in place]:
         advice = nearest(unknown[0], names) if names else "; give column_names or row_names"
         raise InputError(f"{argument}: nothing is named {unknown[0]!r}{advice}")
     return [place[key] if isinstance(key, str) else key for key in keys]
+
+
+def position(what: str, key: Any, names: Sequence[str] | None, size: int) -> Any:
+    """The place of one row or column, or the places of a family."""
+    if isinstance(key, str) and key in (names or ()):
+        return (names or ()).index(key)
+    if isinstance(key, str):
+        if key not in (families := families_of(names or ())):
+            raise InputError(
+                f"there is no {what} named {key!r}{nearest(key, [*families, *(names or ())[:10_000]])}"
+            )
+        return families[key]
+    try:
+        return np.arange(size)[key]
+    except IndexError:
+        raise InputError(f"there is no {what} {key!r}: there are {size}") from None
+
+
+def by_member(
+    argument: str, given: Mapping[Any, Any], names: Sequence[str] | None, dimensions: int = 0
+) -> dict[Any, Any]:
+    """A mapping with each family's name replaced by its members'.
+
+    A family's value is for all of them or, with more than `dimensions`, has an entry for each.
+    """
+    spread: dict[Any, Any] = {}
+    for (key, value), family in zip(given.items(), members(given, names or ())):
+        where, values = f"{argument}[{key!r}]", [value] * len(family)
+        if family != [key] and numbers(where, value, infinite=True).ndim > dimensions:
+            values = list(value)
+        if len(values) != len(family):
+            raise InputError(f"{where} needs an entry for each of its {len(family)} members")
+        if twice := [name for name in family if name in spread]:
+            raise InputError(f"{argument} names {twice[0]!r} twice")
+        spread |= zip(family, values)
+    return spread
 
 
 def state_names(stage: Stage, side: str) -> list[str]:
@@ -186,6 +228,7 @@ def state_vector(name: str, value: Any, stage: Stage, side: str) -> Array:
     size, names = len(getattr(stage, side)), state_names(stage, side)
     if not isinstance(value, Mapping):
         return vector(name, value, size)
+    value = by_member(name, value, names)
     given = indices(name, list(value), size, names=names)
     if missing := sorted(set(range(size)) - set(given.tolist())):
         raise InputError(f"{name} has no value for {names[missing[0]] if names else missing[0]!r}")

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from nda.cuts.benders import Benders
 from nda.cuts.cells import CellCuts
+from nda.cuts.consensus import DualDecomposition
 from nda.cuts.integer import IntegerOptimality
 from nda.cuts.lagrangian import Lagrangian
 from nda.cuts.protocol import CutFamily, Record, Round
@@ -15,7 +16,14 @@ from nda.errors import InputError
 
 FAMILIES: dict[str, CutFamily] = {
     family.name: family
-    for family in (Benders(), StrengthenedBenders(), IntegerOptimality(), Lagrangian(), CellCuts())
+    for family in (
+        Benders(),
+        StrengthenedBenders(),
+        IntegerOptimality(),
+        Lagrangian(),
+        CellCuts(),
+        DualDecomposition(),
+    )
 }
 _ORDERS = ("I", "SB", "L"), ("SB", "L", "I"), ("L", "I", "SB")
 _MOST_RELAXED = (
@@ -35,10 +43,10 @@ class Pattern:
         """Read a pattern such as "3SB+I"."""
         families = []
         for term in text.upper().replace(" ", "").split("+"):
-            match = re.fullmatch(r"([1-9]\d{0,3})?(B|SB|I|L|C)", term)
+            match = re.fullmatch(r"([1-9]\d{0,3})?(B|SB|I|L|C|D)", term)
             if match is None:
                 raise InputError(
-                    f"cuts: cannot read {text!r}; use 'auto', or B, SB, I, L and C joined as in '3SB+I'"
+                    f"cuts: cannot read {text!r}; use 'auto', or B, SB, I, L, C and D joined as in '3SB+I'"
                 )
             families += [FAMILIES[match[2]]] * int(match[1] or 1)
         return cls(families)

@@ -7,12 +7,12 @@ import pickle
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 from nda import interrupts
-from nda.cancellation import CANCELLED
+from nda.cancellation import CANCELLED, RUNNING
 from nda.errors import InputError, SolverError, TimeUp
 from nda.executors.processes import ProcessExecutor
 from nda.executors.protocol import (
@@ -41,9 +41,13 @@ _GRACE = 0.5  # seconds that a solver gets to hand in its bound, past a deadline
 class _Lane:
     """A worker (None for this process), the thread that waits on it, and what it has been sent."""
 
-    def __init__(self, worker: Worker | None, cancelled: threading.Event) -> None:
+    def __init__(
+        self, worker: Worker | None, cancelled: threading.Event, running: threading.Event
+    ) -> None:
         self.worker = worker
-        self.thread = ThreadPoolExecutor(1, "nda", CANCELLED.set, (cancelled,))
+        self.thread = ThreadPoolExecutor(
+            1, "nda", lambda: (CANCELLED.set(cancelled), RUNNING.set(running))
+        )
         self.versions: dict[Hashable, tuple[Resident, Any]] = {}
         self.memory: dict[Hashable, Any] = {}
 
@@ -97,7 +101,9 @@ class Dispatcher:
         self._stretch = 1.0  # what resident jobs have lately taken, over their effort
         left = deadline - time.time()
         self._give_up = deadline + min(max(_GRACE, 0.03 * left), 0.08 * left + 0.05)
-        self._cancelled = threading.Event()
+        self._cancelled, self._running = threading.Event(), threading.Event()
+        self._running.set()
+        self.referee: Callable[[], None] | None = None  # called before each batch, and during it
         self._lanes: dict[Worker | None, _Lane] = {}
         self._keeps_brief = False
         self.finished: dict[int, Any] = {}  # results of the last batch, even if it was cut short
@@ -118,9 +124,20 @@ class Dispatcher:
         finally:
             self._keeps_brief = False
 
+    @contextlib.contextmanager
+    def paused(self) -> Iterator[None]:
+        """Meanwhile, solves in this process wait. Workers finish what they have been sent."""
+        self._running.clear()
+        try:
+            yield
+        finally:
+            self._running.set()
+
     def run(self, jobs: Sequence[Job], *, brief: bool = False) -> list[Any]:
         """The jobs' results, in order. `brief` promises that no single solve is long."""
         done: dict[int, tuple[Any, float]] = {}
+        if self.referee is not None:
+            self.referee()
         remote, effort = False, sum(job.effort for job in jobs)
         if self._executor is not None and (len(jobs) > 1 or (jobs and jobs[0].resident is None)):
             self._unpaid -= effort
@@ -206,6 +223,8 @@ class Dispatcher:
         """Wait in short naps, so that Ctrl-C and the deadline get through a long solve."""
         try:
             while wait(futures, timeout=0.1).not_done:
+                if self.referee is not None:
+                    self.referee()
                 if time.time() > self._give_up:
                     raise TimeUp
         except BaseException as error:
@@ -218,7 +237,7 @@ class Dispatcher:
 
     def _lane(self, worker: Worker | None) -> _Lane:
         if worker not in self._lanes:
-            self._lanes[worker] = _Lane(worker, self._cancelled)
+            self._lanes[worker] = _Lane(worker, self._cancelled, self._running)
         return self._lanes[worker]
 
     def close(self) -> None:

@@ -6,11 +6,12 @@ HiGHS has used threads, and a spawned one would run the user's script again.
 
 import contextlib
 import os
+import pickle
 import subprocess
 import sys
 import threading
 import time
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import IO, Any
 
 from nda.cancellation import CANCELLED
@@ -23,6 +24,8 @@ _BOOT = (
     "sys.path[:] = sys.argv[2:]; from nda.executors.processes import work; "
     "work(out, int(sys.argv[1]))"
 )
+_REPORT = b"report"  # no pickle begins like this
+_pipes: list[IO[bytes]] = []  # in a worker, the one to its coordinator
 
 
 class ProcessExecutor:
@@ -61,11 +64,13 @@ class ProcessWorker:
             start_new_session=True,  # Ctrl-C is the coordinator's to handle
         )
 
-    def call(self, message: bytes) -> bytes:
-        """Send a message and wait for the answer."""
+    def call(self, message: bytes, listener: Callable[[Any], Any] = id) -> bytes:
+        """Send a message and wait for the answer. The listener gets what the job passes to `report`."""
         try:
             _write(self.process.stdin, message)
-            return _read(self.process.stdout)
+            while (reply := _read(self.process.stdout)).startswith(_REPORT):
+                listener(pickle.loads(reply[len(_REPORT) :]))
+            return reply
         except (OSError, EOFError, ValueError):
             self.close()
             raise WorkerLost(f"exit status {self.process.returncode}") from None
@@ -86,9 +91,15 @@ def work(output: int, coordinator: int) -> None:
     CANCELLED.set(threading.Event())  # never set, as a process is killed; it marks our own thread
     memory: dict[Hashable, Any] = {}
     with open(output, "wb") as pipe, contextlib.suppress(BrokenPipeError, EOFError):
+        _pipes.append(pipe)
         while True:
             _write(pipe, serve(memory, _read(sys.stdin.buffer)))
     os._exit(0)
+
+
+def report(news: Any) -> None:
+    """In a worker, send something to the coordinator ahead of the job's answer."""
+    _write(_pipes[0], _REPORT + pickle.dumps(news))
 
 
 def _end_with(coordinator: int) -> None:

@@ -22,7 +22,7 @@ import numpy as np
 import scipy.sparse as sp
 from mip import cbc
 
-from nda.cancellation import CANCELLED
+from nda.cancellation import is_cancelled
 from nda.solvers.protocol import Array, Limits, Program, Solution, SolveStatus, row_ranges
 
 _ffi = cffi.FFI()
@@ -69,7 +69,7 @@ _SMALL = 20  # columns, up to which cuts and heuristics cost more than the searc
 
 
 def _is_cancelled(*_: Any) -> bool:
-    return (cancelled := CANCELLED.get()) is not None and cancelled.is_set()
+    return is_cancelled()
 
 
 # An abandoned search would keep its turn, and so hold up every later solve.

@@ -1,13 +1,14 @@
 """The HiGHS back end, through highspy."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import highspy
 import numpy as np
 from scipy.sparse import csr_array
 
-from nda.cancellation import CANCELLED
+from nda.cancellation import CANCELLED, is_cancelled
 from nda.errors import NdaError, Unreliable
 from nda.solvers.protocol import (
     Array,
@@ -36,6 +37,13 @@ _RETRIES: dict[int, dict[str, Any]] = {
     3: {"presolve": "off", "solver": "ipm", "random_seed": 1},
 }
 _DEFAULTS = {"presolve": "choose", "solver": "choose", "random_seed": 0}
+_OWN_SETTINGS = {
+    "mip_improving_solution_save": False,
+    "mip_allow_cut_separation_at_nodes": True,
+} | {
+    f"mip_heuristic_run_{name}": True
+    for name in ("feasibility_jump", "rins", "rens", "root_reduced_cost")
+}
 # Sub-MIP heuristics cost more than the whole search on programs below this many integer columns.
 _FEW_INTEGERS = 1000
 # A callback per simplex iteration is noise only on programs of at least this many nonzeros.
@@ -60,6 +68,7 @@ class HighsModel:
         self._sense = program.sense
         self._is_mip = bool(program.integer.any())
         self._basis: Any = None
+        self._is_whole = False
         self._large = program.A.nnz >= _LARGE
         heuristics = int(program.integer.sum()) > _FEW_INTEGERS
         self._set(
@@ -89,6 +98,24 @@ class HighsModel:
             if self._large and not self._is_mip:
                 highs.startCallback(kinds.kCallbackSimplexInterrupt)
                 highs.startCallback(kinds.kCallbackIpmInterrupt)
+
+    def expect_one_solve(self, watch: Callable[[float, Array | None], None] | None) -> None:
+        """Go back to the solver's own settings, which suit one large program. Optional in a back end.
+
+        During a MIP, `watch` sees the bound now and then, and each better solution.
+        """
+        self._is_whole, kinds = True, highspy.cb.HighsCallbackType
+        self._set(**_OWN_SETTINGS)
+
+        def listen(kind: int, message: str, output: Any, control: Any, data: None) -> None:
+            if watch and kind == kinds.kCallbackMipImprovingSolution:
+                watch(-math.inf, np.array(output.mip_solution))
+            elif watch:
+                watch(output.mip_dual_bound, None)
+
+        if watch is not None and self._is_mip:
+            self._highs.setCallback(listen, None)
+            self._highs.startCallback(kinds.kCallbackMipImprovingSolution)
 
     def set_costs(self, columns: Array, values: Array) -> None:
         _check(self._highs.changeColsCost(len(columns), columns, values), "change costs")
@@ -167,11 +194,13 @@ class HighsModel:
         highs = self._highs
         if self._basis is None and (basis := highs.getBasis()).valid:
             self._basis = basis
+        gap = max(limits.gap, limits.absolute_gap)
+        tolerance = 1e-7 if gap > 1e-8 else 1e-9
         highs.clearSolver()  # or HiGHS spends a sub-MIP on completing the last LP solution
         self._set(
             solve_relaxation=False,
             time_limit=limits.seconds_left,
-            mip_feasibility_tolerance=1e-7 if max(limits.gap, limits.absolute_gap) > 1e-8 else 1e-9,
+            mip_feasibility_tolerance=1e-6 if self._is_whole and gap > 1e-5 else tolerance,
             mip_rel_gap=limits.gap,
             mip_abs_gap=limits.absolute_gap,
             objective_bound=limits.cutoff,
@@ -191,6 +220,16 @@ class HighsModel:
         others = tuple(np.array(saved.col_value) for saved in highs.getSavedMipSolutions()[:-1])
         x = np.array(highs.getSolution().col_value)
         return Solution(status, value, min(bound, value), x, others=others)
+
+    def interior_point(self, limits: Limits) -> Array | None:
+        """A point well inside an LP's feasible set, unchecked. Optional in a back end."""
+        self._set(solver="ipx", run_crossover="off", presolve="off", time_limit=limits.seconds_left)
+        self._set(threads=int(CANCELLED.get() is not None))
+        self._highs.run()
+        is_feasible = (
+            self._highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
+        )
+        return np.array(self._highs.getSolution().col_value) if is_feasible else None
 
     def rhs_response(self, rows: Array) -> tuple[Array, Array, Array] | None:
         """How far the last LP's basis carries when the right-hand sides of `rows` move.
@@ -248,5 +287,4 @@ class HighsModel:
 
 
 def _stop_if_cancelled(kind: int, message: str, output: Any, control: Any, data: None) -> None:
-    cancelled = CANCELLED.get()
-    control.user_interrupt = cancelled is not None and cancelled.is_set()
+    control.user_interrupt = is_cancelled()

@@ -1,18 +1,30 @@
 """Solving one large program, once."""
 
+import contextlib
+import functools
+import math
+import time
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
+from nda.errors import Unreliable
 from nda.solvers.checked import CheckedModel
 from nda.solvers.protocol import Array, Backend, Limits, Program, Solution, SolveStatus
 
+_REPORT_EVERY = 0.1  # seconds
+
 
 def solve_for_certain(
-    backend: Backend, program: Program, limits: Limits, start: Array | None
+    backend: Backend, program: Program, limits: Limits, start: Array | None, watch: Any = None
 ) -> Solution:
     """Solve a program, and tell infeasible from unbounded for certain."""
     # Solvers measure the gap against the larger of bound and value; nda against the value.
     limits = replace(limits, gap=limits.gap / (1 + limits.gap) * 0.999)
-    found = CheckedModel(backend, program).solve(limits, start=start)
+    model = CheckedModel(backend, program)
+    if hasattr(model.solver, "expect_one_solve"):
+        model.solver.expect_one_solve(watch and watch(model))
+    found = model.solve(limits, start=start)
     if found.status not in (SolveStatus.INFEASIBLE, SolveStatus.UNBOUNDED):
         return replace(found, others=())
     point = CheckedModel(backend, replace(program, c=0 * program.c)).solve(limits)
@@ -27,3 +39,24 @@ def solve_for_certain(
     plan = CheckedModel(backend, program).plan(point if second.x is None else second)
     bound = relaxed.bound if second.x is None else second.bound
     return Solution(SolveStatus.OPTIMAL, plan.objective, min(bound, plan.objective), plan.x)
+
+
+def solve_reporting(
+    report: Callable[[Solution], None], backend: Backend, program: Program, limits: Limits
+) -> Solution:
+    """As `solve_for_certain`. Bounds and checked plans are reported on the way, as LIMIT."""
+    checker, due, said = CheckedModel(backend, program), 0.0, -math.inf
+
+    def watch(model: CheckedModel, bound: float, x: Array | None) -> None:
+        nonlocal due, said
+        if x is not None:
+            with contextlib.suppress(Unreliable):
+                plan = checker.plan(Solution(SolveStatus.LIMIT, float(program.c @ x), x=x))
+                report(Solution(SolveStatus.LIMIT, plan.objective, x=plan.x))
+        elif said < bound < math.inf and due < time.time() and not model.is_wide:
+            # A search that has branched on an inexact answer has bounds on one branch only.
+            if (model.lb == program.lb).all() and (model.ub == program.ub).all():
+                report(Solution(SolveStatus.LIMIT, bound=bound))
+            due, said = time.time() + _REPORT_EVERY, bound
+
+    return solve_for_certain(backend, program, limits, None, lambda m: functools.partial(watch, m))

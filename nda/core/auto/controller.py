@@ -5,9 +5,8 @@ import time
 from dataclasses import replace
 
 from nda.core.auto import pacing, tuning
-from nda.core.auto.phases import main_phases, may_solve_whole
+from nda.core.auto.phases import main_phases
 from nda.core.auto.portfolio import Portfolio
-from nda.core.auto.small import finish_on_extensive_form
 from nda.core.nested.backward import Cutting
 from nda.core.nested.bounds import PREPARED
 from nda.core.nested.evaluator import Request
@@ -40,7 +39,7 @@ class Auto(Fixed):
         run, phase, self._given_up = self.run, self.phases[0], False
         if not isinstance(portfolio := phase.schedule, Portfolio):
             return super()._next_round()
-        last = run.progress.history[self.start :][-1:]
+        last = self._history()[-1:]
         work, has_cut = run.evaluator.work - self._costing.work, any(n.cuts_added for n in last)
         chosen = portfolio.choose(work, run.bounds.bound, run.bounds.value, has_cut)
         self._given_up = not portfolio.pays()
@@ -91,10 +90,8 @@ class Auto(Fixed):
         self._costing.plan_next(before, self.run.evaluator.work, started)
 
     def _leave_phase(self, *, given_up: bool = False) -> bool:
-        run, name = self.run, self.phase.name
-        if name == "exact" and may_solve_whole(run):
-            finish_on_extensive_form(run, self.last.uncut)
-        elif (name == "linear" or self._given_up) and not run.graph.is_sampled:
+        run = self.run
+        if (self.phase.name == "linear" or self._given_up) and not run.graph.is_sampled:
             self._cost_policy(self.request())
             run.progress.check_gap()
         return super()._leave_phase(given_up=self._given_up)

@@ -4,9 +4,10 @@ import math
 
 from nda.core.auto import tuning
 from nda.core.auto.portfolio import Choice, Portfolio
-from nda.core.extensive import extensive_size
+from nda.core.nested import consensus
 from nda.core.nested.fixed import Phase
 from nda.core.nested.training import Training
+from nda.cuts.consensus import DualDecomposition
 from nda.cuts.protocol import Round, is_tangent
 from nda.cuts.schedules import Escalation, Pattern
 
@@ -45,21 +46,13 @@ def _portfolios(run: Training, deep: bool, discrete: bool) -> list[Phase]:
         return Portfolio(choices, fullness, *patience)
 
     phases, nodes = [], (node for level in graph.levels for node in level)
+    if not discrete and options.strategy.dual_decomposition and consensus.suits(graph):
+        phases.append(Phase("dual", Pattern([DualDecomposition()])))
     if options.precision is None and not all(node.spec.incoming.is_binary for node in nodes):
         phases.append(Phase("linear", portfolio("B+SB+L", tuning.LINEAR_PATIENCE), sampled))
     limited = options.time_limit is not None or options.max_iterations is not None
     patience = (0.0, math.inf) if limited else tuning.LAST_PATIENCE
-    patience = tuning.PATIENCE_BEFORE_WHOLE if may_solve_whole(run) else patience
     last = portfolio("B+I+SB+L" if discrete else "SB+C", patience)
     phases.append(Phase("exact", last, sampled, binary=discrete))
     tight = Escalation() if discrete else Pattern.parse("C")
     return phases if sampled else [*phases, Phase("tight", tight, tight=True, binary=discrete)]
-
-
-def may_solve_whole(run: Training) -> bool:
-    """Whether `auto` may end on the extensive form, where cells stop paying."""
-    graph, options = run.graph, run.options
-    plain = options.risk is None and options.precision is None and options.schedule() is None
-    hard = graph.has_integer_recourse and not (graph.has_discrete_states or graph.is_sampled)
-    wanted = options.strategy.extensive and not graph.is_sample_average
-    return wanted and plain and hard and extensive_size(graph.given) <= 200_000

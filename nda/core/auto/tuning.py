@@ -20,9 +20,8 @@ SHORT_MEMORY = 150
 # Solves per pass from which sampled passes may beat full ones on integer problems.
 PORTFOLIO_FROM = 50
 # A portfolio ends once the last half of its work has closed less than a share of the gap, and not
-# before some work: for linear cuts, for exact ones in a run without limits, and for exact ones
-# where the extensive form can take over.
-LINEAR_PATIENCE, LAST_PATIENCE, PATIENCE_BEFORE_WHOLE = (0.2, 1.0), (0.1, 60.0), (0.7, 3.0)
+# before some work: for linear cuts, and for exact ones in a run without limits.
+LINEAR_PATIENCE, LAST_PATIENCE = (0.2, 1.0), (0.1, 60.0)
 # One choice of a portfolio lasts for this share of the work so far, and for at least this work,
 # since a single iteration says little. One path says less still, so sampled trials have two.
 TRIAL_SHARE, LEAST_TRIAL, SAMPLED_TRIAL = 0.05, 0.2, 2
@@ -34,6 +33,20 @@ AFFORDABLE = 0.25
 COSTING_PAUSE = 4
 # Time kept for a last full pass before the time limit, as a multiple of the one before.
 CLOSING_MARGIN = 2
+
+# The race with the extensive form goes by the clock. The decomposition first runs alone: for seconds
+# in which most easy problems end, more for each entry of the extensive form since its root takes
+# longer, and for at most a share of the time limit.
+HEAD_START, HEAD_START_PER_ENTRY, HEAD_START_SHARE = 1.5, 4e-5, 0.25
+# The extensive form's usual share of the time, with which it takes under 1.5 times as long as alone.
+USUAL_SHARE = 0.72
+# What is left to the one that is losing, so that it can come back.
+LOSERS_SHARE = 0.1
+# The decomposition is losing if its gap is this many times the other's.
+FAR_BEHIND = 3
+# It is winning if it has the better bound, and the last half of its time left this share of its gap,
+# or the solver has had these seconds. A solver's bound often rests that long at the root.
+CONVERGING, CHANCE = 1 / 3, 42.0
 
 # For the ablation: the values that turn each rule off.
 NEUTRAL: dict[str, dict[str, float]] = {

@@ -64,5 +64,8 @@ class Hook:
     def restore(self, saved: Mapping[str, Any]) -> None:
         """Continue from a checkpoint, which may lack the hook's entries."""
 
+    def finish(self) -> None:
+        """Called once the run has ended, before it is saved."""
+
     def close(self) -> None:
         """Free whatever the hook has started."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from nda import tolerances
 from nda.core.nested.graph import GraphNode
-from nda.core.nested.node.prices import duals_of
+from nda.core.nested.ledger import Ledger
 from nda.core.nested.node.separation import Aim, separate
 from nda.core.nested.node.solves import NodeSolver
 from nda.core.nested.node.spec import FIRST_RADIUS, Answers, Box, Ended, Infeasibility, Mode
@@ -74,6 +74,7 @@ class Evaluator:
     def __init__(self, dispatcher: Dispatcher, *, caching: bool = True) -> None:
         self.dispatcher, self.counters, self._caching = dispatcher, Counters(), caching
         self.work = 0.0  # nominal seconds, which unlike real ones are the same in every run
+        self.ledger: Ledger | None = None  # which, if there is one, gets the duals of every solve
         self._caches: dict[tuple[int, bool], tuple[Any, dict[bytes, tuple[Answers, float]]]] = {}
 
     def complete(self, asked: Asked, request: Request) -> dict[GraphNode, dict[bytes, Answers]]:
@@ -120,6 +121,7 @@ class Evaluator:
         jobs, brief = [], True
         for node, states, state_of, outcomes, mode in batches:
             each, shares = _effort(node, mode.relax), []
+            mode = mode if self.ledger is None else replace(mode, duals=True)
             brief &= each < BRIEF
             most = 1 if mode.solved and len(states) == 1 else len(outcomes)
             for slot, rows in self._shares(node, most, len(outcomes), each):
@@ -131,6 +133,8 @@ class Evaluator:
         answers = [Answers.joined(parts) for parts in results]
         for batch, answer in zip(batches, answers):
             _tidy(answer.state, batch.node.pool.domain.integer)
+        if self.ledger is not None:
+            self.ledger.note([(batch.node, answer) for batch, answer in zip(batches, answers)])
         return answers
 
     def separate(
@@ -171,14 +175,21 @@ class Evaluator:
             infeasibilities[node] = [infeasibility for part in parts for infeasibility in part[2]]
         return better, infeasibilities
 
-    def duals(self, node: GraphNode, rows: int, states: Array, outcomes: Array, x: Array) -> Array:
-        """See `duals_of`."""
-        each = _effort(node, relax=True)
+    def map(
+        self,
+        function: Callable[..., Any],
+        node: GraphNode,
+        request: Request,
+        same: tuple,
+        rows: tuple,
+    ) -> Array:
+        """Share out `function(solver, *same, *rows)`, which gives a row for each of those rows."""
+        each, count = _effort(node, request.mode(node).relax), len(rows[0])
         shares = [
-            (slot, (rows, states[own], outcomes[own], x[own]), each * len(x[own]))
-            for slot, own in self._shares(node, len(x), len(x), each)
+            (slot, (*same, *(array[own] for array in rows)), each * (own.stop - own.start))
+            for slot, own in self._shares(node, count, count, each)
         ]
-        return np.vstack(self._run(duals_of, [(node, shares)], "simulation", each < BRIEF)[0])
+        return np.vstack(self._run(function, [(node, shares)], request.activity, each < BRIEF)[0])
 
     def _shares(
         self, node: GraphNode, most: int, count: int, each: float

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,7 +18,7 @@ from nda.core.nested.record import IterationRecord
 from nda.core.nested.training import Training
 from nda.core.nested.tree import first_decisions, visit_all
 from nda.core.passes import ForwardPass, FullPass, SampledPass
-from nda.core.progress import Status
+from nda.core.progress import WHOLE, Iteration, Status
 from nda.cuts.protocol import CutFamily, CutSelection, Round, exact_at, is_tangent
 from nda.cuts.schedules import Pattern
 from nda.cuts.selection import Dominance
@@ -52,6 +53,7 @@ class Fixed:
         self.phases, self.start = self._preparation() + self._main_phases(), 0  # in the history
         self.bounds: list[float] = []  # after each of the phase's iterations
         self.last = IterationRecord()
+        self.last_resort: Callable[[str], Any] = id  # called before the run ends `stalled`
         self._exact = 0  # backward passes in a row that solved every outcome
 
     @property
@@ -100,7 +102,11 @@ class Fixed:
         return Step(self.phase.name, not self.bounds, forward, request, cutting)
 
     def _next_round(self) -> Round | None:
-        return self.phase.schedule.next_round(self.run.progress.history[self.start :])
+        return self.phase.schedule.next_round(self._history())
+
+    def _history(self) -> list[Iteration]:
+        """The phase's own iterations, without the lines that a hook has written in between."""
+        return [line for line in self.run.progress.history[self.start :] if line.family != WHOLE]
 
     def request(self, relax: str = "none") -> Request:
         """How to solve nodes now. Gaps are powers of ten, so that cached answers last."""
@@ -189,6 +195,8 @@ class Fixed:
             if self.test.passes(self.policy_request(run.progress.deadline)):
                 run.progress.end(Status.SAMPLED, self.test.message())
             again = self.test.has_cut or (not given_up and stopping.is_learning(run, self.bounds))
+        if run.progress.status is None and is_last and not again:
+            self.last_resort(self.last.uncut)
         if run.progress.status is not None or (is_last and not again):
             run.progress.end(Status.STALLED, stopping.stall_message(run, self.last, given_up))
             return False

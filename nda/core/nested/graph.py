@@ -17,6 +17,7 @@ from nda.core.nested.node.speedups.dual_pool import DualPool
 from nda.core.nodes import Edge, Name, Node
 from nda.core.options import Options, speedups_of
 from nda.core.passes import latin_hypercube
+from nda.core.problem import Problem
 from nda.core.risk import RiskMeasure, measures_by_node
 from nda.core.scaling import Scaling
 from nda.core.topology import totals
@@ -48,7 +49,8 @@ class GraphNode:
     risk: RiskMeasure | None = None  # on what follows
 
     def __init__(self, name: Any, index: int) -> None:
-        self.name, self.index, self.key = name, index, index
+        self.name, self.index = name, index
+        self.key: Any = index  # of its model on the workers
         self.parents: list[tuple[GraphNode, Edge]] = []
         self.has_integers = self.keeps_x = False
 
@@ -152,7 +154,7 @@ class Graph:
         self.solves_per_pass = sum(solves.values())
         self.is_sampled = self._decide_on_sampling()
         self.is_deep = len(self.levels) > 2 and self.solves_per_pass > _WARM_UP_FROM
-        self.parts = parts or [self._parts(solves[name]) for name in self.nodes]
+        self.parts = parts or [self._parts(node, solves[n]) for n, node in self.nodes.items()]
         floors = self._floors(own_floors(problem, incoming, factor, backend))
         speedups = speedups_of(options.strategy)
         pools = speedups.dual_pool and (self.is_sampled or self.is_deep)
@@ -234,18 +236,20 @@ class Graph:
         rng, nodes = np.random.default_rng(0), [n for n in self.nodes.values() if n.risk]
         return np.array([n.expect(row) for n in nodes for row in rng.random((3, len(n.chance)))])
 
-    def _parts(self, solves: float) -> int:
+    def _parts(self, node: GraphNode, solves: float) -> int:
         """Many parts pay at a node that is solved once a pass; elsewhere they swell the model."""
         asked = self._options.strategy.multicut
         if asked is None:
             on_paths = self.is_sampled and len(self.levels) > 2
-            return _MOST_PARTS if solves <= 1 and not on_paths else 1
+            most = max(_MOST_PARTS, sum(edge.block for edge in node.edges))
+            return most if solves <= 1 and not on_paths else 1
         return _MOST_LISTED if asked is True else max(int(asked), 1)
 
     def _keeps_x(self, node: GraphNode, solves: float) -> bool:
-        cheap = not node.is_integer and solves > 500  # solves next to which x weighs
+        # Next to a small LP, x weighs. A last stage can be solved again, but earlier ones can tie.
+        cheap = not (node.is_integer or node.edges) and solves > 500
         small = solves * len(node.spec.node.stage.c) <= _MOST_KEPT * (1 if cheap else 100)
-        return small and not self.is_sample_average
+        return (small or solves <= 1) and not self.is_sample_average
 
     @functools.cached_property
     def total_weight(self) -> float:
@@ -268,6 +272,16 @@ class Graph:
     def has_dual_pools(self) -> bool:
         """Whether some node can bound its outcomes by earlier duals."""
         return any(DualPool.suits(node.spec) for level in self.levels[1:] for node in level)
+
+    def thinned(self, step: int) -> Problem | None:
+        """The problem with one in `step` of its second stage's outcomes; None if those are few."""
+        problem, nodes, rng = self.given, {}, np.random.default_rng([self._options.seed, 3])
+        for own in self.levels[1]:
+            if (count := len(own.outcomes)) > step:
+                drawn = np.sort(latin_hypercube(own.probabilities, count // step, rng))
+                node = problem.nodes[own.name]
+                nodes[own.name] = Node(node.stage, [node.outcomes.sample(own.outcomes[drawn])])
+        return problem.with_nodes(nodes) if nodes else None
 
     def named(self, name: Name) -> GraphNode:
         """The node that the user names."""

@@ -1,6 +1,6 @@
 """Following the policy along single paths, for sampled forward passes and for simulation."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -9,6 +9,7 @@ import numpy as np
 from nda.core.nested.evaluator import Batch, Evaluator, Request
 from nda.core.nested.graph import Graph, GraphNode
 from nda.core.nested.node.spec import Answers, Ended
+from nda.core.nested.plan import Plan
 from nda.core.passes import Sampler
 from nda.errors import InputError, TimeUp
 from nda.solvers.protocol import Array
@@ -68,6 +69,8 @@ class GivenPaths:
         self._steps, names = np.zeros(len(scenarios), int), graph.problem.nodes.keys()
         is_cyclic, is_chain = graph.problem.is_cyclic, len(names) == len(graph.levels)
         for k, scenario in enumerate(scenarios):
+            if not isinstance(scenario, Sized) or isinstance(scenario, str):
+                raise InputError(f"scenarios must be a list of paths, and {scenario!r} is no path")
             if isinstance(scenario, Mapping) and not is_cyclic:
                 if unknown := scenario.keys() - names:
                     raise InputError(f"scenarios[{k}] names no node: {unknown.pop()!r}")
@@ -107,7 +110,11 @@ class GivenPaths:
 
 def checked_outcome(node: GraphNode, given: Any, where: str) -> Array:
     """A user's choice of one index for each of a node's factors."""
-    sizes, outcome = [len(p) for p in node.spec.node.outcomes.probabilities], np.atleast_1d(given)
+    sizes = [len(p) for p in node.spec.node.outcomes.probabilities]
+    try:
+        outcome = np.atleast_1d(given)
+    except ValueError:  # ragged
+        outcome = np.zeros(0)
     if not sizes:
         return np.zeros(0, np.int32)
     fits = outcome.dtype.kind in "iu" and outcome.shape == (len(sizes),)
@@ -141,12 +148,14 @@ def walk(
     request: Request,
     origin: Mapping[GraphNode, Array] | None = None,
     ends: Collection[GraphNode] = (),
+    plan: Plan | None = None,
 ) -> tuple[Array, dict[GraphNode, Stop]]:
     """Each path's discounted cost, and what happened at each node.
 
     The cost is inf at an infeasible state. An `exhaustive` request that the clock stops raises
     `TimeUp`; any other gives NaN to the paths that it left without a decision. The paths may
     begin at the outgoing states of an `origin`, one each, and stop early at the nodes `ends`.
+    Where a `plan` has decisions, they are taken.
     """
     totals, visits = np.zeros(paths.count), dict[GraphNode, list[Stop]]()
     arrivals: dict[GraphNode, list[tuple[Array, ...]]] = {}
@@ -160,6 +169,8 @@ def walk(
         for k in (*sorted(set(taken.tolist()) if count else ()), *range(count, len(node.edges))):
             edge, go = node.edges[k], taken == k if 1 < count > k else slice(None)
             if len(chosen := ids[go]):
+                if plan is not None:
+                    plan.hand_on(node, k, chosen)
                 read, weight = states[go][:, edge.states], weights[go] * edge.discount
                 arrivals.setdefault(node.children[k], []).append((chosen, stages[go], read, weight))
 
@@ -170,7 +181,7 @@ def walk(
     while arrivals:
         for level in graph.levels:
             came = {node: arrivals.pop(node) for node in level if node in arrivals}
-            for node, stop in _decide(evaluator, paths, request, came).items():
+            for node, stop in _decide(evaluator, paths, request, came, plan).items():
                 visits.setdefault(node, []).append(stop)
                 answers, alive = stop.answers, stop.answers.decided
                 lost = answers.ended == Ended.INFEASIBLE.value
@@ -187,7 +198,11 @@ def walk(
 
 
 def _decide(
-    evaluator: Evaluator, paths: Paths, request: Request, came: Mapping[GraphNode, list[Any]]
+    evaluator: Evaluator,
+    paths: Paths,
+    request: Request,
+    came: Mapping[GraphNode, list[Any]],
+    plan: Plan | None,
 ) -> dict[GraphNode, Stop]:
     """Solve the nodes of one stage for the paths that came to them."""
     batches, groups, stops = [], [], {}
@@ -195,11 +210,14 @@ def _decide(
         joined = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts))
         ids, stages, states, weights = joined
         outcomes = paths.outcomes(node, ids)
+        if plan is not None and (planned := plan.answers(node, ids, outcomes)) is not None:
+            stops[node] = Stop(ids, stages, weights, states, outcomes, planned)
+            continue
         distinct, state_of, seen, spread = _distinct(states, outcomes)
         batches.append(Batch(node, distinct, state_of, seen, request.mode(node)))
         groups.append(((ids, stages, weights, states, outcomes), spread))
     results = evaluator.solve(batches, request.activity)
-    for node, (arrays, spread), solved in zip(came, groups, results):
+    for (node, *_), (arrays, spread), solved in zip(batches, groups, results):
         if request.exhaustive and np.isin(solved.ended, (Ended.OUT_OF_TIME, Ended.STOPPED)).any():
             raise TimeUp  # a MIP that the clock stopped says nothing about the policy
         answers = solved if spread is None else solved[spread]

@@ -6,7 +6,7 @@ import numpy as np
 
 from nda import tolerances
 from nda.core.nested.node.model import NodeModel
-from nda.core.nested.node.spec import Infeasibility, Mode
+from nda.core.nested.node.spec import Duals, Infeasibility, Mode
 from nda.core.outcomes import Kind
 from nda.cuts.protocol import Cut
 from nda.errors import Unreliable
@@ -65,7 +65,8 @@ class Elastic:
         slope = found.column_duals[copies]
         cut = Cut(found.bound - float(slope @ state), slope)
         at_fault = abs(found.row_duals) > tolerances.NEGLIGIBLE
-        return found.bound, self._infeasibility(outcome, cut, at_fault)
+        duals = Duals.of(found.row_duals, model.cut_ids[model.feasibility_rows()])
+        return found.bound, replace(self._infeasibility(outcome, cut, at_fault), duals=duals)
 
     def _integer(self, outcome: Array, limits: Limits) -> Infeasibility | None:
         """Where the LP is feasible: a no-good cut, if integrality is at fault."""

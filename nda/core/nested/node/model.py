@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nda import tolerances
-from nda.cancellation import CANCELLED
+from nda.cancellation import is_cancelled
 from nda.core.nested.node.cell_model import CellModel
 from nda.core.nested.node.spec import Spec
 from nda.core.outcomes import Kind
@@ -131,8 +131,7 @@ class NodeModel:
 
     def counted(self, solve: Callable[..., Any], limits: Limits, **options: Any) -> Any:
         """Call a solver, unless the run is out of time, and count the work."""
-        cancelled = CANCELLED.get()
-        if time.time() > limits.deadline or (cancelled is not None and cancelled.is_set()):
+        if is_cancelled() or time.time() > limits.deadline:
             raise TimeUp
         started = time.perf_counter()
         try:

@@ -10,8 +10,8 @@ import numpy as np
 from nda.core.nested.node.solves import NodeSolver
 from nda.core.nested.node.spec import Box, Infeasibility
 from nda.core.stage import Stage
-from nda.cuts.protocol import Answer, Cut, CutFamily
-from nda.errors import InputError, TimeUp
+from nda.cuts.protocol import Answer, Cut, CutFamily, Domain
+from nda.errors import InputError, TimeUp, Unreliable
 from nda.solvers.protocol import Array, Limits, Solution, SolveStatus
 
 
@@ -71,6 +71,42 @@ def separate(
     return (nu, pi, infeasibilities), *model.take_work()
 
 
+def solve_at_prices(
+    model: NodeSolver, limits: Limits, outcomes: Array, prices: Array
+) -> tuple[Array, int, float, float]:
+    """For each outcome, solve with the state free at its prices.
+
+    A row has the bound, and then the cost and the state of the best four solutions, or inf.
+    """
+    values, size = model.random.values(outcomes), prices.shape[1]
+    rows = np.full((len(outcomes), 5 + 4 * size), np.inf)
+    for k, offset in enumerate(model.offsets(values)):
+        model.load_outcome(values[k])
+        found, costs = _priced(model, model.spec.incoming, prices[k], limits, relax=False)
+        if found.x is None:
+            raise Unreliable(f"stage {model.spec.name!r} has no best decision at a free state")
+        best = found.x, *found.others[::-1][:3]
+        points = [[costs @ x + offset, *x[model.stage.state_in]] for x in best]
+        rows[k, : 1 + len(points) * (1 + size)] = [found.bound + offset, *np.ravel(points)]
+    return rows, *model.take_work()
+
+
+def _priced(
+    model: NodeSolver, domain: Domain, pi: Array, limits: Limits, relax: bool
+) -> tuple[Solution, Array]:
+    """Solve with the state free at a price; also return the stage's own costs."""
+    copies, costs = model.stage.state_in, model.solver.c[: len(model.stage.c)].copy()
+    model.set_state(domain.lb, domain.ub)
+    model.solver.set_costs(copies, costs[copies] - pi)
+    try:
+        found = model.solve(limits, relax)
+    finally:
+        model.solver.set_costs(copies, costs[copies])
+    if found.status is SolveStatus.LIMIT:
+        raise TimeUp
+    return found, costs
+
+
 class _View:
     """The `Subproblem` of `nda.cuts.protocol`, with what is already known at the trial state."""
 
@@ -116,13 +152,7 @@ class _View:
 
     def solve_priced(self, pi: Array, *, relax: bool = False) -> Answer:
         model, copies = self._model, self._model.stage.state_in
-        model.set_state(self.domain.lb, self.domain.ub)
-        costs = model.solver.c[: len(model.stage.c)].copy()
-        model.solver.set_costs(copies, costs[copies] - pi)
-        try:
-            found = self._checked(model.solve(self._limits, relax or not self.has_integers))
-        finally:
-            model.solver.set_costs(copies, costs[copies])
+        found, costs = _priced(model, self.domain, pi, self._limits, relax or not self.has_integers)
         if found.status is SolveStatus.INFEASIBLE and self._penalised is not None:
             anything = self._penalised - float(pi @ self._state)  # holds where nothing is feasible
             return Answer(anything, anything, self._state)

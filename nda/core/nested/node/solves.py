@@ -1,5 +1,6 @@
 """The solves that workers do: one node, at many states and outcomes."""
 
+import functools
 import time
 from collections import Counter
 
@@ -8,12 +9,13 @@ import numpy as np
 from nda import tolerances
 from nda.core.nested.node.feasibility import Elastic, solve_in_box
 from nda.core.nested.node.model import NodeModel
-from nda.core.nested.node.spec import LAST_RADIUS, Answers, Ended, Mode, Spec
+from nda.core.nested.node.spec import LAST_RADIUS, Answers, Duals, Ended, Mode, Spec
 from nda.core.nested.node.speedups.basis_sweep import BasisSweep
 from nda.core.nested.node.speedups.dual_pool import DualPool
 from nda.core.nested.node.speedups.enumeration import Enumeration
 from nda.core.nested.node.speedups.known_points import KnownPoints
 from nda.core.nested.node.speedups.mip_start import lifted_start
+from nda.core.nested.node.speedups.moving_bounds import MovingBounds, bounding_rows
 from nda.core.nested.node.speedups.rhs_outcomes import RhsOutcomes
 from nda.core.nested.node.speedups.shared_models import SharedModel
 from nda.core.outcomes import Kind
@@ -34,6 +36,9 @@ class NodeSolver(NodeModel):
     def __init__(self, spec: Spec, memory: Memory) -> None:
         shares = spec.speedups.share_models and SharedModel.suits(spec.node.stage, spec.backend)
         home = memory.setdefault("model", SharedModel(spec.backend)) if shares else None
+        if spec.speedups.moving_bounds and len(rows := bounding_rows(spec.node)):
+            given = spec.backend, rows, spec.node.stage.state_in, lambda: self.solver.program()
+            home = functools.partial(MovingBounds, *given)
         super().__init__(spec, home)
         self.elastic, wanted, backend = Elastic(self), spec.speedups, self.solver.solver
         self._rhs = RhsOutcomes(spec.node)
@@ -82,7 +87,7 @@ class NodeSolver(NodeModel):
         self, states: Array, state_of: Array, outcomes: Array, mode: Mode
     ) -> tuple[Answers, int, float, float]:
         """Solve `outcomes[k]` at `states[state_of[k]]`, for each `k`; also return the work done."""
-        values, pool = self.random.values(outcomes), self._duals
+        values, pool, self._gives_duals = self.random.values(outcomes), self._duals, mode.duals
         if pool is None or mode.solved is None or not self.is_bounding:
             return self._solve(states, state_of, outcomes, values, mode), *self.take_work()
         rhs = self._rhs.right_hand_sides(values, states, state_of)
@@ -195,6 +200,8 @@ class NodeSolver(NodeModel):
         answers.x[rows] = seen.x[:, : answers.x.shape[1]]
         answers.slope[rows] = seen.column_duals[:, stage.state_in]
         duals[rows] = seen.row_duals[:, self._rhs.rows]
+        if self._gives_duals and len(rows):
+            answers.duals = Duals.of(seen.row_duals[0], self.cut_ids)
 
     def _enter(self, answers: Answers, k: int, ended: Ended, found: Solution) -> None:
         answers.ended[k], stage = ended, self.stage
@@ -206,6 +213,8 @@ class NodeSolver(NodeModel):
             answers.state[k], answers.x[k] = found.x[stage.state_out], found.x[: answers.x.shape[1]]
         if found.column_duals is not None and answers.slope.size:
             answers.slope[k] = found.column_duals[stage.state_in]
+        if found.row_duals is not None and self._gives_duals:
+            answers.duals = Duals.of(found.row_duals, self.cut_ids)
 
     def _solve_one(
         self, outcome: Array, mode: Mode, answers: Answers, claimed: bool

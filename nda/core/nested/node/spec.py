@@ -2,6 +2,7 @@
 
 import enum
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,6 +39,7 @@ class Mode:
     `radius` is how far an unbounded outgoing state may go, and `box` confines that state. Unless it
     is `exhaustive`, a batch skips the rest of a state's outcomes once several are infeasible. With
     `solved`, only so many outcomes are solved at each state, and the others only get a bound.
+    With `duals`, a batch of one LP also gives those.
     """
 
     relax: bool
@@ -47,6 +49,24 @@ class Mode:
     box: Box | None = None
     exhaustive: bool = False
     solved: int | None = None
+    duals: bool = False
+
+
+class Duals(NamedTuple):
+    """An LP's duals that are not 0: on the stage's `rows`, and on `cuts`, by their place in the pool."""
+
+    rows: Array
+    values: Array
+    cuts: Array
+    multipliers: Array
+
+    @classmethod
+    def of(cls, y: Array, cuts: Array) -> "Duals":
+        """From the duals of all rows, of which the last are some cuts."""
+        own, later = y[: len(y) - len(cuts)], y[len(y) - len(cuts) :]
+        return cls(
+            np.flatnonzero(own).astype(np.int32), own[own != 0], cuts[later != 0], later[later != 0]
+        )
 
 
 class Ended(enum.IntEnum):
@@ -73,6 +93,7 @@ class Infeasibility:
     cut: Cut | None
     rows: Array
     cuts: Array
+    duals: Duals | None = None  # of the elastic LP
 
 
 @dataclass(slots=True, eq=False)
@@ -91,6 +112,7 @@ class Answers:
     slope: Array
     x: Array
     infeasibilities: list[Infeasibility] = field(default_factory=list)
+    duals: Duals | None = None
 
     @classmethod
     def untried(cls, count: int, states: int, slopes: int, columns: int) -> "Answers":

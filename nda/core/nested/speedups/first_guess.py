@@ -5,15 +5,11 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
-
 from nda.core.nested.estimation import solve_mean
 from nda.core.nested.graph import Graph
 from nda.core.nested.speedups.trust_region import Stabilizer, TrustRegion
 from nda.core.nested.training import Training
-from nda.core.nodes import Node
 from nda.core.options import Options
-from nda.core.passes import latin_hypercube
 from nda.core.problem import Problem
 from nda.cuts.selection import Dominance
 from nda.solvers.protocol import Array
@@ -50,15 +46,9 @@ class GuessedRegion(Stabilizer):
 
 def _on_a_sample(graph: Graph, options: Options, seconds: float) -> tuple[Problem, Options] | None:
     """The problem on a sample of its listed outcomes, and the options to solve that roughly."""
-    problem, nodes, rng = graph.given, {}, np.random.default_rng([options.seed, 3])
-    for own in graph.levels[1]:
-        if (count := len(own.outcomes)) > _THINNING:
-            drawn = np.sort(latin_hypercube(own.probabilities, count // _THINNING, rng))
-            node = problem.nodes[own.name]
-            nodes[own.name] = Node(node.stage, [node.outcomes.sample(own.outcomes[drawn])])
-    if not nodes:
+    if (sample := graph.thinned(_THINNING)) is None:
         return None
-    return problem.with_nodes(nodes), Options(
+    return sample, Options(
         solver=options.solver,
         gap=_GAP,
         time_limit=_TIME_SHARE * seconds if seconds < math.inf else None,
@@ -68,6 +58,8 @@ def _on_a_sample(graph: Graph, options: Options, seconds: float) -> tuple[Proble
         strategy=replace(
             options.strategy,
             stabilize=True,
+            extensive=False,
+            level_set=False,
             selection=Dominance(30),
             relaxation=None,
             heuristic=None,

@@ -1,0 +1,1 @@
+"""A whole model as a `Problem`, and the answer in the model's own terms."""

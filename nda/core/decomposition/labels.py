@@ -1,0 +1,134 @@
+"""Which part of a split each column belongs to: as the user says, or as the matrix shows."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from nda.core.stage import Stage
+from nda.errors import InputError, nearest
+from nda.names import families_of
+from nda.solvers.protocol import Array
+
+_MOST_FOUND = 200  # blocks; more are merged, as each costs a solver model and a cut
+_MOST_FIRST = 0.5  # share of the columns in a first stage that is found
+_MOST_DENSE = 0.05  # share of the columns, and of the rows, that may count as dense
+_GROWTH = 1.5  # power of its size by which a program's solving time is taken to grow
+
+
+def places_of(stage: Stage, given: Any, argument: str) -> tuple[Array, list[Any]]:
+    """Each column's place in the list of labels, and that list. Under "blocks" it begins with None."""
+    labels = _listed(stage, given, argument)
+    try:
+        distinct = [own for own in dict.fromkeys(labels) if own is not None and own == own]
+    except TypeError as error:
+        raise InputError(
+            f"{argument}: a label must be a number, text or a tuple ({error})"
+        ) from None
+    if argument == "blocks":
+        order = [None, *distinct]
+    else:
+        try:
+            order = sorted(distinct)
+        except TypeError as error:
+            raise InputError(f"stages: the labels cannot be sorted ({error})") from None
+    place = {label: k for k, label in enumerate(order)}
+    # A table of labels has NaN in place of None.
+    places = np.array([place.get(label, 0 if argument == "blocks" else -1) for label in labels])
+    if (places < 0).any():
+        raise InputError(f"stages: column {stage.column_name(int(places.argmin()))!r} has no label")
+    return places, [own.item() if isinstance(own, np.generic) else own for own in order]
+
+
+def _listed(stage: Stage, given: Any, argument: str) -> list[Any]:
+    size = len(stage.c)
+    if hasattr(given, "to_dict") and all(isinstance(key, str) for key in given.index):
+        given = given.to_dict()  # a pandas Series by name
+    if isinstance(given, Mapping):
+        return _mapped(stage, given, argument)
+    if callable(given):
+        return [_called(given, stage.column_name(k), argument) for k in range(size)]
+    if isinstance(given, str | set) or not np.iterable(given):
+        raise InputError(
+            f"{argument} must be a label for each column, a mapping from names, or a function of "
+            f"the name, not {given!r}"
+        )
+    labels = given.tolist() if isinstance(given, np.ndarray) else list(given)
+    if len(labels) != size:
+        raise InputError(f"{argument} has {len(labels)} labels, but the model has {size} columns")
+    return labels
+
+
+def _called(function: Callable[[str], Any], name: str, argument: str) -> Any:
+    try:
+        return function(name)
+    except (LookupError, ValueError, AttributeError, TypeError) as error:
+        raise InputError(
+            f"{argument}: the function fails on column {name!r} ({error!r})"
+        ) from error
+
+
+def _mapped(stage: Stage, given: Mapping[Any, Any], argument: str) -> list[Any]:
+    """A column's own name goes before its family's."""
+    names, missing = stage.column_names or (), object()
+    labels, families = [missing] * len(stage.c), families_of(names)
+    place = {name: k for k, name in enumerate(names)} | {k: k for k in range(len(labels))}
+    for key in sorted(given, key=place.__contains__):
+        if key not in place and key not in families:
+            advice = nearest(str(key), [*families, *names[:10_000]])
+            raise InputError(f"{argument}: the model has no column or family {key!r}{advice}")
+        for k in [place[key]] if key in place else families[key]:
+            labels[k] = given[key]
+    if lacking := [k for k, label in enumerate(labels) if label is missing]:
+        more = f", nor have {len(lacking) - 1} more" * (len(lacking) > 1)
+        advice = "; None puts a column in the first stage" * (argument == "blocks")
+        name = stage.column_name(lacking[0])
+        raise InputError(f"{argument}: column {name!r} has no label{more}{advice}")
+    return labels
+
+
+def find_blocks(stage: Stage) -> tuple[Array, list[Any]]:
+    """As `places_of`. Blocks are what stays connected without the integers, or without what is dense."""
+    pattern = sp.csr_array((np.ones(stage.A.nnz), stage.A.indices, stage.A.indptr), stage.A.shape)
+    lengths = np.diff(pattern.indptr)
+    degrees, none = (lengths > 1) @ pattern, np.zeros(len(lengths), bool)
+    best = _components(pattern, stage.integrality, none)
+    if not (stage.integrality.any() and best.max() > 1 and (best == 0).mean() <= _MOST_FIRST):
+        best, least = np.zeros(len(stage.c), int), float(len(stage.c)) ** _GROWTH / 2
+        for first in _densest(degrees):
+            for ties in _densest(lengths):
+                places = _components(pattern, first, ties)
+                sizes = np.bincount(places).astype(float)
+                sizes[0] = 10 * (
+                    sizes[0] + ties.sum() * places.max()
+                )  # each state costs iterations
+                if places.max() > 1 and (work := (sizes**_GROWTH).sum()) < least:
+                    best, least = places, work
+    if best.max() > _MOST_FOUND:
+        ends = np.cumsum(np.bincount(best)[1:])
+        merged = np.unique((ends - 1) * _MOST_FOUND // ends[-1], return_inverse=True)[1]
+        best = np.append(0, merged + 1)[best]
+    return best, [None, *range(best.max())]
+
+
+def _densest(counts: Array) -> list[Array]:
+    """None of them, and those above each of the three widest steps in their counts."""
+    levels = np.unique(counts[counts > 0])
+    steps = sorted(zip(levels[1:] / levels[:-1], levels[1:]), reverse=True)
+    chosen = (counts >= level for _, level in steps)
+    few = [own for own in chosen if own.sum() <= max(_MOST_DENSE * len(counts), 1) * 4]
+    return [np.zeros(len(counts), bool), *few[:3]]
+
+
+def _components(pattern: sp.csr_array, first: Array, ties: Array) -> Array:
+    """0 for the `first` columns and for those in no row with another block column; else a block."""
+    from scipy.sparse.csgraph import connected_components  # slow to import
+
+    rest = pattern[np.flatnonzero(~ties)][:, np.flatnonzero(~first)]
+    graph = sp.csr_matrix(sp.block_array([[None, rest.T], [rest, None]])) if rest.nnz else None
+    found = np.full(len(first), -1)
+    if graph is not None:
+        labels = connected_components(graph, directed=False)[1][: rest.shape[1]]
+        found[~first] = np.where(rest.sum(axis=0) > 0, labels, -1)
+    return np.unique(np.append(-1, found), return_inverse=True)[1][1:]

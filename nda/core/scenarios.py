@@ -1,0 +1,109 @@
+"""A two-stage problem's stages, from one whole model for each scenario."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from nda.core.stage import Stage, indices
+from nda.errors import InputError
+from nda.solvers.protocol import Array
+
+
+def two_stages(models: Any, first_stage: Any) -> tuple[Stage, list[Stage]]:
+    """The first stage, on which all models must agree, and each one's second stage."""
+    if isinstance(models, str) or not np.iterable(models):
+        raise InputError("models must be a list of models, or map the scenarios' names to them")
+    named = dict(models) if isinstance(models, Mapping) else dict(enumerate(models))
+    if not named:
+        raise InputError("models must have at least one scenario")
+    parts: dict[Any, tuple[Stage, Stage]] = {}
+    for name, model in named.items():
+        try:
+            parts[name] = _parts(model, first_stage, next(iter(parts.values()), None))
+        except InputError as error:
+            raise InputError(f"scenario {name!r}: {error}") from None
+    (lead, (first, _)), *others = parts.items()
+    for name, (own, _) in others:
+        if difference := _difference(first, own):
+            raise InputError(
+                f"the first stages of scenarios {lead!r} and {name!r} differ in {difference}"
+            )
+    return first, [second for _, second in parts.values()]
+
+
+def _parts(model: Any, first_stage: Any, lead: tuple[Stage, Stage] | None) -> tuple[Stage, Stage]:
+    """One model's two stages, with columns and rows in the order of the leading model's."""
+    if isinstance(model, Stage):
+        first = indices("first_stage", first_stage, len(model.c), names=model.column_names or ())
+    else:
+        first = (model := Stage.from_model(model, state_out=first_stage)).state_out
+    if not len(first):
+        raise InputError("first_stage must name at least one variable")
+    model = replace(model, column_names=[model.column_name(k) for k in range(len(model.c))])
+    rest = np.setdiff1d(np.arange(len(model.c)), first)
+    is_later = abs(model.A[:, rest]).sum(axis=1) > 0
+    later = np.flatnonzero(is_later)
+    if lead is not None:
+        first = _ordered(first, model.column_names, lead[0].column_names)
+        rest = _ordered(rest, model.column_names, (lead[1].column_names or ())[len(first) :])
+        later = _ordered(later, model.row_names, lead[1].row_names)
+    states, both = np.arange(len(first)), np.append(first, rest)
+    costs = np.append(0 * states, model.c[rest])
+    return (
+        _part(model, np.flatnonzero(~is_later), first, c=model.c[first], state_out=states),
+        _part(model, later, both, c=costs, state_in=states, offset=model.offset),
+    )
+
+
+def _ordered(places: Array, names: Any, wanted: Any) -> Array:
+    own = {names[k]: k for k in places.tolist()} if names else {}
+    return (
+        np.array([own[name] for name in wanted], int)
+        if wanted and own.keys() == set(wanted)
+        else places
+    )
+
+
+def _part(model: Stage, rows: Array, columns: Array, **own: Any) -> Stage:
+    own |= {name: getattr(model, name)[columns] for name in ("lb", "ub", "integrality")}
+    own |= {"A": model.A[rows][:, columns], "b": model.b[rows], "sense": model.sense[rows]}
+    own["row_names"] = model.row_names and [model.row_names[k] for k in rows]
+    return Stage(
+        **own, column_names=[model.column_name(k) for k in columns], maximize=model.maximize
+    )
+
+
+def _difference(one: Stage, other: Stage) -> str:
+    """Where two first stages differ; empty if they do not."""
+    if lone := set(one.column_names or ()) ^ set(other.column_names or ()):
+        return f"their variables: only one has {min(lone)!r}"
+    for key, what in (
+        ("c", "cost"),
+        ("lb", "lower bound"),
+        ("ub", "upper bound"),
+        ("integrality", "kind"),
+    ):
+        a, b = getattr(one, key), getattr(other, key)
+        if len(unequal := np.flatnonzero(~np.isclose(a, b, 1e-11, 0))):
+            return f"the {what} of {one.column_name(k := unequal[0])!r}: {a[k]} and {b[k]}"
+    mine, theirs = _rows(one), _rows(other)
+    if lone_rows := [
+        own[key] for own in (mine, theirs) for key in own if key not in mine.keys() & theirs
+    ]:
+        return (
+            f"the row {lone_rows[0]!r}, which has only first-stage variables. If it is meant to "
+            "hold in one scenario, it binds the first stage in all: add it to every model"
+        )
+    return ""
+
+
+def _rows(stage: Stage) -> dict[Any, str]:
+    """The rows' names by their contents, since generated names need not agree."""
+    A, rows = stage.A, {}
+    for k in range(len(stage.b)):
+        own = slice(*A.indptr[k : k + 2])
+        numbers = tuple(f"{value + 0.0:.11g}" for value in (*A.data[own], stage.b[k]))
+        rows[A.indices[own].tobytes(), stage.sense[k], numbers] = stage.row_name(k)
+    return rows
