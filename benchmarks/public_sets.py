@@ -67,9 +67,10 @@ def judge(row, done):
     if row["expect"] == "sampled":
         if not (estimate := found.get("estimate")) or estimate["low"] is None:
             return False, f"{found['status']}, no estimate"
-        inside = estimate["low"] <= PUBLISHED.get(row["name"], estimate["mean"]) <= estimate["high"]
+        low, high = found.get("optimum_interval") or (estimate["low"], estimate["high"])
+        inside = low <= PUBLISHED.get(row["name"], estimate["mean"]) <= high
         half = estimate["high"] - estimate["mean"]
-        words = f"{found['status']}, estimate {estimate['mean']:.8g} ± {half:.3g}"
+        words = f"{found['status']}, estimate {estimate['mean']:.8g} ± {half:.3g}, optimum from {low:.8g}"
         return inside and found["status"] != "optimal", words
     optimum = float(row["objective"])
     slack, low, high = (
@@ -131,7 +132,9 @@ def main():
             if row["expect"] == "bounds" or (row["integers"] == "yes" and not exact)
             else 120
         )
-        seconds, done = solve(path, "--gap", 1e-6 if exact else 1e-4, "--time-limit", limit)
+        # A decision from a sample is not optimal, so its cost alone does not bracket the optimum.
+        more = ("--replications", 5) if row["name"] in PUBLISHED else ()
+        seconds, done = solve(path, "--gap", 1e-6 if exact else 1e-4, "--time-limit", limit, *more)
         right, words = judge(row, done)
         failures += not right
         peers = (

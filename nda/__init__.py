@@ -11,7 +11,7 @@ from nda.api import (
     solve_extensive,
     split_expansion,
 )
-from nda.core.decisions import Decisions, Estimate, Simulation
+from nda.core.decisions import Decisions, Distribution, Estimate, Simulation
 from nda.core.expansion.protocol import Expansion, ExpansionResult, Period
 from nda.core.extensive import extensive_form
 from nda.core.nodes import Edge, Node
@@ -30,7 +30,7 @@ from nda.core.passes import (
 from nda.core.problem import Problem
 from nda.core.progress import BoundStall, Counters, Iteration, Status, StoppingRule
 from nda.core.result import Result, Summary, load_result
-from nda.core.risk import CVaR, RiskMeasure
+from nda.core.risk import CVaR, RiskMeasure, TotalVariation, WorstCase
 from nda.core.stage import Stage
 from nda.cuts.benders import Benders
 from nda.cuts.cells import CellCuts
@@ -62,6 +62,7 @@ from nda.io.sof.writer import write_sof
 from nda.solvers import get_backend, solve_with_retries
 from nda.solvers.protocol import Backend, Limits, Program, Solution, SolverModel, SolveStatus
 from nda.split import Split, SplitResult, decompose
+from nda.studies import Information, OptimalityGap, optimality_gap, value_of_information
 
 __version__ = "0.2.0"
 __all__ = [
@@ -76,6 +77,7 @@ __all__ = [
     "CutFamily",
     "CutSelection",
     "Decisions",
+    "Distribution",
     "Domain",
     "Dominance",
     "DualDecomposition",
@@ -89,6 +91,7 @@ __all__ = [
     "Factor",
     "ForwardPass",
     "FullPass",
+    "Information",
     "InputError",
     "IntegerOptimality",
     "Iteration",
@@ -99,6 +102,7 @@ __all__ = [
     "Move",
     "NdaError",
     "Node",
+    "OptimalityGap",
     "Pattern",
     "Period",
     "Problem",
@@ -127,8 +131,10 @@ __all__ = [
     "Subgradient",
     "Subproblem",
     "Summary",
+    "TotalVariation",
     "Worker",
     "WorkerLost",
+    "WorstCase",
     "cost_expansion",
     "decompose",
     "evaluate",
@@ -138,6 +144,7 @@ __all__ = [
     "load_result",
     "migrate_result",
     "monte_carlo",
+    "optimality_gap",
     "read",
     "serve",
     "solve",
@@ -145,6 +152,7 @@ __all__ = [
     "solve_extensive",
     "solve_with_retries",
     "split_expansion",
+    "value_of_information",
     "write_mps",
     "write_sof",
 ]

@@ -3,7 +3,7 @@
 import functools
 import logging
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from types import TracebackType
 from typing import Any, Self
@@ -66,12 +66,16 @@ def solve(
     callback: Callable[[Iteration], bool | None] | None = None,
     stop: StoppingRule | None = None,
     start: Result | Mapping[Name, tuple[Any, Any]] | None = None,
-    risk: RiskMeasure | None = None,
+    risk: RiskMeasure
+    | Mapping[Any, RiskMeasure | None]
+    | Sequence[RiskMeasure | None]
+    | None = None,
     future_bound: float | None = None,
     precision: float | None = None,
     sampling: Sampling | bool | None = None,
     forward: ForwardPass | None = None,
     strategy: Strategy = Strategy(),  # noqa: B008 (it is frozen)
+    prove: bool = False,
 ) -> Result:
     """Solve a problem by nested decomposition. Ctrl-C ends the run with what it has.
 
@@ -84,12 +88,14 @@ def solve(
     checkpoint: a file to save to as the run goes, and to resume from if it exists.
     callback, stop: see each iteration, or the whole history; a true answer stops the run.
     start: an earlier result to continue, or valid cuts `(nu, pi)` by node name.
-    risk: a risk measure in place of the mean, at every node.
+    risk: a risk measure in place of the mean of what follows a node: one for all nodes, a list
+        with one for each stage, or a mapping from node names. None stands for the mean.
     future_bound: a bound on every node's future cost (above, when maximising). Never needed.
     precision: restrict continuous states to multiples of this, so that exact cuts apply.
     sampling: settings for sampled passes, or whether to use them; by default the size decides.
     forward: a forward pass, which chooses the trial states; by default `sampling` decides.
     strategy: techniques that change only the speed.
+    prove: in a sampled run without integer recourse, prove the second bound too.
     """
     with Run(**locals()) as run:
         return run.finish()
@@ -175,10 +181,12 @@ def solve_extensive(
     time_limit: float | None = None,
     workers: int = 1,
     checkpoint: str | os.PathLike[str] | None = None,
+    risk: Any = None,
 ) -> Result:
     """Solve the whole scenario tree as one program, with `workers` threads on HiGHS.
 
     A `checkpoint` is written when the solve ends or is interrupted, and holds its plan and bound.
+    `risk` is as in `solve`, with the built-in measures only.
     """
     options = dict(locals())
     _check_problem(options.pop("problem"))

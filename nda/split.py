@@ -14,6 +14,7 @@ from nda.core.decomposition import solution
 from nda.core.decomposition.labels import find_blocks, places_of
 from nda.core.decomposition.links import Links, link
 from nda.core.nested.ledger import Ledger
+from nda.core.options import Options
 from nda.core.problem import Problem
 from nda.core.progress import Status
 from nda.core.result import Result, Summary
@@ -102,7 +103,11 @@ class Split:
         stage, source, duals, x = self._stage, self._source, None, None
         if asked := [name for name in ("sampling", "forward", "risk") if options.get(name)]:
             raise InputError(f"{asked[0]} does not apply to a split model, which has one scenario")
-        is_lp, given = not stage.integrality.any(), {k for k, v in options.items() if v is not None}
+        is_lp, usual = (
+            not stage.integrality.any(),
+            vars(Options()) | {"callback": options.get("callback")},
+        )
+        given = {name for name, value in options.items() if value != usual.get(name)}
         result, ledger = None, None
         if not is_lp and len(self.problem.nodes) == 1 and given <= _WHOLE_OPTIONS:
             result = solve_extensive(self.problem, **{name: options[name] for name in given})

@@ -35,7 +35,8 @@ def build_parser() -> argparse.ArgumentParser:
     add(
         "input",
         metavar="INPUT",
-        help="a bundled case, a case folder or workbook, or a problem's file or folder",
+        help="a bundled case, a case folder or workbook, a problem's file or folder, "
+        "an LP or MPS model, or a PyPSA network (.nc)",
     )
     add(
         "--method",
@@ -50,6 +51,17 @@ def build_parser() -> argparse.ArgumentParser:
         help="auto, or B, SB, I, L, C and D joined as in 3SB+I; for nested and master",
     )
     _add_run_options(add, USUAL_GAP)
+    add(
+        "--prove",
+        action="store_true",
+        help="prove both bounds of a problem whose paths are sampled",
+    )
+    add(
+        "--replications",
+        type=int,
+        metavar="N",
+        help="if a problem's outcomes are sampled, solve N more samples for an interval on the optimum",
+    )
     add("--max-iterations", type=int, metavar="N", help="stop after so many iterations")
     add("--seed", type=int, default=0, metavar="N", help="for sampling (default: 0)")
     add(

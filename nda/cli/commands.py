@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import json
 import logging
+import math
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
@@ -12,10 +13,11 @@ from pathlib import Path
 from typing import Any
 
 import nda
+from nda.cli import models
 from nda.cli.arguments import USUAL_GAP
 from nda.cli.display import Console, describe, describe_estimate, printable
 from nda.cli.small import is_small
-from nda.errors import import_extra
+from nda.errors import check_number, import_extra
 from nda.io.tables import csv_text
 from nda.io.text import make_folder, write_text
 from nda.models import gtcep
@@ -31,7 +33,9 @@ def solve(args: Namespace, console: Console) -> int:
     options: dict[str, Any] = {name: getattr(args, name) for name in names}
     options["callback"] = console.show
     unused = [
-        n for n in ("scheduler", "precision", "cuts") if getattr(args, n) not in (None, "auto")
+        n
+        for n in ("scheduler", "precision", "cuts", "prove", "replications")
+        if getattr(args, n) not in (None, "auto", False)
     ]
     if args.method == "extensive" and unused:
         raise nda.InputError(f"--{unused[0]} does not apply to the extensive form")
@@ -44,6 +48,8 @@ def solve(args: Namespace, console: Console) -> int:
         raise nda.InputError(
             f"{flag} applies to planning cases, and {args.input} is a problem file"
         )
+    if method := models.method_for(Path(args.input), args.out, args.method == "extensive"):
+        return _run(args, console, functools.partial(method, **options))
     problem = nda.read(args.input)
     if args.method == "extensive":
         options = {"checkpoint": args.checkpoint}
@@ -52,7 +58,9 @@ def solve(args: Namespace, console: Console) -> int:
         )
     if args.method == "nested" or (args.out and len(problem.levels) > 2):  # which needs good cuts
         options["strategy"] = nda.Strategy(extensive=False)
-    nested = functools.partial(nda.solve, problem, **options)
+    nested = functools.partial(nda.solve, problem, prove=args.prove, **options)
+    if args.replications is not None:
+        check_number("--replications", args.replications, 2, whole=True)
     # These options ask for iterations or for a policy, which the extensive form does not have.
     plain = not unused and (args.max_iterations, args.checkpoint, args.out) == (None,) * 3
     if args.method == "auto" and plain and is_small(problem):
@@ -99,7 +107,7 @@ def evaluate(args: Namespace, console: Console) -> int:
     )
 
 
-def _run(args: Namespace, console: Console, method: Callable[..., nda.Summary]) -> int:
+def _run(args: Namespace, console: Console, method: Callable[..., Any]) -> int:
     if args.gap >= 1:
         logger.warning(
             "--gap %g is %g%%; for %g%%, add the sign", args.gap, 100 * args.gap, args.gap
@@ -111,7 +119,19 @@ def _run(args: Namespace, console: Console, method: Callable[..., nda.Summary]) 
         del options["gap"]
     try:
         with _cluster(args.scheduler) as executor, console:
-            result = method(**options, **executor)
+            result, gap = method(**options, **executor), None
+            if (
+                getattr(args, "replications", None)
+                and getattr(result, "sample_bound", None) is not None
+                and result.objective is not None
+            ):
+                gap = nda.optimality_gap(
+                    result, replications=args.replications, seed=args.seed, **options, **executor
+                )
+                said = "by replications, the optimum is estimated to lie between {:.8g} and {:.8g}".format(
+                    *gap.optimum
+                )
+                result = dataclasses.replace(result, message=f"{result.message}; {said}")
     except nda.SolverError as error:
         if error.stage is not None and args.out is not None:
             nda.write_mps(error.stage, path := Path(args.out, "failed-subproblem.mps"))
@@ -119,7 +139,8 @@ def _run(args: Namespace, console: Console, method: Callable[..., nda.Summary]) 
         if error.result is not None:
             print(describe(error.result), file=sys.stderr)
         raise
-    print(json.dumps(summary(result)) if args.json else describe(result), flush=True)
+    more = {"optimum_interval": gap.optimum} if gap and math.isfinite(gap.high) else {}
+    print(json.dumps(summary(result) | more) if args.json else describe(result), flush=True)
     if args.out is not None:
         try:
             names = ", ".join(path.name for path in write_results(result, args.out))

@@ -37,6 +37,25 @@ class Estimate:
         return cls(mean, mean - half, mean + half, count)
 
 
+@dataclass(frozen=True)
+class Distribution:
+    """A policy's total on sampled paths: its mean, its 5%, 50% and 95% quantiles, and the mean of
+    the worst 5%. These are estimates, and none of them is a nested risk."""
+
+    mean: float
+    quantiles: dict[float, float]
+    tail_mean: float
+    paths: int
+
+    @classmethod
+    def of(cls, values: Array, maximize: bool = False) -> "Distribution":
+        """From independent values, such as those of a `Simulation`."""
+        levels, ordered = (0.05, 0.5, 0.95), np.sort(values)[:: 1 if maximize else -1]
+        quantiles = dict(zip(levels, np.quantile(values, levels, method="nearest").tolist()))
+        tail = ordered[: math.ceil(0.05 * len(values))]
+        return cls(float(values.mean()), quantiles, float(tail.mean()), len(values))
+
+
 @dataclass(frozen=True, eq=False)
 class Decisions:
     """A node's decisions: a row of `x` for each incoming `state` and `outcome` that was met.

@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from nda import tolerances
+from nda.core.averse import with_risk
 from nda.core.decisions import Decisions
 from nda.core.nodes import Name, Node
 from nda.core.options import Options
 from nda.core.outcomes import Kind
 from nda.core.problem import Problem
 from nda.core.progress import Progress, Status
+from nda.core.risk import measures_by_node
 from nda.core.scaling import Scaling
 from nda.core.stage import Stage, sense_symbols
 from nda.errors import InputError, SolverError, Unreliable
@@ -124,13 +126,49 @@ def _repeated(node: Node, copies: _Copies) -> tuple[Program, float]:
     return program, float(copies.weight @ table[Kind.offset][:, 0])
 
 
+def _costs_and_lotteries(
+    problem: Problem, copies: dict[Name | None, _Copies], factor: float
+) -> tuple[sp.csr_array, Array, list[Any]]:
+    """What `with_risk` needs: each copy's own costs times `factor`, and which copies follow which."""
+    sizes = [len(own.first) for own in copies.values()]
+    first, lotteries = dict(zip(copies, np.cumsum([0, *sizes]).tolist())), dict[Any, list[Any]]()
+    costs, offsets, taken = [sp.csr_array((1, 0))], [np.zeros(1)], dict(first)
+    for name, node in problem.nodes.items():
+        count, values = len(copies[name].first), node.outcomes.values(copies[name].outcomes)
+        c = _repeated(node, replace(copies[name], weight=np.full(count, factor)))[0].c
+        costs.append(sp.csr_array((c, np.arange(len(c)), np.arange(count + 1) * len(node.stage.c))))
+        random = values[:, node.outcomes.of(Kind.offset)]
+        offsets.append(
+            factor * (random[:, 0] if random.size else np.full(count, node.stage.offset))
+        )
+    for k, edge in enumerate(problem.edges):
+        chances, count = (
+            problem.nodes[edge.child].outcomes.support()[1],
+            len(copies[edge.parent].first),
+        )
+        parent = first[edge.parent] + np.arange(count).repeat(len(chances))
+        child, taken[edge.child] = (
+            taken[edge.child] + np.arange(len(parent)),
+            taken[edge.child] + len(parent),
+        )
+        own = (
+            parent,
+            child,
+            edge.probability * np.tile(chances, count),
+            np.full(len(child), edge.discount),
+        )
+        lotteries.setdefault((edge.parent, edge.block and k + 1), []).append(own)
+    joined = [(name, *map(np.concatenate, zip(*parts))) for (name, _), parts in lotteries.items()]
+    return sp.csr_array(sp.block_diag(costs)), np.concatenate(offsets), joined
+
+
 class Whole:
     """The extensive form as a solver takes it: scaled, and with costs multiplied by `factor`.
 
     If there is an offset, a plan `x` has one more entry, which is 1. `units` times it is the user's.
     """
 
-    def __init__(self, scaling: Scaling, *, warn: bool = True) -> None:
+    def __init__(self, scaling: Scaling, risk: Any = None, *, warn: bool = True) -> None:
         problem = self._problem = scaling.given
         self.stage, self._copies = _assemble(scaling.problem)
         each = [np.tile(scaling.columns(n), len(self._copies[n].first)) for n in problem.nodes]
@@ -143,7 +181,16 @@ class Whole:
         sizes = abs(self.stage.c[self.stage.c != 0])
         suit = self.stage.integrality.any() and ((sizes >= _COSTS[0]) & (sizes <= _COSTS[1])).all()
         self.factor = math.copysign(1.0, factor) if suit else factor * self.lift
-        self.program = _minimising(self.stage, self.factor)
+        if risk is not None:
+            measures, size = measures_by_node(risk, problem), len(self.stage.c)
+            self.stage = with_risk(
+                self.stage, *_costs_and_lotteries(scaling.problem, self._copies, factor), measures
+            )
+            self.factor, self.units = (
+                factor * self.lift,
+                np.append(self.units[:size], np.ones(len(self.stage.c) - size)),
+            )
+        self.program = _minimising(self.stage, self.factor if risk is None else self.lift)
 
     def decisions(self, x: Array) -> dict[Name, Decisions]:
         """A plan of the program, by node and in the user's units."""
@@ -163,7 +210,7 @@ def solve_whole(
     problem: Problem, options: Options, start: Array | None = None, *, warn: bool = True
 ) -> tuple[Progress, dict[Name, Decisions]]:
     """Solve the extensive form with the solver, limits, workers and checkpoint of `options`."""
-    progress, whole = Progress(options), Whole(Scaling(problem), warn=warn)
+    progress, whole = Progress(options), Whole(Scaling(problem), options.risk, warn=warn)
     progress.factor, progress.unit = whole.factor, whole.unit
     try:
         found = _resumed(problem, whole, progress, start)
@@ -206,7 +253,7 @@ def _resumed(problem: Problem, whole: Whole, progress: Progress, start: Array | 
     """
     options, program, units, lift = progress.options, whole.program, whole.units, whole.lift
     store, known = options.checkpoint, Solution(SolveStatus.LIMIT)
-    fingerprint = f"extensive:{problem.fingerprint()}" if store else ""
+    fingerprint = f"extensive:{problem.fingerprint()}{options.risk or ''}" if store else ""
     if saved := store and store.load(fingerprint):
         change = progress.factor / (saved.get("factor") or _unrecorded_factor(problem, lift))
         value, bound = saved["value"] * change, saved["bound"] * change

@@ -9,7 +9,6 @@ from nda.core.nodes import Name
 from nda.core.passes import ForwardPass, FullPass, Sampler, monte_carlo
 from nda.core.problem import Problem
 from nda.core.progress import Iteration, StoppingRule, Store
-from nda.core.risk import RiskMeasure
 from nda.cuts.protocol import CutFamily, CutSelection, Schedule
 from nda.cuts.schedules import Pattern
 from nda.errors import InputError, check_number
@@ -177,12 +176,13 @@ class Options:
     callback: Callable[[Iteration], bool | None] | None = None
     stop: StoppingRule | None = None
     start: Any = None
-    risk: RiskMeasure | None = None
+    risk: Any = None
     future_bound: float | None = None
     precision: float | None = None
     sampling: Sampling | bool | None = None
     forward: ForwardPass | None = None
     strategy: Strategy = Strategy()
+    prove: bool = False
 
     def __post_init__(self) -> None:
         check_number("gap", self.gap, 0)
@@ -202,6 +202,7 @@ class Options:
                 self.forward is None or hasattr(self.forward, "trial_states"),
                 "a forward pass",
             ),
+            ("prove", isinstance(self.prove, bool), "True or False"),
             ("strategy", isinstance(self.strategy, Strategy), "a Strategy"),
         ):
             if not fits:

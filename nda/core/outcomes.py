@@ -95,6 +95,11 @@ class Outcomes:
         parts = [table[outcomes[:, k]] for k, table in enumerate(self.tables)]
         return parts[0] if len(parts) == 1 else np.hstack([np.zeros((len(outcomes), 0)), *parts])
 
+    def mean(self) -> Array:
+        """The mean of each random entry."""
+        means = [p[p > 0] @ table[p > 0] for p, table in zip(self.probabilities, self.tables)]
+        return np.concatenate([[], *means])
+
     def support(self) -> tuple[Array, Array]:
         """Every outcome of positive probability, and that probability. Neighbours differ little."""
         outcomes, probabilities = np.zeros((1, 0), np.int32), np.ones(1)

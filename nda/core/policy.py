@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -24,7 +24,6 @@ from nda.core.options import Options
 from nda.core.outcomes import Factor
 from nda.core.passes import monte_carlo
 from nda.core.problem import Problem
-from nda.core.risk import RiskMeasure
 from nda.core.run import Nested
 from nda.core.scaling import Scaling
 from nda.core.stage import by_member, state_names, state_vector
@@ -48,7 +47,7 @@ class Policy:
     state: dict[str, Any]
     fingerprint: str
     solver: str | Backend
-    risk: RiskMeasure | None
+    risk: Any
     precision: float | None
     gap: float
     listed: Listed
@@ -66,7 +65,7 @@ class Policy:
     ) -> "Policy":
         """One that has no cuts, and can only follow a plan of the extensive form."""
         state = {"decisions": snapshot.decisions_state(problem, plan)}
-        return cls(problem, state, "", options.solver, None, None, options.gap / 10, {})
+        return cls(problem, state, "", options.solver, options.risk, None, options.gap / 10, {})
 
     @property
     def has_cuts(self) -> bool:
@@ -103,13 +102,22 @@ class Policy:
         workers: int,
         problem: Problem | None,
         duals: bool,
+        horizon: int | None,
     ) -> Simulation:
         """See `Result.simulate`."""
+        if not isinstance(scenarios, Sized | None) or isinstance(scenarios, Mapping):
+            raise InputError("scenarios must be a list of paths")
         check_number("paths", count if scenarios is None else len(scenarios), 1, whole=True)
         check_number("seed", seed, 0, whole=True)
         check_number("workers", workers, 1, whole=True)
         graph = self._graph if problem is None else transfer.on_problem(self._graph, problem)
-        paths: Paths = RandomPaths(count, monte_carlo, np.random.default_rng([seed, 2]))
+        if horizon is not None:
+            check_number("horizon", horizon, 1, whole=True)
+            if scenarios is not None or not graph.problem.is_cyclic:
+                raise InputError("horizon applies to sampled paths around a cycle only")
+        paths: Paths = RandomPaths(
+            count, monte_carlo, np.random.default_rng([seed, 2]), horizon=horizon
+        )
         if scenarios is not None:
             paths = GivenPaths(graph, scenarios)
         request, plan = self._request(), None
@@ -131,6 +139,8 @@ class Policy:
                 node.name: _decisions(graph, evaluator, node, stop, paths.count, duals)
                 for node, stop in stops.items()
             }
+        if isinstance(paths, GivenPaths):
+            paths.check_followed(stops, totals)
         return Simulation(totals / graph.factor, decisions)
 
     def decide(self, name: Name, state: Any, data: dict[str, Any], duals: bool) -> Decisions:

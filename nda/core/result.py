@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from nda.core.decisions import Decisions, Estimate, Simulation
+from nda.core.decisions import Decisions, Distribution, Estimate, Simulation
 from nda.core.nodes import Name
 from nda.core.policy import NO_CUTS, Policy
 from nda.core.problem import Problem
@@ -72,14 +72,17 @@ class Result(Summary):
     """A `Summary`, the best plan's `decisions` by node name, and the policy that the cuts define.
 
     After a sampled run `objective` is `estimate.mean`, and is statistical. `sample_bound` is the
-    bound of a sample of the outcomes: an estimate too. If `precision` is set, everything is that of
-    the problem with its continuous states restricted to multiples of it.
+    bound of a sample of the outcomes: an estimate too. So are `gap_estimate`, the policy's distance
+    from the bound as a share of it, and under risk the `distribution` of its total. If `precision`
+    is set, all is that of the problem with its continuous states restricted to multiples of it.
     """
 
     decisions: Mapping[Name, Decisions] = field(default_factory=dict, repr=False)
     estimate: Estimate | None = None
     sample_bound: float | None = None
     precision: float | None = None
+    gap_estimate: Estimate | None = None
+    distribution: Distribution | None = None
     _policy: Policy | None = field(default=None, repr=False)
 
     @property
@@ -106,15 +109,20 @@ class Result(Summary):
         workers: int = 1,
         problem: Problem | None = None,
         duals: bool = False,
+        horizon: int | None = None,
     ) -> Simulation:
         """Follow the policy along sampled paths, or along given `scenarios`.
 
         A scenario maps node names to outcome indices; for a chain, a list of one index per stage.
+        On a cycle it lists each step's outcome or, if a step has several nodes, `(name, outcome)`.
+        Sampled paths around a cycle end at random, or after `horizon` stages.
         `problem` has the shape of the one that was trained, and other data, such as history.
         With `duals`, the decisions have those too. On the problem's own outcomes, the paths follow
         the best plan that the run has found, if it has one.
         """
-        return self._trained(cuts=False).simulate(paths, scenarios, seed, workers, problem, duals)
+        return self._trained(cuts=False).simulate(
+            paths, scenarios, seed, workers, problem, duals, horizon
+        )
 
     def decide(
         self,
@@ -163,6 +171,9 @@ class Result(Summary):
             "counters": counters,
             "decisions": [[name, dict(vars(own))] for name, own in self.decisions.items()],
             "estimate": self.estimate and dict(vars(self.estimate)),
+            "gap_estimate": self.gap_estimate and dict(vars(self.gap_estimate)),
+            "distribution": (own := self.distribution)
+            and vars(own) | {"quantiles": [*own.quantiles.items()]},
             "_policy": self._policy and self._policy.plain(),
         }
 
@@ -189,6 +200,9 @@ class Result(Summary):
             "counters": counters,
             "decisions": {name: Decisions(**own) for name, own in state["decisions"]},
             "estimate": state["estimate"] and Estimate(**state["estimate"]),
+            "gap_estimate": (gap := state.get("gap_estimate")) and Estimate(**gap),
+            "distribution": (own := state.get("distribution"))
+            and Distribution(**own | {"quantiles": dict(own["quantiles"])}),
             "_policy": state["_policy"] and Policy(**state["_policy"]),
         }
         return cls(**fields)
@@ -205,17 +219,19 @@ def load_result(path: str | os.PathLike[str], *, solver: str | Backend | None = 
 
 def result_of(run: Nested) -> Result:
     """A nested run's result so far, with whatever is not proven labelled in its message."""
-    fields, estimate, precision = summary_of(run.progress), run.estimate, run.options.precision
-    notes, is_late = [fields["message"]], run.progress.status is Status.TIME_LIMIT
-    is_unexplained = is_late and fields["objective"] is None and not fields["message"]
-    if estimate is not None and math.isfinite(estimate.mean):
-        fields["objective"] = estimate.mean
-        notes.append("the objective is a statistical estimate")
-    elif estimate is not None:
-        fields["objective"] = None
-        notes.append("the policy has no finite cost on some sampled paths")
-    elif run.is_statistical and is_unexplained and run.options.risk is None:
-        notes.append("no time was left to simulate the policy, so there is no estimate")
+    fields, standing, precision = summary_of(run.progress), run.standing, run.options.precision
+    notes, estimate = [fields["message"]], standing.estimate
+    if estimate is not None:
+        fields["objective"] = estimate.mean if math.isfinite(estimate.mean) else None
+    if run.is_statistical and run.progress.status not in _NO_OPTIMUM:
+        notes += standing.words(run)
+        if run.progress.status is Status.TIME_LIMIT and not (estimate or standing.distribution):
+            lacking = (
+                "to prove a second bound"
+                if run.options.prove
+                else "to simulate the policy, so there is no estimate"
+            )
+            notes += [f"no time was left {lacking}"] * (fields["objective"] is None)
     if precision is not None:
         notes.append(
             f"all figures are those of an approximation, with states in steps of {precision:g}"
@@ -226,6 +242,8 @@ def result_of(run: Nested) -> Result:
         counters=copy.deepcopy(run.evaluator.counters),
         decisions=run.bounds.decisions,
         estimate=estimate,
+        gap_estimate=standing.gap,
+        distribution=standing.distribution,
         sample_bound=None if run.bounds.proven else run.bounds.bound / run.graph.factor,
         precision=precision,
         _policy=Policy.of(run),

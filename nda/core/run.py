@@ -5,20 +5,22 @@ import functools
 import math
 from typing import Any
 
+from nda import interrupts
 from nda.core.auto.controller import Auto
 from nda.core.auto.race import Race
-from nda.core.decisions import Estimate
 from nda.core.nested import estimation, loop, snapshot
 from nda.core.nested.bounds import Surrogate, check_against_estimate
 from nda.core.nested.consensus import Consensus
 from nda.core.nested.control import Hook
 from nda.core.nested.fixed import Fixed
+from nda.core.nested.inner.prover import Prover
 from nda.core.nested.speedups.first_guess import GuessedRegion
 from nda.core.nested.speedups.foresight import Foresight
 from nda.core.nested.speedups.heuristic import Heuristic
 from nda.core.nested.speedups.level_set import LevelSet
 from nda.core.nested.speedups.replicas import Replication
 from nda.core.nested.speedups.trust_region import Stabilizer
+from nda.core.nested.standing import Standing
 from nda.core.nested.training import Training
 from nda.core.options import Options
 from nda.core.problem import Problem
@@ -27,6 +29,7 @@ from nda.errors import InputError, TimeUp, Unreliable
 from nda.solvers.protocol import Array
 
 _SIMULATION_SHARE = 0.15  # of a time limit, kept for the closing simulation
+_SHARE_UNDER_RISK = 0.04  # where that says less
 _OLD_PHASES = {"coarse LP": "relaxed LP", "coarse": "relaxed", "spelled": "binary"}
 
 
@@ -44,9 +47,10 @@ class Nested(Training):
             raise InputError(f"problem must be an nda.Problem, not {type(problem).__name__}")
         super().__init__(problem, options, surrogate, warn)
         self._deadline = self.progress.deadline
-        self.estimate: Estimate | None = None
-        if self.is_statistical and options.risk is None:
-            self.progress.deadline -= _SIMULATION_SHARE * (options.time_limit or 0)
+        self.standing = Standing()
+        if self.is_statistical and not options.prove:
+            share = _SIMULATION_SHARE if options.risk is None else _SHARE_UNDER_RISK
+            self.progress.deadline -= share * (options.time_limit or 0)
         self.controller = Auto(self) if options.strategy.tuning else Fixed(self)
         self.hooks = self._hooks()
         self._begin()
@@ -64,6 +68,9 @@ class Nested(Training):
         if strategy.extensive and Race.suits(self):
             hooks.append(race := Race(self))
             self.controller.last_resort = race.take_over
+        if options.prove and self.is_statistical:
+            hooks.append(prover := Prover(self))
+            self.controller.last_resort = prover.goes_on
         switches = strategy.first_guess, strategy.replicas, strategy.heuristic
         return hooks + [
             h(self) for on, h in zip(switches, (Foresight, Replication, Heuristic)) if on
@@ -145,26 +152,24 @@ class Nested(Training):
 
     def finish(self) -> None:
         """Close a run that has ended: estimate what it could not prove, and save."""
-        for hook in self.hooks:
-            hook.finish()
-        options, proven = self.options, self.bounds.proven and self.bounds.value < math.inf
+        options, standing = self.options, self.standing
         hopeless = self.progress.status in (Status.INFEASIBLE, Status.UNBOUNDED, Status.INTERRUPTED)
         try:
-            if self.is_statistical and not (proven or hopeless):
+            for hook in self.hooks:
+                with interrupts.held():
+                    hook.finish()
+            if self.is_statistical and not (self.progress.upper < math.inf or hopeless):
                 request = self.controller.policy_request(self._deadline)
-                if options.risk is None:
-                    wanted = estimation.simulation_size(self.graph, options)
-                    given = self.graph, self.evaluator, request, wanted, self.rng
-                    self.estimate = estimation.simulate(*given)
+                standing.simulate(self, request, self.controller.test.latest())
         except TimeUp:
             pass
         except Unreliable as error:
             self.progress.message = f"the policy could not be simulated, since {error}"
         except KeyboardInterrupt:
             self.progress.status = Status.INTERRUPTED
-        if options.future_bound is not None and self.estimate and self.bounds.proven:
+        if options.future_bound is not None and standing.estimate and self.bounds.proven:
             bound = self.bounds.bound
-            check_against_estimate(self.graph, self.estimate, options.future_bound, bound)
+            check_against_estimate(self.graph, standing.estimate, options.future_bound, bound)
         self.save()
 
     def save(self) -> None:

@@ -27,6 +27,7 @@ _ENTRIES, _VALUES = (1e-3, 1e4), (1e-2, 1e6)
 _TYPICAL_VALUE = 3  # as a power of two
 _LEAST_RANGE = 2.0**-8  # of the typical value; no gain is worth hiding a column in a tolerance
 _MOST_DIRECT = 3000  # unknowns, up to which the fit factorises its equations
+_MOST_FINE = 20_000  # and up to which it iterates long; a larger fit would take as long as a solve
 _LARGEST_COST = 1e11  # cost that a solver is given
 
 
@@ -215,13 +216,14 @@ def _least_misfit(terms: sp.csr_array, logs: Array, small: Array, large: Array) 
 
     powers, weights = np.zeros(terms.shape[1]), (small + large) / 2 * (large > 0)
     direct = len(powers) <= _MOST_DIRECT
-    for _ in range(25 if direct else 6):
+    rounds, steps = (25, 0) if direct else (6, 60) if len(powers) <= _MOST_FINE else (3, 25)
+    for _ in range(rounds):
         normal = terms.T @ sp.diags_array(weights) @ terms + 1e-6 * sp.identity(len(powers))
         target = -(terms.T @ (weights * logs))
         if direct:
             powers = spsolve(sp.csc_matrix(normal), target)
         else:
-            powers = cg(normal, target, powers, maxiter=60, M=sp.diags(1 / normal.diagonal()))[0]
+            powers = cg(normal, target, powers, maxiter=steps, M=sp.diags(1 / normal.diagonal()))[0]
         misfit = logs + terms @ powers
         weights = np.where(misfit < 0, small, large) / np.maximum(abs(misfit), 1.0)
     return powers

@@ -46,6 +46,13 @@ def read(path: str | os.PathLike[str]) -> Problem:
     return read_smps(*(path if part == kind else _partner(path, part) for part in _PARTS))
 
 
+def is_lone_model(path: Path) -> bool:
+    """Whether this is an LP or MPS file that is not the core of SMPS files beside it."""
+    if not (path.is_file() and _plain(path).suffix in (".mps", ".lp")):
+        return False
+    return not (_files(path.parent, "time") or _files(path.parent, "stoch"))
+
+
 def _plain(path: Path) -> Path:
     return Path(path.name.lower().removesuffix(".gz").removesuffix(".txt") or path.name)
 

@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from nda import InputError, Iteration, Result, Summary
+from nda import InputError, Iteration, Result, SplitResult, Summary
 from nda.io.tables import csv_text
 from nda.io.text import make_folder, write_files
 from nda.models.gtcep import PlanResult
@@ -16,7 +16,7 @@ from nda.report.page import render_report
 
 _FIGURES = "objective", "lower_bound", "upper_bound", "gap", "iterations", "seconds"
 RESULT_FILE = "result.nda"
-_PLAN_FILES = "plan.csv", "decisions.csv"
+_PLAN_FILES = "plan.csv", "decisions.csv", "columns.csv"
 
 
 def summary(result: Summary) -> dict[str, Any]:
@@ -29,6 +29,10 @@ def summary(result: Summary) -> dict[str, Any]:
         figures["statistical"] = result.estimate is not None
         if result.estimate is not None:
             figures["estimate"] = {name: _finite(v) for name, v in vars(result.estimate).items()}
+        if result.gap_estimate is not None:
+            figures["gap_estimate"] = {
+                name: _finite(v) for name, v in vars(result.gap_estimate).items()
+            }
         if result.sample_bound is not None:
             figures["sample_bound_estimate"] = _finite(result.sample_bound)
         if result.precision is not None:
@@ -75,6 +79,16 @@ def write_results(result: Summary, folder: str | os.PathLike[str]) -> list[Path]
         texts["decisions.csv"] = csv_text(
             ("stage", "outcome", "column", "value"), _first_stage(result)
         )
+    elif isinstance(result, SplitResult) and result.x is not None:
+        for file, names, values in (
+            ("columns", result.column_names, result.x),
+            ("duals", result.row_names, result.duals),
+        ):
+            if values is not None:
+                pairs = zip(names or range(len(values)), values.tolist())
+                texts[f"{file}.csv"] = csv_text(
+                    ("name", "value"), ({"name": n, "value": v} for n, v in pairs)
+                )
     elif any((folder / name).exists() for name in _PLAN_FILES):
         raise InputError(f"{folder}: this run has no plan, so the earlier results there are kept")
     saved = [folder / RESULT_FILE] if isinstance(result, Result) else []

@@ -14,6 +14,7 @@ from nda.core.nested.node.speedups import (
     dual_pool,
     enumeration,
     known_points,
+    moving_bounds,
     shared_models,
 )
 from nda.core.nested.speedups import first_guess, foresight, replicas, segments, trust_region
@@ -72,11 +73,13 @@ SAMPLED = {
     "share_models": (known.battery(3, 260), shared_models.SharedModel, "model_of"),
     "replicas": (hydrothermal(4, 5), replicas.Replicas, "passes"),
 }
+# Below, in test_race.py, and in decomposition/test_split.py.
+ELSEWHERE = {"stretches", "extensive", "dual_decomposition", "moving_bounds", "level_set"}
 
 
 def test_every_switch_is_tested():
     switches = {f.name for f in dataclasses.fields(nda.Strategy) if f.default is True}
-    assert switches <= FULL.keys() | SAMPLED.keys() | {"extensive", "stretches"}
+    assert switches <= FULL.keys() | SAMPLED.keys() | ELSEWHERE
 
 
 @pytest.mark.parametrize("switch", FULL)
@@ -90,30 +93,6 @@ def test_in_full_passes(switch, calls):
         uses.append(len(seen) + sum(line.relax == "all" for line in result.history if not owner))
         seen.clear()
     assert uses[0] < uses[1] if switch == "cache" else uses[0] > uses[1]
-
-
-def test_finishing_on_the_extensive_form(calls):
-    """Three capacities, each of which earns 3 if its job fits. Cells alone close this gap slowly."""
-    seen, rng = (
-        calls(nda.core.auto.controller, "finish_on_extensive_form"),
-        np.random.default_rng(0),
-    )
-    prices, sizes = rng.uniform(1, 2, 3), rng.uniform(0.5, 1.5, (4, 3))
-    jobs = [
-        nda.Stage(
-            [0, 0, 0, -3, -3, -3], np.hstack([-np.eye(3), np.diag(own)]), 0, ub=[3, 3, 3, 1, 1, 1],
-            integrality=[0, 0, 0, 1, 1, 1], state_in=range(3),
-        )
-        for own in sizes
-    ]  # fmt: skip
-    first = nda.Stage(prices, ub=3, state_out=range(3))
-    problem = nda.Problem.chain([first, [(0.25, job) for job in jobs]])
-    costs = prices * sizes - 3 * (sizes <= sizes[:, None]).mean(axis=1)
-    optimum = costs.min(axis=0, initial=0).sum()
-    alone = nda.solve(problem, strategy=nda.Strategy(extensive=False), gap=1e-7, max_iterations=60)
-    assert not seen and alone.lower_bound - 1e-6 <= optimum <= alone.upper_bound + 1e-6
-    assert_solved(nda.solve(problem, gap=1e-7), optimum)
-    assert seen
 
 
 @pytest.mark.parametrize("switch", SAMPLED)
@@ -216,3 +195,33 @@ def test_cuts_from_pooled_duals_hold_and_reach_the_optimum(seed):
         assert result.status == "infeasible"
     else:
         assert result.lower_bound == close(exact.objective)
+
+
+@pytest.mark.parametrize("cuts", ["B", "I"])
+@pytest.mark.parametrize("seed", range(3))
+def test_moving_bounds_with_random_rows_and_a_free_state(seed, cuts, calls):
+    """Rows of every sense bound 120 columns, by two binary states and random right-hand sides."""
+    rng, one = np.random.default_rng(seed), np.eye(120)
+    first = nda.Stage(rng.uniform(1, 9, 2), ub=1, integrality=1, state_out=[0, 1])
+    A = np.c_[-rng.uniform(0, 1, (251, 2)), np.vstack([one, -2 * one, one[:10], np.ones(120)])]
+    A[240:250, :2], sense = 0, ["<="] * 120 + ["<="] * 120 + ["=="] * 10 + ["<="]
+    last = nda.Stage(
+        [0, 0, *rng.uniform(-1, 1, 120)],
+        A,
+        [1] * 240 + [0.5] * 10 + [30],
+        sense,
+        lb=-3,
+        state_in=[0, 1],
+    )
+    noise = nda.Factor([0.3, 0.7], b={20: [1, 2], 250: [9, 30]}, A={(30, 0): [-1, -3]})
+    problem = nda.Problem.chain([first, nda.Node(last, [noise])])
+    seen, optimum = (
+        calls(moving_bounds.MovingBounds, "solve"),
+        nda.solve_extensive(problem, gap=1e-9).objective,
+    )
+    for on in (False, True):
+        assert_solved(
+            nda.solve(problem, cuts=cuts, gap=1e-8, strategy=nda.Strategy(moving_bounds=on)),
+            optimum,
+        )
+        assert bool(seen) == on

@@ -170,7 +170,7 @@ class Race(Hook):
             self._has_news, self._said = False, time.monotonic()
             progress.record(WHOLE, 0, self.run.evaluator.counters)
 
-    def take_over(self, uncut: str) -> None:
+    def take_over(self, uncut: str) -> bool:
         """The decomposition has no more to give: go on with the extensive form while that pays."""
         run, marks = self.run, [(self._seconds, math.inf)]
         if self._job is None and not self._is_over and self._size <= _MOST_UNWATCHED:
@@ -192,6 +192,7 @@ class Race(Hook):
         self._write_history(last=True)
         if time.time() >= run.progress.deadline:
             raise TimeUp
+        return False
 
     def finish(self) -> None:
         self._collect(0.0)

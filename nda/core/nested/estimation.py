@@ -1,6 +1,5 @@
 """What a run can say about a tree that it cannot visit."""
 
-import contextlib
 import math
 import time
 from collections.abc import Callable, Mapping
@@ -8,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nda.core.decisions import Decisions, Estimate
+from nda.core.decisions import Decisions
 from nda.core.extensive import extensive_size, solve_aside
 from nda.core.nested.evaluator import Evaluator, Request
 from nda.core.nested.graph import Graph, GraphNode
@@ -21,11 +20,10 @@ from nda.core.outcomes import Kind
 from nda.core.passes import monte_carlo
 from nda.core.problem import Problem
 from nda.core.progress import Status
-from nda.errors import InputError, TimeUp
+from nda.errors import InputError
 from nda.solvers.protocol import Array
 
 _MOST_MEAN_ENTRIES = 1_000_000
-_FIRST_PATHS = 4  # of a simulation; batches then grow, so that a deadline wastes little
 Costs = Callable[[Graph, Evaluator, Request, int, np.random.Generator], Array]
 
 
@@ -45,18 +43,6 @@ def simulation_size(graph: Graph, options: Options) -> int:
         return wanted
     wanted = 2000 if graph.given.is_cyclic else max(2000, 20_000 // max(len(graph.levels) - 1, 1))
     return wanted // (10 if graph.has_integer_recourse else 1)
-
-
-def simulate(
-    graph: Graph, evaluator: Evaluator, request: Request, wanted: int, rng: np.random.Generator
-) -> Estimate | None:
-    """The policy's value on fresh, independent paths: as many as the deadline allows."""
-    totals, growth = np.zeros(0), 10 if request.limits.deadline == math.inf else 1
-    with contextlib.suppress(TimeUp):
-        while len(totals) < wanted:
-            count = min(max(growth * len(totals), _FIRST_PATHS), wanted - len(totals))
-            totals = np.append(totals, path_costs(graph, evaluator, request, count, rng))
-    return Estimate.of(totals / graph.factor) if len(totals) else None
 
 
 def path_costs(
@@ -100,9 +86,8 @@ def solve_mean(problem: Problem, options: Options) -> tuple[float, dict[Name, De
     nodes = {}
     for name, node in problem.nodes.items():
         random = node.outcomes
-        means = [p[p > 0] @ table[p > 0] for p, table in zip(random.probabilities, random.tables)]
         try:
-            stage = random.realised(node.stage, np.concatenate([[], *means]))
+            stage = random.realised(node.stage, random.mean())
         except InputError:  # mean bounds can cross
             return None
         nodes[name] = Node(replace(stage, integrality=0))

@@ -53,7 +53,8 @@ class Fixed:
         self.phases, self.start = self._preparation() + self._main_phases(), 0  # in the history
         self.bounds: list[float] = []  # after each of the phase's iterations
         self.last = IterationRecord()
-        self.last_resort: Callable[[str], Any] = id  # called before the run ends `stalled`
+        # Called before the run ends `stalled`, with an infeasibility that no cut has removed, if any.
+        self.last_resort: Callable[[str], bool] = lambda uncut: False  # true lets the phase go on
         self._exact = 0  # backward passes in a row that solved every outcome
 
     @property
@@ -191,12 +192,13 @@ class Fixed:
         """Move on from a phase whose schedule is done, or end the run; return whether it goes on."""
         run, again = self.run, False
         is_last = len(self.phases) == 1 or (given_up and self.phases[1].tight)
-        if is_last and run.graph.is_sampled and run.options.risk is None:
+        if is_last and run.graph.is_sampled and run.options.risk is None and not run.options.prove:
             if self.test.passes(self.policy_request(run.progress.deadline)):
                 run.progress.end(Status.SAMPLED, self.test.message())
             again = self.test.has_cut or (not given_up and stopping.is_learning(run, self.bounds))
         if run.progress.status is None and is_last and not again:
-            self.last_resort(self.last.uncut)
+            again = self.last_resort(self.last.uncut)
+            run.progress.check_gap()
         if run.progress.status is not None or (is_last and not again):
             run.progress.end(Status.STALLED, stopping.stall_message(run, self.last, given_up))
             return False

@@ -1,6 +1,6 @@
 """Following the policy along single paths, for sampled forward passes and for simulation."""
 
-from collections.abc import Collection, Mapping, Sequence, Sized
+from collections.abc import Collection, Hashable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -10,7 +10,7 @@ from nda.core.nested.evaluator import Batch, Evaluator, Request
 from nda.core.nested.graph import Graph, GraphNode
 from nda.core.nested.node.spec import Answers, Ended
 from nda.core.nested.plan import Plan
-from nda.core.passes import Sampler
+from nda.core.passes import Sampler, monte_carlo
 from nda.errors import InputError, TimeUp
 from nda.solvers.protocol import Array
 
@@ -33,6 +33,17 @@ class Paths(Protocol):
         """On a cycle, the weight with which each path goes on; 0 ends it."""
 
 
+@dataclass(frozen=True, eq=False)
+class Leaning:
+    """A `Sampler` with weights of its own, by a node's index: on its alternatives, and its outcomes."""
+
+    edges: Mapping[int, Array]
+    outcomes: Mapping[int, Array]
+
+    def __call__(self, probabilities: Array, count: int, rng: np.random.Generator, /) -> Array:
+        return monte_carlo(probabilities, count, rng)
+
+
 @dataclass
 class RandomPaths:
     """Paths drawn from the problem's own distribution."""
@@ -44,9 +55,14 @@ class RandomPaths:
     horizon: int | None = None  # on a cycle, the number of stages of every path
 
     def edges(self, node: GraphNode, paths: Array) -> Array:
-        return self.sampler(node.alternatives, len(paths), self.rng)
+        own = self.sampler.edges if isinstance(self.sampler, Leaning) else {}
+        return self.sampler(own.get(node.index, node.alternatives), len(paths), self.rng)
 
     def outcomes(self, node: GraphNode, paths: Array) -> Array:
+        if isinstance(self.sampler, Leaning) and node.index in self.sampler.outcomes:
+            return node.outcomes[
+                self.sampler(self.sampler.outcomes[node.index], len(paths), self.rng)
+            ]
         factors = node.spec.node.outcomes.probabilities
         outcomes = np.empty((len(paths), len(factors)), np.int32)
         for k, probabilities in enumerate(factors):
@@ -62,47 +78,82 @@ class RandomPaths:
 
 
 class GivenPaths:
-    """Paths that each map node names to outcomes, or list one outcome per step of a chain or cycle."""
+    """Paths that each map node names to outcomes, or list their steps: outcomes, or names with those."""
 
     def __init__(self, graph: Graph, scenarios: Sequence[Any]) -> None:
         self.count, self._scenarios = len(scenarios), scenarios
         self._steps, names = np.zeros(len(scenarios), int), graph.problem.nodes.keys()
-        is_cyclic, is_chain = graph.problem.is_cyclic, len(names) == len(graph.levels)
+        is_cyclic = graph.problem.is_cyclic
+        self._is_chain = all(len(edges) <= 1 for edges in graph.problem.children.values())
         for k, scenario in enumerate(scenarios):
             if not isinstance(scenario, Sized) or isinstance(scenario, str):
                 raise InputError(f"scenarios must be a list of paths, and {scenario!r} is no path")
             if isinstance(scenario, Mapping) and not is_cyclic:
                 if unknown := scenario.keys() - names:
                     raise InputError(f"scenarios[{k}] names no node: {unknown.pop()!r}")
-            elif is_cyclic and (isinstance(scenario, Mapping) or not is_chain):
+            elif is_cyclic and (
+                isinstance(scenario, Mapping) or any(e.block for e in graph.problem.edges)
+            ):
                 raise InputError(
-                    f"scenarios[{k}] must list an outcome for each step, and the cycle must have "
-                    "one node in each stage"
+                    f"scenarios[{k}] must list its steps, and the cycle must have no blocks"
                 )
-            elif not is_cyclic and not (is_chain and len(scenario) == len(names)):
+            elif not is_cyclic and not (self._is_chain and len(scenario) == len(names)):
                 raise InputError(
                     f"scenarios[{k}] must map node names to outcomes or, for a chain, list an "
                     f"outcome for each of the {len(graph.levels)} stages"
                 )
 
+    def _next(self, k: int, node: Any) -> Mapping[Any, Any]:
+        """The outcomes by name that a path has for its next step, which in a chain is at `node`."""
+        if isinstance(own := self._scenarios[k], Mapping):
+            return own
+        step = own[self._steps[k]]
+        if isinstance(step, Mapping):
+            return step
+        is_pair = isinstance(step, tuple | list) and len(step) == 2
+        if self._is_chain and not (is_pair and isinstance(step[0], str)):
+            return {node: step}
+        if not isinstance(name := step[0] if is_pair else step, Hashable):
+            raise InputError(
+                f"scenarios[{k}][{self._steps[k]}] must be a pair of a node's name and an outcome"
+            )
+        return {name: step[1] if is_pair else ()}
+
     def edges(self, node: GraphNode, paths: Array) -> Array:
         names = [edge.child for edge in node.edges if not edge.block]
         choices = np.zeros(len(paths), int)
         for row, k in enumerate(paths.tolist()):
-            named = [j for j, name in enumerate(names) if name in self._scenarios[k]]
-            if len(named) != 1 or not isinstance(self._scenarios[k], Mapping):
+            if (
+                len(named := [j for j, name in enumerate(names) if name in self._next(k, None)])
+                != 1
+            ):
                 raise InputError(f"scenarios[{k}] must name exactly one of the nodes {names}")
             choices[row] = named[0]
         return choices
 
     def outcomes(self, node: GraphNode, paths: Array) -> Array:
         outcomes = np.zeros((len(paths), len(node.spec.node.outcomes.probabilities)), np.int32)
-        for row, k in enumerate(paths.tolist() if outcomes.size else ()):
-            own = self._scenarios[k]
-            given = own.get(node.name, -1) if isinstance(own, Mapping) else own[self._steps[k]]
-            outcomes[row] = checked_outcome(node, given, f"scenarios[{k}]")
+        for row, k in enumerate(paths.tolist()):
+            given = self._next(k, node.name)
+            if node.name not in given and given is not self._scenarios[k]:
+                raise InputError(
+                    f"scenarios[{k}][{self._steps[k]}] can only be at node {node.name!r}"
+                )
+            outcomes[row] = checked_outcome(node, given.get(node.name, -1), f"scenarios[{k}]")
         self._steps[paths] += 1
         return outcomes
+
+    def check_followed(self, stops: Mapping[GraphNode, "Stop"], totals: Array) -> None:
+        """Refuse a path that names a node to which it does not lead."""
+        visited = {node.name: set(stop.paths.tolist()) for node, stop in stops.items()}
+        for k, own in enumerate(self._scenarios):
+            missed = (
+                [n for n in own if k not in visited.get(n, ())] if isinstance(own, Mapping) else []
+            )
+            if missed and np.isfinite(totals[k]):
+                raise InputError(
+                    f"scenarios[{k}] names node {missed[0]!r}, to which it does not lead"
+                )
 
     def reweighed(self, paths: Array, stages: Array, weights: Array) -> Array:
         return weights * [self._steps[k] < len(self._scenarios[k]) for k in paths.tolist()]

@@ -40,8 +40,9 @@ class Plan:
         from scipy.spatial import KDTree  # slow to import
 
         edge, child, first = parent.edges[k], parent.children[k], 0
-        own, handed = self._decisions[child.name], self._outgoing(parent)[:, edge.states]
-        states = own.state[:: len(own.x) // max(len(np.unique(own.outcome, axis=0)), 1)]
+        own, handed = self._decisions[child.name], self._outgoing(parent)
+        handed = handed[:, edge.states[edge.states < handed.shape[1]]]  # without a binary expansion
+        states = own.state[:: max(len(np.unique(own.outcome, axis=0)), 1)]
         if all(other.name in (None, *self._decisions) for other, _ in child.parents):
             sizes = [len(self._outgoing(other)) for other, _ in child.parents]
             first = sum(sizes[: [other for _, other in child.parents].index(edge)])

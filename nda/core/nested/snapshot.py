@@ -31,7 +31,10 @@ def fingerprint(problem: Problem, graph: Graph, options: Options, real: Any = Re
     """A digest of everything that saved cuts and bounds depend on. `real` numbers count by value."""
     parts: list[Any] = [problem.fingerprint(), options.precision, options.future_bound]
     parts = [float(part) if isinstance(part, int | float) else part for part in parts]
-    if (risk := options.risk) is not None:
+    listed = [] if options.risk is None else [options.risk]
+    if listed and not hasattr(options.risk, "reweigh"):
+        listed = [node.risk for node in graph.nodes.values() if node.risk]
+    for risk in listed:
         settings = {k: float(v) if isinstance(v, real) else v for k, v in _settings(risk).items()}
         parts += [type(risk).__name__, sorted(settings.items())]
     if graph.is_sample_average:

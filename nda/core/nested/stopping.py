@@ -18,6 +18,7 @@ from nda.core.progress import Status
 from nda.cuts.benders import Benders
 from nda.cuts.protocol import exact_at
 from nda.errors import InputError
+from nda.solvers.protocol import Array
 
 WINDOW = 20  # sampled iterations, at least, over which a bound must stay put
 _RAY_RADIUS = 1e5  # of the box on unbounded states, at which the extensive form is asked
@@ -51,6 +52,7 @@ class PolicyTest:
 
     def __init__(self, run: Training) -> None:
         self._run, self._looks = run, 0
+        self.excess, self._tested_at = np.zeros(0), -1  # the last samples of cost less bound
         self.has_cut = False  # whether the last test has led to new feasibility cuts
 
     def passes(self, request: Request) -> bool:
@@ -94,6 +96,7 @@ class PolicyTest:
                 error = quantile * excess.std(ddof=1) / math.sqrt(len(excess))
                 if excess.mean() + error <= allowed:
                     break
+        self.excess, self._tested_at = excess, len(run.progress.history)
         return float(excess.mean()), error
 
     def _stays_feasible(self, request: Request) -> bool:
@@ -109,6 +112,10 @@ class PolicyTest:
             backward(run.on(request, record), trials, cutting)
         self.has_cut = record.cuts > 0
         return cost < math.inf
+
+    def latest(self) -> Array:
+        """The last test's samples of the policy's cost less the bound, if it is still that policy."""
+        return self.excess[: None if self._tested_at == len(self._run.progress.history) else 0]
 
     def message(self) -> str:
         """What a policy that has passed the test is known to be."""
@@ -154,8 +161,15 @@ def stall_message(run: Training, last: IterationRecord, given_up: bool) -> str:
             "no finite bound on a stage's own cost follows from its rows, and a cycle needs one to "
             "start from; bound its states, or pass future_bound"
         )
+    if graph.is_sampled and run.options.prove and run.bounds.value == math.inf:
+        return "no states were found from which every outcome stays feasible, so one bound is open"
+    if graph.is_sampled and run.options.prove:
+        return "the proven gap now closes very slowly; ask for a wider one, or give a time_limit"
     if graph.is_sampled and run.options.risk is not None:
-        return "the bound has stopped moving; under risk a simulation cannot estimate the gap"
+        advice = "; prove=True proves one" * (not graph.has_integer_recourse)
+        return (
+            f"the bound has stopped moving; under risk a simulation cannot estimate the gap{advice}"
+        )
     if given_up:
         return "the gap now closes very slowly; give a time_limit to let the run go on"
     if graph.has_integer_recourse and (advice := _integer_advice(run)):

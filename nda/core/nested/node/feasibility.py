@@ -1,5 +1,6 @@
 """What to do when a subproblem has no optimum: cut the state off, or find a point to go on from."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from nda import tolerances
 from nda.core.nested.node.model import NodeModel
 from nda.core.nested.node.spec import Duals, Infeasibility, Mode
+from nda.core.nested.node.speedups.moving_bounds import MovingBounds
 from nda.core.outcomes import Kind
 from nda.cuts.protocol import Cut
 from nda.errors import Unreliable
@@ -20,11 +22,12 @@ class Elastic:
     """Explains why a node's model, as it stands, is infeasible.
 
     It keeps a copy of the model in which rows may be broken at a price, for as long as only the
-    state and the right-hand side change.
+    state and the right-hand side change. The `firm` rows, which are only bounds, are left unbroken
+    if that is possible.
     """
 
-    def __init__(self, model: NodeModel) -> None:
-        self._model = model
+    def __init__(self, model: NodeModel, firm: Array) -> None:
+        self._model, self._firm = model, firm
         self._built_for: tuple[Array, Array] | None = None
 
     def explain(self, outcome: Array, limits: Limits, relax: bool) -> Infeasibility | None:
@@ -53,13 +56,13 @@ class Elastic:
         in_rhs, copies = model.random.of(Kind.b), model.stage.state_in
         now = model.cut_ids[model.feasibility_rows()], np.delete(model.loaded, in_rhs)
         if self._built_for is None or not all(map(np.array_equal, now, self._built_for)):
-            program, self._built_for = self._binding(), now
-            program = replace(program, integer=np.zeros(len(program.c), bool))
-            program = elastic(program, np.ones(len(program.b)))
-            self._solver = CheckedModel(model.spec.backend, program)
+            self._solver, self._built_for = self._elastic(), now
         self._solver.set_bounds(copies, state, state)
         self._solver.set_rhs(model.random.row[in_rhs], model.loaded[in_rhs])
         found = model.solve_variant(self._solver, limits, relax=True)
+        if found.status is SolveStatus.INFEASIBLE and len(self._firm):  # those are at fault
+            self._firm, self._built_for = self._firm[:0], None
+            return self._linear(outcome, limits)
         if found.row_duals is None or found.column_duals is None:
             raise model.failure()
         slope = found.column_duals[copies]
@@ -67,6 +70,20 @@ class Elastic:
         at_fault = abs(found.row_duals) > tolerances.NEGLIGIBLE
         duals = Duals.of(found.row_duals, model.cut_ids[model.feasibility_rows()])
         return found.bound, replace(self._infeasibility(outcome, cut, at_fault), duals=duals)
+
+    def _elastic(self) -> CheckedModel:
+        program, backend = self._binding(), self._model.spec.backend
+        count, size = len(program.b), len(program.c)
+        program = elastic(replace(program, integer=np.zeros(size, bool)), np.ones(count))
+        if not len(self._firm):
+            return CheckedModel(backend, program)
+        kept = np.delete(
+            np.arange(len(program.c)), size + np.append(self._firm, count + self._firm)
+        )
+        columns = {name: getattr(program, name)[kept] for name in ("c", "lb", "ub", "integer")}
+        given = backend, self._firm, self._model.stage.state_in, lambda: self._solver.program()
+        home = functools.partial(MovingBounds, *given)
+        return CheckedModel(backend, replace(program, A=program.A[:, kept], **columns), home=home)
 
     def _integer(self, outcome: Array, limits: Limits) -> Infeasibility | None:
         """Where the LP is feasible: a no-good cut, if integrality is at fault."""

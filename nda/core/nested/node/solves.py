@@ -36,11 +36,11 @@ class NodeSolver(NodeModel):
     def __init__(self, spec: Spec, memory: Memory) -> None:
         shares = spec.speedups.share_models and SharedModel.suits(spec.node.stage, spec.backend)
         home = memory.setdefault("model", SharedModel(spec.backend)) if shares else None
-        if spec.speedups.moving_bounds and len(rows := bounding_rows(spec.node)):
+        if len(rows := bounding_rows(spec)):
             given = spec.backend, rows, spec.node.stage.state_in, lambda: self.solver.program()
             home = functools.partial(MovingBounds, *given)
         super().__init__(spec, home)
-        self.elastic, wanted, backend = Elastic(self), spec.speedups, self.solver.solver
+        self.elastic, wanted, backend = Elastic(self, rows), spec.speedups, self.solver.solver
         self._rhs = RhsOutcomes(spec.node)
         self._rhs_loaded = False  # whether the solver has one that `load` does not know
         self._last_x: Array | None = None

@@ -18,7 +18,7 @@ from nda.core.nested.training import Training
 from nda.core.nested.tree import first_stage
 from nda.core.passes import FullPass
 
-_LEVEL = float(os.environ.get("LEVEL", 0.5))  # share of the gap above the bound
+_LEVEL = 0.3  # share of the gap above the bound
 _LEAST_STATES = 20  # with fewer, the cuts' own optimum does as well
 
 

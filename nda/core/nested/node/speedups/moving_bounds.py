@@ -12,17 +12,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from nda import tolerances
-from nda.core.nodes import Node
+from nda.core.nested.node.spec import Spec
 from nda.core.outcomes import Kind
 from nda.solvers.protocol import Array, Backend, Limits, Program, Solution, SolveStatus
 
 _LEAST_ROWS, _LEAST_SHARE = 200, 0.25  # that must go, to pay for the work on the bounds
 
 
-def bounding_rows(node: Node) -> Array:
+def bounding_rows(spec: Spec) -> Array:
     """The rows of an LP that can be bounds; none if they are too few to pay."""
-    stage, random = node.stage, node.outcomes
-    if stage.integrality.any() or len(stage.b) < _LEAST_ROWS or not len(stage.state_in):
+    stage, random = spec.node.stage, spec.node.outcomes
+    wanted = spec.speedups.moving_bounds and len(stage.b) >= _LEAST_ROWS
+    if not wanted or stage.integrality.any() or not len(stage.state_in):
         return np.zeros(0, int)
     is_own = np.isin(np.arange(len(stage.c)), stage.state_in, invert=True)
     fits = (stage.A != 0) @ (is_own * 1.0) == 1
