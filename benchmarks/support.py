@@ -34,7 +34,9 @@ def timed(benchmark, solve, rounds=1):
 def multistage(call):
     """One of the multistage problems, by a call such as "brazil(12)"."""
     name, arguments = call.rstrip(")").split("(")
-    return runpy.run_path(str(MULTISTAGE / "problems.py"))[name](*map(int, arguments.split(",")))
+    return runpy.run_path(str(MULTISTAGE / "problems.py"))[name](
+        *map(int, filter(None, arguments.split(",")))
+    )
 
 
 def instance(name):

@@ -127,3 +127,29 @@ def test_twenty_seconds(benchmark, name, cuts):
     problem = multistage(name)
     result = timed(benchmark, lambda: nda.solve(problem, cuts=cuts, time_limit=20))
     assert result.lower_bound <= INTEGER[name][3]
+
+
+PROVEN = {
+    "neutral": ("brazil_bounds()", None, 120),
+    "cvar_0.3_0.9": ("brazil_bounds()", nda.CVaR(0.3, 0.9), 120),
+    "cvar_0.5_0.5": ("brazil_bounds()", nda.CVaR(0.5, 0.5), 120),
+    "battery": ("battery(48, 30)", None, 120),
+    "120_months": ("brazil(120)", None, 600),
+    "eight_states": ("brazil_par(12)", None, 600),
+}
+
+
+@pytest.mark.parametrize("name", PROVEN)
+def test_proven(benchmark, name):
+    call, risk, seconds = PROVEN[name]
+    problem, options = multistage(call), {"time_limit": seconds, "workers": 2, "gap": 1e-3}
+    result = timed(benchmark, lambda: nda.solve(problem, prove=True, risk=risk, **options))
+    assert result.lower_bound <= result.upper_bound < float("inf")
+
+
+def test_autoregressive_brazil(benchmark):
+    problem, options = (
+        multistage("brazil_par(120)"),
+        {"time_limit": 300, "workers": 2, "sampling": FEW},
+    )
+    assert timed(benchmark, lambda: nda.solve(problem, **options)).lower_bound < 267.2e6

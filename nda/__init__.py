@@ -28,6 +28,9 @@ from nda.core.passes import (
     monte_carlo,
 )
 from nda.core.problem import Problem
+from nda.core.processes.fitting import fit_par
+from nda.core.processes.lattice import Lattice, fit_lattice
+from nda.core.processes.par import Autoregression
 from nda.core.progress import BoundStall, Counters, Iteration, Status, StoppingRule
 from nda.core.result import Result, Summary, load_result
 from nda.core.risk import CVaR, RiskMeasure, TotalVariation, WorstCase
@@ -67,6 +70,7 @@ from nda.studies import Information, OptimalityGap, optimality_gap, value_of_inf
 __version__ = "0.2.0"
 __all__ = [
     "Answer",
+    "Autoregression",
     "Backend",
     "Benders",
     "BoundStall",
@@ -96,6 +100,7 @@ __all__ = [
     "IntegerOptimality",
     "Iteration",
     "Lagrangian",
+    "Lattice",
     "LevelBundle",
     "Limits",
     "MissingExtraError",
@@ -139,6 +144,8 @@ __all__ = [
     "decompose",
     "evaluate",
     "extensive_form",
+    "fit_lattice",
+    "fit_par",
     "get_backend",
     "latin_hypercube",
     "load_result",

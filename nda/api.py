@@ -87,7 +87,8 @@ def solve(
     seed: for all sampling.
     checkpoint: a file to save to as the run goes, and to resume from if it exists.
     callback, stop: see each iteration, or the whole history; a true answer stops the run.
-    start: an earlier result to continue, or valid cuts `(nu, pi)` by node name.
+    start: an earlier result to continue, also on a problem that has another first stage or initial
+        state, or has lost its first stages; or valid cuts `(nu, pi)` by node name.
     risk: a risk measure in place of the mean of what follows a node: one for all nodes, a list
         with one for each stage, or a mapping from node names. None stands for the mean.
     future_bound: a bound on every node's future cost (above, when maximising). Never needed.
@@ -313,6 +314,6 @@ def _options(given: dict[str, Any]) -> Options:
     store: Any = None if path is None else CheckpointFile(path)
     start: Any = given.get("start")
     if isinstance(start, Result):
-        start = Saved(start._trained().fingerprint, start._trained().state)
+        start = Saved(start._trained().fingerprint, start._trained().state, start.problem)
     given = given | {"checkpoint": store, "start": start}
     return Options(**given)

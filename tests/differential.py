@@ -19,7 +19,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 import nda
 
-FAMILIES = "auto", "B", "SB", "I", "L", "3SB+I", "C", "extensive"
+FAMILIES = "auto", "B", "SB", "I", "L", "3SB+I", "C", "extensive", "prove"
 KINDS = "linear", "binary", "integer", "mixed"  # "mixed" has continuous states and integer recourse
 GAP = 1e-5
 
@@ -203,6 +203,11 @@ def verdict(instance, optimum, cuts, solver):
     try:
         if cuts == "extensive":
             result = nda.solve_extensive(instance.problem(), solver=solver, gap=GAP)
+        elif cuts == "prove":  # sampled, so that the inner approximation is the only upper bound
+            options = {"solver": solver, "gap": GAP, "max_iterations": 100}
+            result = nda.solve(
+                instance.problem(), prove=True, sampling=instance.kind == "linear", **options
+            )
         else:
             most = 40 if cuts == "C" else 300  # cells make each iteration slower than the last
             options = {"cuts": cuts, "solver": solver, "gap": GAP, "max_iterations": most}

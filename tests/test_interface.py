@@ -6,6 +6,7 @@ import inspect
 import re
 
 import nda
+import nda.pypsa
 import nda.report
 from nda.cli.arguments import build_parser
 from nda.models import gtcep, textbook
@@ -16,7 +17,7 @@ PINNED = ROOT / "tests" / "data" / "interface.txt"
 
 def public():
     """Each public object with its dotted name, methods and properties included."""
-    for module in (nda, gtcep, textbook, nda.report):
+    for module in (nda, gtcep, textbook, nda.report, nda.pypsa):
         for name in module.__all__:
             yield (path := f"{module.__name__}.{name}"), (thing := getattr(module, name))
             for owner in thing.__mro__ if inspect.isclass(thing) else ():

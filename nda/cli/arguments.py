@@ -90,6 +90,11 @@ def build_parser() -> argparse.ArgumentParser:
     add("input", metavar="RESULT", help="the folder that nda solve --out wrote, or a saved result")
     add("--paths", type=int, default=100, metavar="N", help="how many (default: 100)")
     add("--problem", metavar="FILE", help="take the data from this problem, of the same shape")
+    add(
+        "--history",
+        metavar="FILE",
+        help="replay this table, with a column for each series; its first row is the first step",
+    )
     add("--duals", action="store_true", help="add the rows' duals and the states' marginal values")
     add("--only", nargs="+", metavar="NAME", help="write only these columns and rows")
     add("--seed", type=int, default=0, metavar="N", help="for sampling (default: 0)")

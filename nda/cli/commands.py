@@ -16,6 +16,7 @@ import nda
 from nda.cli import models
 from nda.cli.arguments import USUAL_GAP
 from nda.cli.display import Console, describe, describe_estimate, printable
+from nda.cli.history import read_history
 from nda.cli.small import is_small
 from nda.errors import check_number, import_extra
 from nda.io.tables import csv_text
@@ -88,7 +89,12 @@ def simulate(args: Namespace, console: Console) -> int:
     if out:
         make_folder(out.parent)
     options = {name: getattr(args, name) for name in ("seed", "workers", "duals")}
-    found = result.simulate(args.paths, problem=args.problem and nda.read(args.problem), **options)
+    if args.history is not None:
+        found = _replay(result, args)
+    else:
+        found = result.simulate(
+            args.paths, problem=args.problem and nda.read(args.problem), **options
+        )
     table = found.table(args.only)
     text = csv_text(list(table), (dict(zip(table, row)) for row in zip(*table.values())))
     write_text(out, text) if out else sys.stdout.write(text)
@@ -97,6 +103,19 @@ def simulate(args: Namespace, console: Console) -> int:
         file=sys.stderr,
     )
     return 0
+
+
+def _replay(result: nda.Result, args: Namespace) -> nda.Simulation:
+    if args.problem or (series := result.problem.series) is None:
+        raise nda.InputError(
+            "--history needs the result of a problem from a fitted process, and no --problem"
+        )
+    steps = None if result.problem.is_cyclic else len(series["steps"])
+    found = result.replay(
+        read_history(Path(args.history), series["names"], steps), duals=args.duals
+    )
+    print(f"Steps outside the trained range: {found.outside}", file=sys.stderr)
+    return found
 
 
 def evaluate(args: Namespace, console: Console) -> int:

@@ -60,7 +60,8 @@ class Distribution:
 class Decisions:
     """A node's decisions: a row of `x` for each incoming `state` and `outcome` that was met.
 
-    `outcome` has a column per factor. `cost` is the stage's own, undiscounted. In a simulation,
+    `state_out` is the outgoing state, and `outcome` has a column per factor.
+    `cost` is the stage's own, undiscounted. In a simulation,
     `path` and `stage` say whose row it is. `decisions["name"]` is that column of `x`, or a family's
     columns. If duals were
     asked for, `duals` has a column per row, and `marginal_values` one per incoming state.
@@ -75,6 +76,7 @@ class Decisions:
     column_names: Sequence[str] | None = field(default=None, repr=False)
     _: KW_ONLY
     stage: Array | None = field(default=None, repr=False)
+    state_out: Any = field(default=None, repr=False)
     duals: Array | None = field(default=None, repr=False)
     marginal_values: Array | None = field(default=None, repr=False)
     row_names: Sequence[str] | None = field(default=None, repr=False)
@@ -96,6 +98,21 @@ class Decisions:
         return _priced(self.marginal_values, "incoming state", state, self.state_names)
 
 
+class ByNode(dict[Name, Decisions]):
+    """Decisions by node name. A stage that has one node also goes by its index."""
+
+    def __init__(
+        self, decisions: Mapping[Name, Decisions], levels: Sequence[Sequence[Name]] = ()
+    ) -> None:
+        super().__init__(decisions)
+        self._stages = {t: level[0] for t, level in enumerate(levels) if len(level) == 1}
+
+    def __missing__(self, key: Any) -> Decisions:
+        if self._stages.get(key) not in self:
+            raise KeyError(key)
+        return self[self._stages[key]]
+
+
 def _priced(table: Array | None, what: str, key: Any, names: Sequence[str] | None) -> Array:
     if table is None:
         raise InputError("these decisions have no duals; simulate or decide with duals=True")
@@ -104,10 +121,16 @@ def _priced(table: Array | None, what: str, key: Any, names: Sequence[str] | Non
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """Each path's discounted total (infinite if it met an infeasible state), and the decisions by node."""
+    """Each path's discounted total (infinite if it met an infeasible state), and the decisions by node.
+
+    A replay counts the steps at which history was `outside` what the policy was trained on. In
+    `forced` of them, no decision could keep every trained outcome feasible.
+    """
 
     values: Array
     decisions: Mapping[Name, Decisions]
+    outside: int = 0
+    forced: int = 0
 
     @property
     def estimate(self) -> Estimate:

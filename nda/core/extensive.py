@@ -309,4 +309,5 @@ def _decisions(node: Node, copies: _Copies, x: Array) -> Decisions:
     offsets = random.values(copies.outcomes)[:, random.of(Kind.offset)]
     cost += offsets[:, 0] if offsets.size else stage.offset
     state = x[:, stage.state_in]
-    return Decisions(x, state, copies.outcomes, copies.probability, cost, None, stage.column_names)
+    given = x, state, copies.outcomes, copies.probability, cost, None, stage.column_names
+    return Decisions(*given, state_out=x[:, stage.state_out])

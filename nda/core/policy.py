@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from nda.core.decisions import Decisions, Simulation
+from nda.core.decisions import ByNode, Decisions, Simulation
 from nda.core.nested import snapshot, transfer
 from nda.core.nested.estimation import pinned_first
 from nda.core.nested.evaluator import Batch, Evaluator, Request
@@ -27,6 +27,7 @@ from nda.core.problem import Problem
 from nda.core.run import Nested
 from nda.core.scaling import Scaling
 from nda.core.stage import by_member, state_names, state_vector
+from nda.cuts.pool import FEASIBILITY
 from nda.errors import InputError, NdaError, check_number
 from nda.executors.dispatch import Dispatcher
 from nda.solvers.protocol import Array, Backend, Limits
@@ -77,7 +78,8 @@ class Policy:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @functools.cached_property
-    def _graph(self) -> Graph:
+    def graph(self) -> Graph:
+        """The nodes with their cuts."""
         options = Options(solver=self.solver, risk=self.risk, precision=self.precision)
         scaling = Scaling(self.problem)
         if not self.has_cuts:
@@ -86,12 +88,12 @@ class Policy:
 
     def cuts(self, name: Name) -> tuple[Array, Array]:
         """See `Result.cuts`."""
-        return self._graph.user_cuts(self._graph.named(name))
+        return self.graph.user_cuts(self.graph.named(name))
 
     def future_cost(self, name: Name, state: Any) -> float:
         """See `Result.future_cost`."""
-        graph, node = self._graph, self._graph.named(name)
-        state = state_vector("state", state, self.problem.nodes[name].stage, "state_out")
+        graph, node = self.graph, self.graph.named(name)
+        state = state_vector("state", state, self.problem.nodes[node.name].stage, "state_out")
         return node.pool.value(graph.from_user(node, state)) / graph.factor
 
     def simulate(
@@ -110,7 +112,7 @@ class Policy:
         check_number("paths", count if scenarios is None else len(scenarios), 1, whole=True)
         check_number("seed", seed, 0, whole=True)
         check_number("workers", workers, 1, whole=True)
-        graph = self._graph if problem is None else transfer.on_problem(self._graph, problem)
+        graph = self.graph if problem is None else transfer.on_problem(self.graph, problem)
         if horizon is not None:
             check_number("horizon", horizon, 1, whole=True)
             if scenarios is not None or not graph.problem.is_cyclic:
@@ -141,11 +143,12 @@ class Policy:
             }
         if isinstance(paths, GivenPaths):
             paths.check_followed(stops, totals)
-        return Simulation(totals / graph.factor, decisions)
+        return Simulation(totals / graph.factor, ByNode(decisions, graph.problem.levels))
 
     def decide(self, name: Name, state: Any, data: dict[str, Any], duals: bool) -> Decisions:
         """See `Result.decide`."""
-        graph, stage = self._graph, self.problem.nodes[self._graph.named(name).name].stage
+        graph, name = self.graph, self.graph.named(name).name
+        stage = self.problem.nodes[name].stage
         state = state_vector("state", state, stage, "state_in")
         given = {key: value for key, value in data.items() if value is not None}
         for key in given.keys() & {"b", "c", "lb", "ub"}:
@@ -167,6 +170,30 @@ class Policy:
             stop = Stop(first, first, np.ones(1), states, first[None], answers)
             found = _decisions(graph, evaluator, node, stop, 1, duals)
         return replace(found, outcome=np.zeros((1, 0), np.int32), path=None, stage=None)
+
+    def decide_each(
+        self, name: Name, data: Node, states: Array, duals: bool, dispatcher: Dispatcher
+    ) -> tuple[Decisions, Array]:
+        """A decision for each of some states, with the outcome of the same number in `data`.
+
+        Where a node's feasibility cuts leave none, they are broken as little as can be. Those are marked.
+        """
+        graph, evaluator, each = self.graph, Evaluator(dispatcher), np.arange(len(states))
+        node, outcomes = transfer.on_node(graph, name, data), each[:, None][:, : len(data.factors)]
+        states, request = graph.incoming(node, states), self._request()
+        [answers] = evaluator.solve(
+            [Batch(node, states, each, outcomes, request.mode(node))], "simulation"
+        )
+        is_forced = ~answers.decided & (node.pool.target == FEASIBILITY).any()
+        if is_forced.any():
+            node, price = transfer.with_soft_cuts(node)
+            [answers] = evaluator.solve(
+                [Batch(node, states, each, outcomes, request.mode(node))], "simulation"
+            )
+            answers.cost -= price * answers.x[:, -1]
+        stop = Stop(each, each, np.ones(len(each)), states, outcomes, answers)
+        found = _decisions(graph, evaluator, node, stop, len(each), duals)
+        return replace(found, outcome=outcomes[:, :0]), is_forced & answers.decided
 
     def _request(self) -> Request:
         return Request("simulation", Limits(self.gap), keep=True, exhaustive=True)

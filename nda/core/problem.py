@@ -30,6 +30,9 @@ class Problem:
     """
 
     is_cyclic = False
+    series: dict[str, Any] | None = (
+        None  # what `replay` needs, if a fitted process made the problem
+    )
 
     def __init__(
         self,
@@ -249,6 +252,29 @@ class Problem:
         """The same graph with some nodes replaced."""
         start, maximize = self.initial_state, self.maximize
         return Problem(self.nodes | dict(nodes), self.edges, initial_state=start, maximize=maximize)
+
+    def with_end(self, stage: Stage) -> "Problem":
+        """The problem with one more stage after its last, undiscounted, such as `result.end_value`."""
+        name = getattr(stage, "name", None) or "end"
+        if self.is_cyclic or name in self.nodes:
+            raise InputError(
+                f"the problem has a cycle, or a stage named {name!r}, and so no open end"
+            )
+        edges = [*self.edges, *(Edge(last, name) for last in self.nodes if not self.children[last])]
+        start, maximize = self.initial_state, self.maximize
+        longer = Problem(self.nodes | {name: stage}, edges, initial_state=start, maximize=maximize)
+        longer.series = self.series
+        return longer
+
+    def name_of(self, key: Any) -> Any:
+        """A node's name. A stage that has one node also goes by its index, whatever its name."""
+        if (
+            isinstance(key, int | np.integer)
+            and key not in self.nodes
+            and 0 <= key < len(self.levels)
+        ):
+            return self.levels[key][0] if len(self.levels[key]) == 1 else key
+        return key
 
     def copies(self) -> dict[Name, int]:
         """How often each node appears in the scenario tree, counting its outcomes."""

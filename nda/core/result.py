@@ -3,19 +3,22 @@
 import copy
 import math
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from nda.core.decisions import Decisions, Distribution, Estimate, Simulation
+from nda.core import water
+from nda.core.decisions import ByNode, Decisions, Distribution, Estimate, Simulation
 from nda.core.nodes import Name
 from nda.core.policy import NO_CUTS, Policy
 from nda.core.problem import Problem
+from nda.core.processes import replay
 from nda.core.progress import Counters, Iteration, Progress, Status, Work
 from nda.core.run import Nested
 from nda.core.saving import read_result, write_result
+from nda.core.stage import Stage
 from nda.errors import InputError, NdaError
 from nda.solvers.protocol import Array, Backend
 
@@ -85,6 +88,17 @@ class Result(Summary):
     distribution: Distribution | None = None
     _policy: Policy | None = field(default=None, repr=False)
 
+    def __post_init__(self) -> None:
+        if self._policy is not None:
+            nodes = self._policy.problem.nodes  # earlier releases saved no outgoing states
+            own = {
+                n: replace(d, state_out=d.x[:, nodes[n].stage.state_out])
+                if d.state_out is None
+                else d
+                for n, d in self.decisions.items()
+            }
+            object.__setattr__(self, "decisions", ByNode(own, self._policy.problem.levels))
+
     @property
     def first_stage(self) -> Array:
         """The first node's decision, in its first outcome."""
@@ -123,6 +137,39 @@ class Result(Summary):
         return self._trained(cuts=False).simulate(
             paths, scenarios, seed, workers, problem, duals, horizon
         )
+
+    def replay(
+        self,
+        values: Any,
+        *,
+        duals: bool = False,
+        build: Callable[[int, Array], Stage] | None = None,
+    ) -> Simulation:
+        """Follow the policy on series, by path and step, if a fitted process made the problem.
+
+        Each decision sees only the values so far. On a lattice it is made at the true values, with
+        the nearest node's cuts. `build` is needed only if the stages are not linear in the values.
+        """
+        found = replay.replay(self._trained(), values, duals, build)
+        return replace(found, decisions=ByNode(found.decisions, self.problem.levels))
+
+    def water_values(
+        self, state: Any = 0, *, points: int = 20, paths: int | Simulation = 200
+    ) -> dict[str, Array]:
+        """What one more unit of an outgoing state is worth, by the cuts, as columns of a table.
+
+        They are `stage`, `volume` and `value`, for so many `points` in the state's range. The value
+        is positive where more is better, and is not discounted to the start. Other states are held
+        at their mean on simulated `paths`, and the nodes of a stage are weighed as those meet them.
+        """
+        if not isinstance(paths, Simulation):
+            turns = 3 * len(self.problem.levels) if self.problem.is_cyclic else None
+            paths = self.simulate(paths, horizon=turns)
+        return water.water_values(self._trained(), state, points, paths)
+
+    def end_value(self, node: Name) -> Stage:
+        """A node's cuts as a last stage, for `Problem.with_end`. It reads that node's outgoing state."""
+        return water.end_value(self._trained(), node)
 
     def decide(
         self,

@@ -114,6 +114,8 @@ class Nested(Training):
         options = self.options
         if saved := snapshot.earlier_state(self.problem, self.graph, options):
             self._restore(saved)
+        elif isinstance(options.start, snapshot.Saved):
+            self.graph = snapshot.with_earlier_cuts(self.graph, options.start, options)
         elif options.start is not None:
             self.graph = snapshot.with_given_cuts(self.graph, options.start)
         if options.future_bound is not None:

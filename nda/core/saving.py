@@ -94,6 +94,7 @@ def _plain_problem(problem: Problem) -> dict[str, Any]:
         "states": np.concatenate([edge.states for edge in problem.edges]),
         "initial_state": problem.initial_state,
         "maximize": problem.maximize,
+        "series": problem.series,
     }
 
 
@@ -116,6 +117,7 @@ def _problem_from(plain: dict[str, Any]) -> Problem:
     nodes = dict(zip(names[1:], map(_node_from, plain["nodes"]), strict=True))
     start, maximize = plain["initial_state"], plain["maximize"]
     problem = Problem(nodes, edges, initial_state=start, maximize=maximize)
+    problem.series = plain.get("series")
     for edge, saved in zip(problem.edges, edges, strict=True):
         # Rescaling them to a sum of 1 again can change a last digit, and with it the fingerprint.
         object.__setattr__(edge, "probability", saved.probability)

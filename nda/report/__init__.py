@@ -2,6 +2,13 @@
 
 from nda.report.files import write_results
 from nda.report.page import render_report
-from nda.report.plots import plot_bounds, plot_fan, plot_future_cost
+from nda.report.plots import plot_bounds, plot_fan, plot_future_cost, plot_water_values
 
-__all__ = ["plot_bounds", "plot_fan", "plot_future_cost", "render_report", "write_results"]
+__all__ = [
+    "plot_bounds",
+    "plot_fan",
+    "plot_future_cost",
+    "plot_water_values",
+    "render_report",
+    "write_results",
+]

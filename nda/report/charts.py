@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
+from typing import Any
 
 import numpy as np
 
@@ -51,7 +52,15 @@ class _Axis:
 
     def grid(self, unit: str) -> list[str]:
         lines = [f'<path class="grid" d="M{_LEFT} {self(v):.1f}H{_RIGHT}"/>' for v in self.ticks]
-        labels = [text(_LEFT - 5, self(v) + 4, f"{v:,.8g}", "end") for v in self.ticks]
+        labels = [
+            text(
+                _LEFT - 5,
+                self(v) + 4,
+                f"{v:,.8g}" if abs(v) < 1e6 else f"{v:.3g}".replace("e+0", "e"),
+                "end",
+            )
+            for v in self.ticks
+        ]
         return [*lines, *labels, text(2, 11, unit, "start")]
 
 
@@ -100,6 +109,42 @@ def steps(series: Mapping[str, Sequence[tuple[float, float]]], unit: str, across
             body.append(f'<circle cx="{x(a):.1f}" cy="{y(b):.1f}" r="3" fill="{colours[name]}"/>')
     body.append(text((_LEFT + _RIGHT) / 2, _HEIGHT - 4, across))
     return svg(body, f"{unit} by {across}") + legend(colours)
+
+
+def _frame(points: Any, unit: str, across: str) -> tuple[Any, list[str]]:
+    """What turns rows of x and y into a path's text, and the axes around some points."""
+    x = _Axis(points[:, 0].min(), points[:, 0].max(), _LEFT, _RIGHT - 20)
+    y = _Axis(points[:, 1].min(), points[:, 1].max(), _BOTTOM, _TOP)
+    body = y.grid(unit) + [text(x(tick), _BOTTOM + 16, f"{tick:g}") for tick in x.ticks]
+    body.append(text((_LEFT + _RIGHT) / 2, _HEIGHT - 4, across))
+    return lambda rows: "M" + "L".join(f"{x(a):.1f} {y(b):.1f}" for a, b in rows) + "h.1", body
+
+
+def lines(series: Mapping[str, Any], unit: str, across: str) -> str:
+    """Lines through rows of x and y, with their key."""
+    path, body = _frame(np.vstack(list(series.values())), unit, across)
+    colours = dict(zip(series, itertools.cycle(COLOURS)))
+    body += [
+        f'<path d="{path(own)}" class="line" stroke="{colours[n]}"/>'
+        for n, own in series.items()
+        if len(own)
+    ]
+    return svg(body, f"{unit} by {across}") + legend(colours)
+
+
+def fan(stages: Any, values: Any, unit: str) -> str:
+    """The median of some values by stage, within bands for the middle 50% and 90%."""
+    x = np.unique(stages)
+    levels = np.transpose([np.percentile(values[stages == t], [5, 25, 50, 75, 95]) for t in x])
+    rows = [np.column_stack([x, level]) for level in levels]
+    path, body = _frame(np.vstack(rows), unit, "stage")
+    for low, high, shade in ((0, 4, 0.15), (1, 3, 0.3)):
+        band = path(np.vstack([rows[low], rows[high][::-1]]))
+        body.append(
+            f'<path d="{band}" fill="{COLOURS[0]}" stroke="{COLOURS[0]}" stroke-width="4" opacity="{shade}"/>'
+        )
+    body.append(f'<path d="{path(rows[2])}" class="line" stroke="{COLOURS[0]}"/>')
+    return svg(body, f"{unit} by stage")
 
 
 def heat_map(rows: Mapping[str, Sequence[float]], unit: str, down: str, across: str) -> str:

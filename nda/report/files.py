@@ -79,6 +79,7 @@ def write_results(result: Summary, folder: str | os.PathLike[str]) -> list[Path]
         texts["decisions.csv"] = csv_text(
             ("stage", "outcome", "column", "value"), _first_stage(result)
         )
+        texts["report.html"] = render_report(result)
     elif isinstance(result, SplitResult) and result.x is not None:
         for file, names, values in (
             ("columns", result.column_names, result.x),

@@ -1,8 +1,26 @@
 """The report's cards and tables, with all text escaped."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
+from pathlib import Path
 from typing import Any
+
+
+def page(title: str, figures: Mapping[str, str], lead: str, cards: Sequence[str]) -> str:
+    """A whole page, which needs no script and no network. `lead` and the cards are markup."""
+    headline = "".join(
+        f"<div><b>{escape(v)}</b><span>{escape(k)}</span></div>" for k, v in figures.items()
+    )
+    title, style = escape(title), Path(__file__).with_name("report.css").read_text(encoding="utf-8")
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        '<meta http-equiv="Content-Security-Policy" '
+        "content=\"default-src 'none'; style-src 'unsafe-inline'\">"
+        f"<title>{title}</title><style>{style}</style></head>\n<body><main><h1>{title}</h1>"
+        f'<div class="figures">{headline}</div>{lead}\n'
+        f'<div class="cards">{chr(10).join(cards)}</div></main></body></html>\n'
+    )
 
 
 def card(title: str, note: str, body: str, *, wide: bool = False) -> str:

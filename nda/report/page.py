@@ -3,16 +3,16 @@
 import itertools
 import math
 from html import escape
-from pathlib import Path
 from typing import Any
 
-from nda import NdaError
+from nda import InputError, NdaError, Result
 from nda.models.gtcep import Line, PlanResult
 from nda.models.gtcep.horizon import Horizon, assets_in
 from nda.models.gtcep.plan import GROUPS
 from nda.report.answers import answers, guarantee, joined, percent_gap, shortage, shortages
 from nda.report.charts import COLOURS, stacked, steps
-from nda.report.markup import card, table
+from nda.report.general import render_result
+from nda.report.markup import card, page, table
 from nda.report.network import draw_network
 from nda.report.operation import likeliest_branch, loading, mixes, prices, sums_by
 
@@ -25,8 +25,12 @@ _STRUCTURES = {
 }
 
 
-def render_report(result: PlanResult) -> str:
-    """The report as HTML text."""
+def render_report(result: PlanResult | Result) -> str:
+    """The report of a plan, or of any result of `nda.solve`, as HTML text."""
+    if isinstance(result, Result):
+        return render_result(result)
+    if not isinstance(result, PlanResult):
+        raise InputError(f"result must be a Result or a PlanResult, not {type(result).__name__}")
     if not result.costs:
         raise NdaError(f"the run ended {result.status} without a plan, so there is no report")
     figures = {
@@ -35,7 +39,6 @@ def render_report(result: PlanResult) -> str:
     }
     if math.isfinite(result.gap) and not result.evaluated:
         figures["at most above the best possible"] = percent_gap(result)
-    headline = "".join(f"<div><b>{v}</b><span>{k}</span></div>" for k, v in figures.items())
     told, warning = answers(result), ""
     if shortage(result):
         warning = f'<p class="warning" role="alert"><b>Warning.</b> {escape(told.pop("Unserved energy"))}</p>'
@@ -44,16 +47,8 @@ def render_report(result: PlanResult) -> str:
         *(_years(result), *_shortages(result), _builds(result), _network(result), *mixes(result)),
         *(prices(result), loading(result), _costs(result), _bounds(result), _assumptions(result)),
     ]
-    title = escape(f"Expansion plan: {result.case.name}")
-    style = Path(__file__).with_name("report.css").read_text(encoding="utf-8")
-    return (
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        '<meta http-equiv="Content-Security-Policy" '
-        "content=\"default-src 'none'; style-src 'unsafe-inline'\">"
-        f"<title>{title}</title><style>{style}</style></head>\n<body><main><h1>{title}</h1>"
-        f'<div class="figures">{headline}</div>{warning}<dl>{listed}</dl>\n'
-        f'<div class="cards">{chr(10).join(cards)}</div></main></body></html>\n'
+    return page(
+        f"Expansion plan: {result.case.name}", figures, f"{warning}<dl>{listed}</dl>", cards
     )
 
 

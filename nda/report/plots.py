@@ -9,6 +9,8 @@ import numpy as np
 from nda import InputError, Result, Simulation, Summary
 from nda.errors import import_extra
 
+_MOST_LINES = 12
+
 
 def plot_bounds(
     results: Summary | Sequence[Summary] | Mapping[str, Summary],
@@ -82,10 +84,11 @@ def plot_future_cost(
     """Draw a node's future cost along one outgoing state; return the axes.
 
     `state` is its column's name, or its place in `state_out`. It runs between `limits`, by default
-    its bounds. The other states are as in the vector `at`, by default midway between their bounds.
+    its bounds. The other states are as in `at`, a vector or a mapping, or else midway between
+    their bounds.
     """
     result.cuts(node)  # refuses a name that is no node's
-    stage = result.problem.nodes[node].stage
+    stage = result.problem.nodes[result.problem.name_of(node)].stage
     names = [stage.column_names[k] if stage.column_names else k for k in stage.state_out]
     place = names.index(state) if isinstance(state, str) and state in names else state
     if place not in range(len(names)):
@@ -96,6 +99,10 @@ def plot_future_cost(
         raise InputError(f"state {state!r} is unbounded; pass limits=(low, high)")
     middle = np.nan_to_num(np.array([lb, ub]), posinf=0, neginf=0).mean(axis=0).clip(lb, ub)
     whole = stage.integrality[stage.state_out]
+    if isinstance(at, Mapping):
+        if unknown := at.keys() - set(names):
+            raise InputError(f"at: stage {node!r} has no outgoing state {unknown.pop()!r}")
+        at = [at.get(name, usual) for name, usual in zip(names, middle)]
     point = np.where(whole, middle.round(), middle) if at is None else np.array(at, float, ndmin=1)
     if point.shape != middle.shape:
         raise InputError(f"at must have {len(middle)} entries, but has shape {point.shape}")
@@ -106,6 +113,21 @@ def plot_future_cost(
     ax.plot(x, np.where(np.isfinite(y), y, np.nan), marker="." * bool(whole[place]))
     label = names[int(place)] if stage.column_names else f"state {place}"
     ax.set(xlabel=_plain(label), ylabel=_plain(f"future cost after stage {node}"))
+    return ax
+
+
+def plot_water_values(result: Result, state: str | int = 0, *, ax: Any = None) -> Any:
+    """Draw what one more unit of an outgoing state is worth, by stage and volume; return the axes."""
+    table, ax = result.water_values(state), _axes(ax)
+    stages = np.unique(table["stage"])
+    for stage in np.unique(stages[np.linspace(0, len(stages) - 1, _MOST_LINES).astype(int)]):
+        own = (table["stage"] == stage) & np.isfinite(table["value"])
+        ax.plot(table["volume"][own], table["value"][own], marker=".", label=f"after stage {stage}")
+    label = _plain(state) if isinstance(state, str) else f"state {state}"
+    ax.set(xlabel=label, ylabel="value of one more unit")
+    if any(len(node.stage.state_out) > 1 for node in result.problem.nodes.values()):
+        ax.set_title("Other states are held at their simulated mean", fontsize="small")
+    ax.legend(fontsize="small")
     return ax
 
 

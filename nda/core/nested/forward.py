@@ -26,7 +26,7 @@ def forward(on: Pass, chooser: ForwardPass, rng: np.random.Generator) -> Trials:
     if not isinstance(chosen, Mapping):
         raise InputError(f"a forward pass must return states by node name, not {chosen!r}")
     for name, given in chosen.items():
-        node, size = graph.named(name), len(graph.given.nodes[name].stage.state_out)
+        size = len(graph.scaling.states((node := graph.named(name)).name))
         states = np.atleast_2d(numbers(f"the forward pass's states of stage {name!r}", given))
         if states.shape[1:] != (size,):
             raise InputError(
@@ -68,7 +68,7 @@ class _Explorer:
 
     def move(self, node: Name, state: Any, outcome: Any = ()) -> Move | None:
         graph, own = self._on.graph, self._on.graph.named(node)
-        state = vector("state", state, len(self.problem.nodes[node].stage.state_in))
+        state = vector("state", state, len(self.problem.nodes[own.name].stage.state_in))
         outcome = checked_outcome(own, outcome, "decide")
         at = graph.incoming(own, state)[None], np.zeros(1, int), outcome[None]
         batch = Batch(own, *at, self._on.request.mode(own))

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -285,7 +285,8 @@ class Graph:
 
     def named(self, name: Name) -> GraphNode:
         """The node that the user names."""
-        if name is None or name not in self.nodes:
+        name = self.given.name_of(name)
+        if name is None or not isinstance(name, Hashable) or name not in self.nodes:
             names = ", ".join(map(repr, list(self.problem.nodes)[:8]))
             raise InputError(f"there is no stage {name!r}; the names begin {names}")
         return self.nodes[name]

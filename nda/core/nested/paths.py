@@ -81,6 +81,11 @@ class GivenPaths:
     """Paths that each map node names to outcomes, or list their steps: outcomes, or names with those."""
 
     def __init__(self, graph: Graph, scenarios: Sequence[Any]) -> None:
+        name_of = graph.problem.name_of
+        scenarios = [
+            {name_of(k): v for k, v in own.items()} if isinstance(own, Mapping) else own
+            for own in scenarios
+        ]
         self.count, self._scenarios = len(scenarios), scenarios
         self._steps, names = np.zeros(len(scenarios), int), graph.problem.nodes.keys()
         is_cyclic = graph.problem.is_cyclic

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nda.core.decisions import Decisions
+from nda.core.nested.carrying import carry_over
 from nda.core.nested.graph import Graph, Listed
 from nda.core.nodes import Name
 from nda.core.options import Options
@@ -25,6 +26,7 @@ class Saved(NamedTuple):
 
     fingerprint: str
     state: dict[str, Any]
+    problem: Problem
 
 
 def fingerprint(problem: Problem, graph: Graph, options: Options, real: Any = Real) -> str:
@@ -57,15 +59,32 @@ def earlier_state(problem: Problem, graph: Graph, options: Options) -> dict[str,
             saved = store.load(own[1])
     if saved is None and isinstance(start, Saved):
         if start.fingerprint not in own:
-            raise InputError(
-                "start is the result of another problem, risk measure, precision, future_bound "
-                "or sample; to carry cuts over that you know to be valid, pass {node: (nu, pi)}"
-            )
+            return None
         saved = start.state
-    probe = np.asarray((saved or {}).get("risk", graph.risk_probe))
+    _check_risk(saved or {}, graph)
+    return saved
+
+
+def with_earlier_cuts(graph: Graph, start: Saved, options: Options) -> Graph:
+    """The graph with the cuts of a result on a problem that had the same future."""
+    same = Graph(Scaling(start.problem), options, start.state["factor"], parts=start.state["parts"])
+    if start.fingerprint in (
+        fingerprint(start.problem, same, options, real) for real in (Real, int)
+    ):
+        _check_risk(start.state, same)
+        if carry_over(graph_from(start.state, same.scaling, options), graph):
+            return graph
+    raise InputError(
+        "start is the result of another problem, risk measure, precision, future_bound or sample. "
+        "The problem may differ in its first stage and initial state, or lack the first stages; "
+        "to carry other cuts over that you know to be valid, pass {node: (nu, pi)}"
+    )
+
+
+def _check_risk(saved: dict[str, Any], graph: Graph) -> None:
+    probe = np.asarray(saved.get("risk", graph.risk_probe))
     if probe.shape != graph.risk_probe.shape or not np.allclose(probe, graph.risk_probe, 1e-9, 0):
         raise InputError("the run to be continued had a risk measure with other settings")
-    return saved
 
 
 def _settings(plug_in: Any) -> dict[str, Any]:
@@ -116,7 +135,11 @@ def decisions_from(problem: Problem, state: list[dict[str, Any]]) -> dict[Name, 
     for entry in state:
         name, node = nodes[entry["node"]]
         arrays = {key: entry[key] for key in _ARRAYS}
-        decisions[name] = Decisions(**arrays, column_names=node.stage.column_names)
+        decisions[name] = Decisions(
+            **arrays,
+            column_names=node.stage.column_names,
+            state_out=entry["x"][:, node.stage.state_out],
+        )
     return decisions
 
 
@@ -131,7 +154,7 @@ def with_given_cuts(graph: Graph, cuts: Any) -> Graph:
         pi = np.atleast_2d(numbers(f"start[{name!r}]: pi", pair[1]))
         size = len(graph.scaling.states(graph.named(name).name))
         graph = graph.expanded() if pi.shape[-1] > size else graph
-        node = graph.nodes[name]
+        node = graph.named(name)
         units = graph.units(node)
         if len(nu) and (
             not node.edges or pi.shape not in ((*nu.shape, size), (*nu.shape, len(units)))

@@ -4,12 +4,16 @@ import copy
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from nda.core.nested.graph import Graph, GraphNode
 from nda.core.nodes import Name, Node
 from nda.core.problem import Problem
+from nda.cuts.pool import FEASIBILITY
 from nda.cuts.protocol import Domain
 from nda.errors import InputError
+
+_SOFT_PRICE = 1000  # times the largest cost or slope, so that a cut is broken only where it must be
 
 
 def on_problem(graph: Graph, problem: Problem) -> Graph:
@@ -35,6 +39,35 @@ def on_node(graph: Graph, name: Name, node: Node) -> GraphNode:
     node = graph.scaling.node(name, node)
     node = node if graph.binary is None else graph.binary.node(name, node)
     return _with_data(graph.nodes[name], node)
+
+
+def with_soft_cuts(node: GraphNode) -> tuple[GraphNode, float]:
+    """The node with a last column by which its feasibility cuts may be broken, and that column's price."""
+    pool, own, other = node.pool, node.spec.node, copy.copy(node)
+    stage, soft = own.stage, pool.target == FEASIBILITY
+    price = _SOFT_PRICE * max(
+        abs(stage.c * node.spec.factor).max(), abs(pool.pi[~soft]).max(initial=1)
+    )
+    rows = np.zeros((soft.sum(), len(stage.c) + 1))
+    rows[:, stage.state_out], rows[:, -1] = -pool.pi[soft], 1
+    stage = replace(
+        stage,
+        c=np.append(stage.c, price / node.spec.factor),
+        A=sp.vstack([sp.hstack([stage.A, sp.csr_array((len(stage.b), 1))]), sp.csr_array(rows)]),
+        b=np.append(stage.b, pool.nu[soft]),
+        sense=np.append(stage.sense, [">="] * len(rows)),
+        lb=np.append(stage.lb, 0),
+        ub=np.append(stage.ub, np.inf),
+        integrality=np.append(stage.integrality, 0),
+        column_names=None,
+        row_names=None,
+    )
+    other.spec, other.pool = (
+        replace(node.spec, node=Node(stage, own.outcomes.multiplied(1.0))),
+        copy.deepcopy(pool),
+    )
+    other.pool.active[soft] = False
+    return other, price
 
 
 def _with_data(trained: GraphNode, node: Node) -> GraphNode:

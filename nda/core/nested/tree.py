@@ -124,4 +124,5 @@ def as_decisions(
     x[~answers.decided] = np.nan
     states = states[:, : len(stage.state_in)] * units[stage.state_in]
     cost = np.where(answers.decided, answers.cost, np.inf) / graph.factor
-    return Decisions(x, states, outcomes, probability, cost, None, stage.column_names)
+    given = x, states, outcomes, probability, cost, None, stage.column_names
+    return Decisions(*given, state_out=x[:, stage.state_out])

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -139,16 +140,30 @@ class Approximation:
                 count = 2 ** len(domain.lb) if len(domain.lb) <= _MOST_FOR_CORNERS else 1
                 hull.add(np.array([*itertools.islice(corners, count)]).reshape(count, -1))
 
-    def sweep(self, affordable: Callable[[int], int]) -> float:
+    def guess(self) -> None:
+        """Take the cuts' values. A sweep around a cycle needs some to start from, and any will do."""
+        for node, (layer, k) in self.places.items():
+            values = node.pool.values(self.hulls[layer].states)
+            self.hulls[layer].values[k] = np.where(values == -np.inf, 0.0, values)
+
+    def sweep(self, seconds_left: Callable[[], float]) -> float:
         """Give the states new values, last stage first; return a bound on the whole problem.
 
-        `affordable(levels)` says how many of a hull's states get one, when so many levels are left.
+        When time runs short, the states that were added last go without.
         """
-        before = {layer: hull.values.copy() for layer, hull in self.hulls.items()}
-        for left, level in reversed(list(enumerate(self.levels, 1))):
-            most = None if self.graph.problem.is_cyclic else affordable(left)
+        before, started, done = (
+            {layer: hull.values.copy() for layer, hull in self.hulls.items()},
+            time.time(),
+            0,
+        )
+        counts = [sum(len(self.hulls[layer].states) for layer in own) for own in self.levels]
+        for k, level in reversed(list(enumerate(self.levels))):
+            needed = (time.time() - started) / max(done, 1) * sum(counts[: k + 1])
+            share = min(max(seconds_left(), 0) / needed, 1.0) if done else 1.0
+            done += round(share * counts[k])
             for layer in level:
                 hull = self.hulls[layer]
+                most = None if self.graph.problem.is_cyclic else math.ceil(share * len(hull.states))
                 if len(states := hull.states[:most]):
                     values = self._costs(layer, states, self.bounded)
                     hull.values[:, :most] = (
@@ -204,7 +219,8 @@ class Approximation:
         return False
 
     def errors(self, layer: Layer, states: Array) -> Array:
-        """By how much a mix of the cuts' values at the hull's states is above theirs at other states."""
+        """How far the hull is above the cuts at some states. A state without a value yet is taken to
+        be as far above them as the best of those that have one."""
         node, hull, size = (
             layer.parents[len(layer.parents) // 2],
             self.hulls[layer],
@@ -213,8 +229,13 @@ class Approximation:
         if not size:
             return np.full(len(states), 0.0 if len(hull.states) else np.inf)
         factor, slopes = self.graph.factor, hull.slopes[len(layer.parents) // 2]
+        values, below = hull.values[len(layer.parents) // 2], node.pool.values(hull.states)
+        known = np.isfinite(values) & np.isfinite(below)
+        values = np.where(
+            known, values, below + ((values - below)[known].min() if known.any() else 0)
+        )
         handing = Stage(np.zeros(size), state_in=range(size), state_out=range(size))
-        mix = Node(with_mix(handing, hull, node.pool.values(hull.states) / factor, slopes / factor))
+        mix = Node(with_mix(handing, hull, values / factor, slopes / factor))
         probe = stand_in(node, mix, 0)
         incoming: Any = replace(node.pool.domain, integer=np.zeros(size, bool))
         probe.spec = replace(probe.spec, incoming=incoming)

@@ -21,13 +21,19 @@ from nda.core.nested.training import Training
 from nda.core.nested.tree import as_decisions
 from nda.core.passes import SampledPass
 from nda.core.progress import Status
+from nda.cuts.protocol import CutSelection
 from nda.errors import InputError, TimeUp
 from nda.solvers.protocol import Array, Limits
 
 _FIRST_STATES, _GROWTH = 2, 4.0  # of a hull; each sweep solves all again, so they must be few
 _CANDIDATES, _MOST_CANDIDATES = 4, 20_000  # sampled states for each one that is to be added
 import os
-_ROUNDS, _POWER = int(os.environ.get('RO',4)), float(os.environ.get('PW',2))  # in which they are chosen, as each changes the errors of the others
+
+_EVEN = 0.01
+_ROUNDS, _POWER = (
+    int(os.environ.get("RO", 4)),
+    float(os.environ.get("PW", 2)),
+)  # in which they are chosen, as each changes the errors of the others
 _LEAST_SHARE, _MOST_SHARE = 0.3, 2.0  # work on the cuts, over that on the next sweep
 _NOMINAL = 0.05  # share of the problem's own probabilities in those that paths are drawn by
 _SPARE = 0.02  # of a time limit, left after the last sweep
@@ -51,6 +57,7 @@ class Prover(Hook):
                 "nda.optimality_gap gives a confidence interval instead"
             )
         self._inner: Approximation | None = None
+        self._selection: CutSelection | None = None
         self._saved: list[dict[str, Array]] = []
         self._count, self._gaps, self._sampler = float(_FIRST_STATES), [math.inf], Leaning({}, {})
         self._mark, self._due, self._is_last = (0.0, -math.inf), 0.0, False  # work and bound
@@ -61,6 +68,7 @@ class Prover(Hook):
         )  # for each state of the last sweep
 
     def before_iteration(self, step: Step) -> Step:
+        self._selection = step.cutting.selection
         if (
             self._sampler.outcomes
             and isinstance(step.forward, SampledPass)
@@ -75,9 +83,7 @@ class Prover(Hook):
             return
         spent, size = run.evaluator.work - self._mark[0], self._count * _GROWTH
         rise = (run.bounds.bound - self._mark[1]) / max(spent, 1e-9) if self._work else 0.0
-        share = np.clip(rise / max(self._fall / _GROWTH**2, 1e-300), import os
-_ROUNDS, _POWER = int(os.environ.get('RO',4)), float(os.environ.get('PW',2))  # in which they are chosen, as each changes the errors of the others
-_LEAST_SHARE, _MOST_SHARE)
+        share = np.clip(rise / max(self._fall / _GROWTH**2, 1e-300), _LEAST_SHARE, _MOST_SHARE)
         # A sweep that leaves no time for a larger one is put off, and then takes all that is left.
         if self._work and left < self._seconds * size * _GROWTH * 1.5:
             self._due = self._due or time.time() + left * share / (1 + share)
@@ -122,13 +128,15 @@ _LEAST_SHARE, _MOST_SHARE)
     def _sweep(self, size: float, record: IterationRecord) -> None:
         run = self.run
         run.use(relaxed=False, binary=False)
+        run.graph.select(self._selection)  # which replicas have so far done for themselves
         inner, before = self._approximation(), run.bounds.value
         work, started = run.evaluator.work, time.time()
         self._add_states(inner, int(size), record)
         size = max(len(hull.states) for hull in inner.hulls.values())
         for attempt in range(3):
-            if run.problem.is_cyclic or attempt:  # else the corners of the boxes mostly do
-                closure.close(inner, record) if attempt < 2 and before == math.inf or not attempt else None
+            # Without a cycle, the corners of the boxes mostly make every outcome feasible.
+            if run.bounds.value == math.inf and (attempt or run.problem.is_cyclic):
+                closure.close(inner, record)
             if run.problem.is_cyclic and run.bounds.value == math.inf:
                 inner.guess()
             if (value := inner.sweep(self._seconds_left)) < run.bounds.value:
@@ -185,11 +193,15 @@ _LEAST_SHARE, _MOST_SHARE)
             some = run.rng.permutation(len(states))[: _CANDIDATES * size]
             states, visits = states[some], visits[some]
             for rounds in range(_ROUNDS, 0, -1):
-                if not len(states) or (wanted := math.ceil((size - len(hull.states)) / rounds)) <= 0:
+                if (
+                    not len(states)
+                    or (wanted := math.ceil((size - len(hull.states)) / rounds)) <= 0
+                ):
                     break
                 errors = inner.errors(layer, states)
-                worst = errors[np.isfinite(errors)].max(initial=tolerances.NOISE)
-                weights = visits * (np.minimum(errors, 2 * worst) / worst).clip(tolerances.NOISE) ** _POWER
+                own = errors - min(errors.min(), tolerances.FAR)  # what more states here can remove
+                worst = own[np.isfinite(own)].max(initial=tolerances.NOISE)
+                weights = visits * (np.minimum(own, worst) / worst + _EVEN) ** _POWER
                 order = np.argsort(run.rng.exponential(size=len(states)) / weights)
                 order = order[errors[order] > (least if math.isfinite(least) else 0.0)]
                 hull.add(states[order[:wanted]])

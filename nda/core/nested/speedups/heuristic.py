@@ -19,7 +19,7 @@ class Heuristic(Hook):
             return
         run.use(relaxed=False, binary=run.options.precision is not None)
         for name, state in proposal.items():
-            units = run.graph.scaling.states(run.graph.named(name).name)
+            units = run.graph.scaling.states(name := run.graph.named(name).name)
             state = vector(f"the heuristic's state for stage {name!r}", state, len(units)) / units
             boxes[name] = state, state
         request = replace(step.request, relax="none", boxes=boxes)
