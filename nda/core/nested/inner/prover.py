@@ -26,17 +26,12 @@ from nda.errors import InputError, TimeUp
 from nda.solvers.protocol import Array, Limits
 
 _FIRST_STATES, _GROWTH = 2, 4.0  # of a hull; each sweep solves all again, so they must be few
-_CANDIDATES, _MOST_CANDIDATES = 4, 20_000  # sampled states for each one that is to be added
-import os
-
-_EVEN = 0.01
-_ROUNDS, _POWER = (
-    int(os.environ.get("RO", 4)),
-    float(os.environ.get("PW", 2)),
-)  # in which they are chosen, as each changes the errors of the others
-_LEAST_SHARE, _MOST_SHARE = 0.3, 2.0  # work on the cuts, over that on the next sweep
+_CANDIDATES, _MOST_CANDIDATES = 3, 20_000  # sampled states for each one that is to be added
+_ROUNDS = 2  # in which they are chosen, as each changes the errors of the others
+_EVEN = 0.05  # share of the greatest error that every state counts as having
+_LEAST_SHARE, _MOST_SHARE = 0.25, 2.0  # work on the cuts, over that on the next sweep
 _NOMINAL = 0.05  # share of the problem's own probabilities in those that paths are drawn by
-_SPARE = 0.02  # of a time limit, left after the last sweep
+_SPARE = 0.01  # of a time limit, left after the last sweep
 _PATIENCE, _WORTH = 4, 0.1  # sweeps in which a settled run's gap must shrink by a share
 _MOST_IDLE_WORK = 600.0  # nominal seconds of a sweep, above which a run without limits ends
 
@@ -85,7 +80,7 @@ class Prover(Hook):
         rise = (run.bounds.bound - self._mark[1]) / max(spent, 1e-9) if self._work else 0.0
         share = np.clip(rise / max(self._fall / _GROWTH**2, 1e-300), _LEAST_SHARE, _MOST_SHARE)
         # A sweep that leaves no time for a larger one is put off, and then takes all that is left.
-        if self._work and left < self._seconds * size * _GROWTH * 1.5:
+        if self._work and left < self._seconds * size * _GROWTH * 2:
             self._due = self._due or time.time() + left * share / (1 + share)
             if time.time() >= self._due and left > self._seconds * self._count:
                 self._is_last = True
@@ -201,7 +196,7 @@ class Prover(Hook):
                 errors = inner.errors(layer, states)
                 own = errors - min(errors.min(), tolerances.FAR)  # what more states here can remove
                 worst = own[np.isfinite(own)].max(initial=tolerances.NOISE)
-                weights = visits * (np.minimum(own, worst) / worst + _EVEN) ** _POWER
+                weights = visits * (np.minimum(own, worst) / worst + _EVEN)
                 order = np.argsort(run.rng.exponential(size=len(states)) / weights)
                 order = order[errors[order] > (least if math.isfinite(least) else 0.0)]
                 hull.add(states[order[:wanted]])
