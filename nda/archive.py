@@ -11,11 +11,13 @@ import os
 import zipfile
 import zlib
 from collections.abc import Callable
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+MOST_JSON_BYTES = 256 << 20  # parsed, it takes some thirty times its size
 _TYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
 # What reading a damaged archive, or using its contents, can raise.
 DAMAGE = (
@@ -27,6 +29,8 @@ DAMAGE = (
     TypeError,
     ValueError,
     RuntimeError,
+    AttributeError,
+    ArithmeticError,
 )
 
 
@@ -35,8 +39,15 @@ def read_archive(path: Path, check: Callable[[dict[str, Any]], None]) -> dict[st
     with zipfile.ZipFile(path) as archive:
         if any(member.compress_type != zipfile.ZIP_STORED for member in archive.infolist()):
             raise ValueError("it is compressed")
+        if sum(member.file_size for member in archive.infolist()) > path.stat().st_size:
+            raise ValueError("its members are larger than the file")
+        if archive.getinfo("state.json").file_size > MOST_JSON_BYTES:
+            raise ValueError(f"its state.json is above the limit of {MOST_JSON_BYTES >> 20} MB")
         check(json.loads(archive.read("header.json")))
-        return _unpacked(json.loads(archive.read("state.json")), archive.read("arrays.bin"))
+        text, arrays = archive.read("state.json"), archive.read("arrays.bin")
+    if not isinstance(state := _unpacked(json.loads(text), io.BytesIO(arrays)), dict):
+        raise ValueError("its state is no table of fields")
+    return state
 
 
 def write_archive(path: Path, header: dict[str, Any], state: dict[str, Any]) -> None:
@@ -74,7 +85,7 @@ def _packed(value: Any, arrays: io.BytesIO) -> Any:
     )
 
 
-def _unpacked(value: Any, arrays: bytes) -> Any:
+def _unpacked(value: Any, arrays: io.BytesIO) -> Any:
     if isinstance(value, list):
         return [_unpacked(item, arrays) for item in value]
     if not isinstance(value, dict):
@@ -84,6 +95,17 @@ def _unpacked(value: Any, arrays: bytes) -> Any:
     if "$array" in value:
         if value["$array"] not in _TYPES.values():
             raise ValueError(f"unknown array type {value['$array']!r}")
-        flat = np.frombuffer(arrays, value["$array"], math.prod(value["shape"]), value["offset"])
-        return flat.reshape(value["shape"]).copy()
+        # Arrays lie in the order in which they are named, so that no byte is read twice.
+        kind, shape = np.dtype(value["$array"]), value["shape"]
+        if value["offset"] != arrays.tell() or not all(type(n) is int and n >= 0 for n in shape):
+            raise ValueError("an array is not where it belongs")
+        flat = np.frombuffer(arrays.read(math.prod(shape) * kind.itemsize), kind)
+        return flat.reshape(shape).copy()
     return {key: _unpacked(item, arrays) for key, item in value.items()}
+
+
+def saved_number(state: dict[str, Any], name: str) -> float:
+    """A field that must be a number."""
+    if isinstance(value := state[name], bool) or not isinstance(value, Real) or value != value:
+        raise ValueError(f"its field {name!r} is no number")
+    return float(value)

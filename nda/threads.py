@@ -1,12 +1,9 @@
-"""One thread for numpy's linear algebra while the engine works.
-
-Its products are small. More threads gain nothing, and when other cores are busy they halve the speed.
-"""
+"""Thread settings that the engine changes while it works, and puts back afterwards."""
 
 import contextlib
 import functools
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from threadpoolctl import ThreadpoolController
 
@@ -16,7 +13,10 @@ _lock, _limit, _users = threading.Lock(), contextlib.ExitStack(), set[object]()
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The setting is the whole process's, so the last run to leave puts it back."""
+    """One thread for numpy's linear algebra: its products are small, and more threads slow it down.
+
+    The setting is the whole process's, so the last run to leave puts it back.
+    """
     user = object()
     try:
         with _lock:
@@ -29,3 +29,19 @@ def one_blas_thread() -> Iterator[None]:
             _users.discard(user)
             if not _users:
                 _limit.close()
+
+
+class _Borrowed(threading.local):
+    """How to undo what each solver has set on this thread."""
+
+    def __init__(self) -> None:
+        self.undo: dict[str, Callable[[], object]] = {}
+
+
+BORROWED = _Borrowed()
+
+
+def give_back() -> None:
+    """Leave this thread's solvers as the caller had them."""
+    while BORROWED.undo:
+        BORROWED.undo.popitem()[1]()

@@ -1,8 +1,9 @@
 """Random small problems, as they are and in harmful units, against an independent extensive form.
 
-    python -m tests.differential [--count 5000] [--first 0] [--workers 2]
+    python -m tests.differential [--count 5000] [--first 0] [--workers 2] [--features]
 
 The reference is built here from the raw numbers, and solved by SciPy on the well-scaled original.
+`--features` draws planning cases, cycles, custom risk, grids and continued runs instead.
 """
 
 import argparse
@@ -18,6 +19,7 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 import nda
+from tests import differential_features
 
 FAMILIES = "auto", "B", "SB", "I", "L", "3SB+I", "C", "extensive", "prove"
 KINDS = "linear", "binary", "integer", "mixed"  # "mixed" has continuous states and integer recourse
@@ -237,6 +239,10 @@ def trial(seed):
     return verdict(instance, optimum, cuts, solver), verdict(twin, optimum, cuts, solver)
 
 
+def feature(seed):
+    return (differential_features.trial(seed),) * 2
+
+
 METHODS = list(itertools.product(FAMILIES, ("highs", "cbc")))
 
 
@@ -244,13 +250,19 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     for name, default in (("count", 5000), ("first", 0), ("workers", 2)):
         parser.add_argument(f"--{name}", type=int, default=default)
+    parser.add_argument("--features", action="store_true")
     args, tally = parser.parse_args(), collections.Counter()
     seeds = range(args.first, args.first + args.count)
     with ProcessPoolExecutor(args.workers, get_context("spawn"), logging.disable) as pool:
-        for seed, pair in zip(seeds, pool.map(trial, seeds, chunksize=12)):
+        for seed, pair in zip(
+            seeds, pool.map(feature if args.features else trial, seeds, chunksize=12)
+        ):
             tally[tuple(each.split(":")[0] for each in pair)] += 1
             if pair not in (("solved", "solved"), ("open", "open"), ("open", "solved")):
-                print(seed, KINDS[seed % 4], *METHODS[seed // 12 % len(METHODS)], pair, flush=True)
+                method = (
+                    () if args.features else (KINDS[seed % 4], *METHODS[seed // 12 % len(METHODS)])
+                )
+                print(seed, *method, pair, flush=True)
     for (plain, twin), count in sorted(tally.items()):
         print(f"{count:6}  as given: {plain}; transformed: {twin}")
     raise SystemExit(not {word for pair in tally for word in pair} <= {"solved", "open"})

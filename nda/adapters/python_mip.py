@@ -10,6 +10,8 @@ import scipy.sparse as sp
 from nda.adapters.matrices import Array, Matrices, not_linear
 from nda.errors import InputError
 
+_FIRST_WORDS = 96  # of a record that has over a hundred
+
 
 def is_model(model: Any) -> bool:
     """Whether this is a whole model."""
@@ -52,11 +54,30 @@ def _refuse_what_is_not_in_the_matrix(model: Any) -> None:
     library, own = mip.cbc.cbclib, model.solver._model
     if library.Cbc_numberSOS(own):
         raise not_linear("a special ordered set")
+    if (place := _place_of_lazy_rows()) is not None and _words(model)[place]:
+        raise not_linear("a lazy constraint")
     for row in model.constrs:
         if library.Cbc_getRowSense(own, row.idx) not in b"LGE":
             raise InputError(
                 f"python-mip cannot give out row {row.name!r}, which has two limits or none"
             )
+
+
+def _words(model: Any) -> list[int]:
+    """The first fields of CBC's own record of a model."""
+    return list(mip.cbc.ffi.cast("size_t *", model.solver._model)[0:_FIRST_WORDS])
+
+
+@functools.cache
+def _place_of_lazy_rows() -> int | None:
+    """Neither library can list lazy rows. A trial shows which field starts to point to them."""
+    trial = mip.Model(solver_name="CBC")
+    row = trial.add_var() <= 1
+    trial.add_constr(row)
+    before = _words(trial)
+    trial.add_lazy_constr(row)
+    changed = [k for k, (old, new) in enumerate(zip(before, _words(trial))) if new and not old]
+    return changed[0] if len(changed) == 1 else None
 
 
 def _load(model: Any, x: Array, duals: Array | None, objective: float, is_optimal: bool) -> None:

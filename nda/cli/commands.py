@@ -42,6 +42,7 @@ def solve(args: Namespace, console: Console) -> int:
         raise nda.InputError(f"--{unused[0]} does not apply to the extensive form")
     if is_case(args.input) or not Path(args.input).exists():
         case = gtcep.load_case(args.input)
+        _refuse_sampling_flags(args, "a planning case")
         options |= {"method": args.method, "structure": args.structure or "shared"}
         return _run(args, console, lambda **common: gtcep.solve(case, **options, **common))
     if args.structure is not None or args.method in ("priced", "master"):
@@ -50,6 +51,7 @@ def solve(args: Namespace, console: Console) -> int:
             f"{flag} applies to planning cases, and {args.input} is a problem file"
         )
     if method := models.method_for(Path(args.input), args.out, args.method == "extensive"):
+        _refuse_sampling_flags(args, "a whole model")
         return _run(args, console, functools.partial(method, **options))
     problem = nda.read(args.input)
     if args.method == "extensive":
@@ -67,6 +69,12 @@ def solve(args: Namespace, console: Console) -> int:
     if args.method == "auto" and plain and is_small(problem):
         return _run(args, console, functools.partial(_solve_small, problem, nested))
     return _run(args, console, nested)
+
+
+def _refuse_sampling_flags(args: Namespace, what: str) -> None:
+    if args.prove or args.replications is not None:
+        flag = "--prove" if args.prove else "--replications"
+        raise nda.InputError(f"{flag} applies to sampled runs; both bounds of {what} are proven")
 
 
 def _solve_small(problem: nda.Problem, nested: Callable[..., Any], **common: Any) -> nda.Result:
@@ -121,12 +129,13 @@ def _replay(result: nda.Result, args: Namespace) -> nda.Simulation:
 def evaluate(args: Namespace, console: Console) -> int:
     """`nda evaluate`."""
     options = {"structure": args.structure or "shared", "scenarios": args.scenarios}
-    return _run(
-        args, console, lambda **common: gtcep.evaluate(args.input, args.plan, **options, **common)
-    )
+    method = functools.partial(gtcep.evaluate, args.input, args.plan, **options)
+    return _run(args, console, method, needs_value=True)
 
 
-def _run(args: Namespace, console: Console, method: Callable[..., Any]) -> int:
+def _run(
+    args: Namespace, console: Console, method: Callable[..., Any], needs_value: bool = False
+) -> int:
     if args.gap >= 1:
         logger.warning(
             "--gap %g is %g%%; for %g%%, add the sign", args.gap, 100 * args.gap, args.gap
@@ -168,7 +177,9 @@ def _run(args: Namespace, console: Console, method: Callable[..., Any]) -> int:
             if result.objective is not None:
                 raise nda.NdaError(str(error)) from None
             print(error, file=sys.stderr)
-    return 130 if result.status == "interrupted" else 0
+    if result.status == "interrupted":
+        return 130
+    return int(needs_value and result.objective is None and result.status != "infeasible")
 
 
 @contextlib.contextmanager

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nda import tolerances
+from nda.archive import saved_number
 from nda.core.averse import with_risk
 from nda.core.decisions import Decisions
 from nda.core.nodes import Name, Node
@@ -254,15 +255,12 @@ def _resumed(problem: Problem, whole: Whole, progress: Progress, start: Array | 
     options, program, units, lift = progress.options, whole.program, whole.units, whole.lift
     store, known = options.checkpoint, Solution(SolveStatus.LIMIT)
     fingerprint = f"extensive:{problem.fingerprint()}{options.risk or ''}" if store else ""
-    if saved := store and store.load(fingerprint):
-        change = progress.factor / (saved.get("factor") or _unrecorded_factor(problem, lift))
-        value, bound = saved["value"] * change, saved["bound"] * change
-        known = Solution(
-            SolveStatus.LIMIT,
-            value,
-            bound,
-            None if saved["x"] is None else saved["x"][: len(units)],
-        )
+    if store and (saved := store.load(fingerprint)) is not None:
+        with store.reading():
+            change = progress.factor / (saved.get("factor") or _unrecorded_factor(problem, lift))
+            value, bound = (saved_number(saved, name) * change for name in ("value", "bound"))
+            x = None if saved["x"] is None else saved["x"][: len(units)].reshape(len(units))
+            known = Solution(SolveStatus.LIMIT, value, bound, x)
     start = known.x if start is None else np.append(start, 1.0)[: len(units)]
     limits = Limits(options.gap, 0.0, progress.deadline, options.workers)
     given = get_backend(options.solver), program, limits, None if start is None else start / units

@@ -2,12 +2,14 @@
 
 import contextlib
 import functools
+import logging
 from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
+from nda import threads
 from nda.core.decisions import ByNode, Decisions, Simulation
 from nda.core.nested import snapshot, transfer
 from nda.core.nested.estimation import pinned_first
@@ -32,6 +34,11 @@ from nda.errors import InputError, NdaError, check_number
 from nda.executors.dispatch import Dispatcher
 from nda.solvers.protocol import Array, Backend, Limits
 
+logger = logging.getLogger("nda")
+_BEYOND = (
+    "These data lead to states that the policy's cells or bits do not cover, so it follows only "
+    "its other cuts. Bounds on the states' columns would make training cover them."
+)
 NO_CUTS = (
     "the extensive form has a plan for its own outcomes, but no cuts and no policy; use nda.solve"
 )
@@ -73,6 +80,13 @@ class Policy:
         """Whether it comes from a decomposition."""
         return "pools" in self.state
 
+    def check(self) -> None:
+        """Raise an error if the state does not fit the problem."""
+        snapshot.decisions_from(self.problem, self.state["decisions"])
+        check_number("gap", self.gap, 0)
+        if self.has_cuts and len(self.graph.nodes) != len(self.state["parts"]):
+            raise ValueError("its cuts do not fit the problem")
+
     def plain(self) -> dict[str, Any]:
         """The fields, without the graph that is made from them."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -82,9 +96,18 @@ class Policy:
         """The nodes with their cuts."""
         options = Options(solver=self.solver, risk=self.risk, precision=self.precision)
         scaling = Scaling(self.problem)
-        if not self.has_cuts:
-            return Graph(scaling, options, scaling.costs(warn=False)[0])
-        return snapshot.graph_from(self.state, scaling, options, self.listed)
+        try:
+            if not self.has_cuts:
+                return Graph(scaling, options, scaling.costs(warn=False)[0])
+            return snapshot.graph_from(self.state, scaling, options, self.listed)
+        finally:
+            threads.give_back()
+
+    @functools.cached_property
+    def _wider(self) -> "Policy | None":
+        """A weaker policy for states beyond those that this one covers; None if it covers all."""
+        state = transfer.without_ranges(self.state, self.graph) if self.has_cuts else None
+        return state and replace(self, state=state, precision=None)  # type: ignore[return-value]
 
     def cuts(self, name: Name) -> tuple[Array, Array]:
         """See `Result.cuts`."""
@@ -141,6 +164,11 @@ class Policy:
                 node.name: _decisions(graph, evaluator, node, stop, paths.count, duals)
                 for node, stop in stops.items()
             }
+        if not is_own and (lost := np.isinf(totals).sum()) and self._wider is not None:
+            wider = self._wider.simulate(count, scenarios, seed, workers, problem, duals, horizon)
+            if np.isinf(wider.values).sum() < lost:
+                logger.warning(_BEYOND)
+                return wider
         if isinstance(paths, GivenPaths):
             paths.check_followed(stops, totals)
         return Simulation(totals / graph.factor, ByNode(decisions, graph.problem.levels))
@@ -162,6 +190,10 @@ class Policy:
         with contextlib.closing(Dispatcher()) as dispatcher:
             batch = Batch(node, states, first, first[None], self._request().mode(node))
             [answers] = (evaluator := Evaluator(dispatcher)).solve([batch], "simulation")
+            if not answers.decided[0] and self._wider is not None:
+                found = self._wider.decide(name, state, data, duals)
+                logger.warning(_BEYOND)
+                return found
             if not answers.decided[0]:
                 cause = cause_of(node, answers.infeasibilities[0])
                 raise InputError(f"at this state and with these data, no decision meets {cause}")
@@ -180,10 +212,13 @@ class Policy:
         """
         graph, evaluator, each = self.graph, Evaluator(dispatcher), np.arange(len(states))
         node, outcomes = transfer.on_node(graph, name, data), each[:, None][:, : len(data.factors)]
-        states, request = graph.incoming(node, states), self._request()
+        given, states, request = states, graph.incoming(node, states), self._request()
         [answers] = evaluator.solve(
             [Batch(node, states, each, outcomes, request.mode(node))], "simulation"
         )
+        if not answers.decided.all() and self._wider is not None:
+            found, is_forced = self._wider.decide_each(name, data, given, duals, dispatcher)
+            return found, is_forced | (~answers.decided & np.isfinite(found.cost))
         is_forced = ~answers.decided & (node.pool.target == FEASIBILITY).any()
         if is_forced.any():
             node, price = transfer.with_soft_cuts(node)

@@ -6,10 +6,12 @@ import math
 import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from nda import interrupts, tolerances
+from nda.archive import saved_number
 from nda.errors import SolverError, TimeUp, Unreliable
 
 logger = logging.getLogger("nda")
@@ -122,6 +124,9 @@ class Store(Protocol):
 
     def load(self, fingerprint: str) -> dict[str, Any] | None:
         """The state saved for this problem, if any."""
+
+    def reading(self) -> AbstractContextManager[None]:
+        """A context for taking that state in, which reports a malformed one as bad input."""
 
     def save(self, fingerprint: str, state: dict[str, Any]) -> None:
         """Replace the saved state."""
@@ -262,6 +267,8 @@ class Progress:
 
     def restore(self, saved: dict[str, Any]) -> None:
         """Continue from a snapshot."""
-        self.lower, self.upper, self._earlier = saved["lower"], saved["upper"], saved["seconds"]
+        self.lower, self.upper, self._earlier = (
+            saved_number(saved, name) for name in ("lower", "upper", "seconds")
+        )
         self.history = [Iteration(**line) for line in saved["history"]]
         self._solves = self.history[-1].solves if self.history else 0

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from nda.archive import saved_number
 from nda.core import water
 from nda.core.decisions import ByNode, Decisions, Distribution, Estimate, Simulation
 from nda.core.nodes import Name
@@ -22,7 +23,7 @@ from nda.core.stage import Stage
 from nda.errors import InputError, NdaError
 from nda.solvers.protocol import Array, Backend
 
-FORMAT = 1  # of a result as plain values
+FORMAT = 2  # of a result as plain values
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -261,7 +262,19 @@ def load_result(path: str | os.PathLike[str], *, solver: str | Backend | None = 
     The policy uses the solver that it was trained with, or HiGHS in place of a back end of your
     own, unless you name another.
     """
-    return read_result(path, solver, Result._from_plain)
+    return read_result(path, solver, _checked)
+
+
+def _checked(plain: dict[str, Any]) -> Result:
+    """The result of a file's values, once all have been put to use, so that damage shows at once."""
+    result = Result._from_plain(plain)
+    for name in ("lower_bound", "upper_bound", "gap", "seconds"):
+        saved_number(plain, name)
+    if not isinstance(result.message, str) or not isinstance(result.objective, float | int | None):
+        raise ValueError("its message or its objective has the wrong type")
+    if (policy := result._policy) is not None:
+        policy.check()
+    return result
 
 
 def result_of(run: Nested) -> Result:

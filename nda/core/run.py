@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 from nda import interrupts
+from nda.archive import saved_number
 from nda.core.auto.controller import Auto
 from nda.core.auto.race import Race
 from nda.core.nested import estimation, loop, snapshot
@@ -112,11 +113,13 @@ class Nested(Training):
     def _begin(self) -> None:
         """Take in the checkpoint or earlier result, the given cuts, and the given bound."""
         options = self.options
-        if saved := snapshot.earlier_state(self.problem, self.graph, options):
-            self._restore(saved)
-        elif isinstance(options.start, snapshot.Saved):
+        with options.checkpoint.reading() if options.checkpoint else contextlib.nullcontext():
+            saved = snapshot.earlier_state(self.problem, self.graph, options)
+            if saved is not None:
+                self._restore(saved)
+        if saved is None and isinstance(options.start, snapshot.Saved):
             self.graph = snapshot.with_earlier_cuts(self.graph, options.start, options)
-        elif options.start is not None:
+        elif saved is None and options.start is not None:
             self.graph = snapshot.with_given_cuts(self.graph, options.start)
         if options.future_bound is not None:
             snapshot.add_future_bound(self.graph, options.future_bound)
@@ -142,8 +145,10 @@ class Nested(Training):
         bounds, phase = self.bounds, _OLD_PHASES.get(saved["phase"], saved["phase"])
         self.progress.restore(saved["progress"])
         self.graph = snapshot.graph_from(saved, self.scaling, self.options)
-        self.progress.factor, self.rng.bit_generator.state = saved["factor"], saved["rng"]
-        bounds.bound, bounds.value, self.radius = saved["bound"], saved["value"], saved["radius"]
+        self.progress.factor, self.rng.bit_generator.state = self.graph.factor, saved["rng"]
+        bounds.bound, bounds.value, self.radius = (
+            saved_number(saved, name) for name in ("bound", "value", "radius")
+        )
         bounds.decisions = snapshot.decisions_from(self.problem, saved["decisions"])
         self.controller.resume(phase, saved["phase_start"])
         for hook in self.hooks:

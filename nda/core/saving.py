@@ -18,7 +18,7 @@ from nda.errors import InputError
 from nda.solvers import get_backend
 from nda.solvers.protocol import Backend
 
-FORMAT = 1  # of the file
+FORMAT = 2  # of the file
 
 
 def write_result(plain: dict[str, Any], path: str | os.PathLike[str]) -> None:

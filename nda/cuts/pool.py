@@ -242,6 +242,11 @@ class CutPool:
     def restore(self, saved: dict[str, Any], units: Array | float = 1.0) -> None:
         """Take over a snapshot. States that it lacks, at the end, get slope 0."""
         size, width = saved["cuts"].shape
+        target, active = saved["target"], saved["active"]
+        fits = target.shape == active.shape == (size,) and active.dtype == bool
+        fits = fits and target.dtype.kind == "i" and np.isfinite(saved["cuts"]).all()
+        if not fits or ((target < min(TOTAL, FEASIBILITY)) | (target >= len(self.weights))).any():
+            raise ValueError("its cuts do not fit the problem")
         self._table = np.zeros((size + 16, self._table.shape[1]))
         self._table[:size, :width] = saved["cuts"]
         self._table[:, 1:] *= units

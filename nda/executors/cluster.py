@@ -85,9 +85,11 @@ class DaskWorker:
             while not self.lost:
                 with contextlib.suppress(TimeoutError):
                     return task.result(_LOOK_EVERY)
-                if self.address not in _addresses(self.client):  # the task would wait for ever
+                running = _addresses(self.client)
+                # The task could wait for ever. If no other worker runs, a pause is waited out.
+                if self.address not in (running or _addresses(self.client, paused=True)):
                     break
-            raise WorkerLost("it has left the cluster")
+            raise WorkerLost("it has left the cluster, or is paused")
         except (WorkerLost, distributed.KilledWorker, CancelledError, OSError) as error:
             self.release()
             raise WorkerLost(f"{self.address}: {error}") from None
@@ -100,9 +102,11 @@ class DaskWorker:
         self._task = self._memory = None
 
 
-def _addresses(client: Any) -> list[str]:
+def _addresses(client: Any, paused: bool = False) -> list[str]:
+    """The workers that take tasks. One that is short of memory is paused, and takes none."""
     with _scheduler_needed(client):
-        return sorted(client.nthreads())
+        workers = client.scheduler_info(n_workers=-1)["workers"]
+        return sorted(a for a, own in workers.items() if paused or own["status"] == "running")
 
 
 @contextlib.contextmanager

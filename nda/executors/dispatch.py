@@ -11,7 +11,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
-from nda import interrupts
+from nda import interrupts, threads
 from nda.cancellation import CANCELLED, RUNNING
 from nda.errors import InputError, SolverError, TimeUp
 from nda.executors.processes import ProcessExecutor
@@ -248,6 +248,7 @@ class Dispatcher:
         for lane in self._lanes.values():
             lane.thread.shutdown(wait=False, cancel_futures=True)
         self._lanes, self._cancelled = {}, threading.Event()
+        threads.give_back()
 
 
 def workers_that_pay(seconds: float) -> int:

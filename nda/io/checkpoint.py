@@ -1,7 +1,9 @@
 """Checkpoint files. See docs/formats.md."""
 
+import contextlib
 import logging
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +11,7 @@ from nda.archive import DAMAGE, read_archive, write_archive
 from nda.errors import InputError
 
 logger = logging.getLogger("nda")
-FORMAT = 1
+FORMAT = 2
 
 
 class CheckpointFile:
@@ -27,8 +29,14 @@ class CheckpointFile:
         """The saved state, or None if there is no file. A file that is refused stays as it is."""
         if not self.path.exists():
             return None
-        try:
+        with self.reading():
             return read_archive(self.path, lambda header: self._check(header, fingerprint))
+
+    @contextlib.contextmanager
+    def reading(self) -> Iterator[None]:
+        """Blame the file for what goes wrong while its state is taken in."""
+        try:
+            yield
         except InputError:
             raise
         except DAMAGE as error:

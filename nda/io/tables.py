@@ -1,23 +1,20 @@
 """Tables as people save them: the one reader for CSV files and worksheets, and the CSV writer."""
 
 import csv
-import datetime
 import difflib
 import io
 import math
 import re
 import unicodedata
-import zipfile
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from nda.errors import InputError, import_extra
+from nda.errors import InputError
 from nda.io.text import read_text
+from nda.io.workbooks import MOST_TABLE_BYTES, Row, read_workbook
 
-MOST_TABLE_BYTES = 64 << 20  # of a file, unpacked
-_MOST_CELLS = 20_000_000  # of a worksheet
 _HEADER_WITHIN = 100  # lines
 _FORMULA_STARTS = "=", "+", "-", "@", "\t", "\r"
 _COMMA_DECIMAL = re.compile(r"[+-]?(\d{1,3}(\.\d{3})+|\d*),\d+([eE][+-]?\d+)?")
@@ -25,7 +22,6 @@ _POINT_DECIMAL = re.compile(r"[+-]?(\d{1,3}(,\d{3})+|\d*)\.\d*([eE][+-]?\d+)?")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # a decimal mark, or a thousands mark
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})+")
 _DOLLARS = re.compile(r"(?:^|(?<=^-))(?:US ?\$|USD|\$) *|\s*(?:\$|USD)$")
-Row = tuple[int, list[Any]]  # a line number, and cells
 
 
 @dataclass(frozen=True)
@@ -105,7 +101,8 @@ class Table:
         return name in self._position
 
     def rename(self, position: int, name: str) -> None:
-        """Give a column without a heading one."""
+        """Give a column another heading."""
+        self._position.pop(self.headings[position], None)
         self.headings[position], self._position[name] = name, position
 
     def fault(
@@ -202,40 +199,6 @@ def as_name(cell: Any) -> str:
     if text.startswith("'") and text.lstrip("'").startswith(_FORMULA_STARTS):
         return text[1:]
     return re.sub(r"^(\d+)[.,]0+$", r"\1", text)
-
-
-def read_workbook(path: Path) -> dict[str, list[Row]]:
-    """Each worksheet's rows, by title."""
-    openpyxl = import_extra("openpyxl", "xlsx", "Reading a workbook")
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > MOST_TABLE_BYTES:
-                raise InputError(
-                    f"{path}: it holds more than the limit of {MOST_TABLE_BYTES >> 20} MB"
-                )
-        with open(path, "rb") as file:
-            sheets: dict[str, list[Row]] = {}
-            cells = 0
-            for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
-                sheet.reset_dimensions()
-                rows = sheets.setdefault(sheet.title, [])
-                for line, row in enumerate(sheet.iter_rows(values_only=True), 1):
-                    if (cells := cells + len(row) + 1) > _MOST_CELLS:
-                        raise InputError(f"{path}: it has more than {_MOST_CELLS:,} cells")
-                    rows.append((line, [_sheet_cell(value) for value in row]))
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl raises whatever its parsers do
-        raise InputError(f"{path}: this is not a workbook, or it is damaged ({error})") from None
-    if not sheets:
-        raise InputError(f"{path}: the workbook has no worksheet")
-    return sheets
-
-
-def _sheet_cell(value: Any) -> Any:
-    if isinstance(value, datetime.date | datetime.time | int | float):
-        return value
-    return "" if value is None else str(value).strip()
 
 
 def csv_text(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> str:

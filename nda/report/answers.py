@@ -7,7 +7,7 @@ from typing import Any
 
 from nda.models.gtcep import PlanResult
 
-_NOTHING_GWH = 5e-4  # less than this is a solver's rounding
+_NOTHING_GWH = _NOTHING_MUSD = 5e-4  # less than this is a solver's rounding
 
 
 def answers(result: PlanResult) -> dict[str, str]:
@@ -15,6 +15,7 @@ def answers(result: PlanResult) -> dict[str, str]:
     return {
         "What is built": _built(result),
         "Unserved energy": shortage(result) or "All demand is served, in every scenario.",
+        **_reserve(result),
         "Emissions": _emissions(result),
         "Renewables": _renewables(result),
         "Cost and proof": guarantee(result),
@@ -113,6 +114,18 @@ def shortage(result: PlanResult) -> str:
         f"{worst['bus']}, in year {worst['year']}, scenario {worst['scenario']}, day {worst['day']}, "
         f"period {worst['period']}. Each MWh of it is charged at {result.case.value_of_lost_load:,g} USD."
     )
+
+
+def _reserve(result: PlanResult) -> dict[str, str]:
+    missed = [
+        row
+        for row in result.table("costs")
+        if row["kind"] == "reserve shortfall" and row["musd"] > _NOTHING_MUSD
+    ]
+    years = joined(list(dict.fromkeys(row["year"] for row in missed)))
+    cost = sum(row["expected_musd"] for row in missed)
+    words = f"The reserve is not always held in year {years}, which is charged at {cost:,.2f} million USD."
+    return {"Reserve": words} if missed else {}
 
 
 def _emissions(result: PlanResult) -> str:

@@ -18,6 +18,7 @@ from nda.solvers.protocol import (
     SolveStatus,
     row_ranges,
 )
+from nda.threads import BORROWED
 
 _Model = highspy.HighsModelStatus
 _STATUS = {
@@ -49,6 +50,7 @@ _FEW_INTEGERS = 1000
 # A callback per simplex iteration is noise only on programs of at least this many nonzeros.
 _LARGE = 50_000
 _PAST_CUTOFF = 1e-7  # so that the checked bound of an LP that stops there still reaches it
+_UNUSUAL_THREADS = 5  # a run with so many fails if the thread has a pool of any other size
 _TOO_LARGE = 1e15  # for an entry of a matrix
 
 
@@ -57,6 +59,20 @@ def _check(status: Any, action: str, entries: Array | None = None) -> None:
         if entries is not None and (largest := abs(entries).max(initial=0.0)) >= _TOO_LARGE:
             raise Unreliable(f"HiGHS cannot {action} with an entry of {largest:.3g}")
         raise NdaError(f"HiGHS refused to {action}")
+
+
+def _pool_undoer() -> Callable[[], object]:
+    """A thread's first run fixes its pool of helpers, and later runs cannot ask for another size.
+
+    So a pool that is made for nda is removed again. One that the caller has may be in use.
+    """
+    probe, reset = highspy._core._Highs(), highspy._core._Highs.resetGlobalScheduler
+    probe.setOptionValue("output_flag", False)
+    probe.setOptionValue("threads", _UNUSUAL_THREADS)
+    if probe.run() == _ERROR:
+        return lambda: None
+    reset(True)
+    return lambda: reset(True)
 
 
 class HighsModel:
@@ -166,6 +182,8 @@ class HighsModel:
         return solution
 
     def _run(self) -> SolveStatus:
+        if "highs" not in BORROWED.undo and CANCELLED.get() is None:
+            BORROWED.undo["highs"] = _pool_undoer()
         if self._highs.run() == _ERROR:
             return SolveStatus.FAILED
         return _STATUS.get(self._highs.getModelStatus(), SolveStatus.FAILED)
@@ -225,7 +243,7 @@ class HighsModel:
         """A point well inside an LP's feasible set, unchecked. Optional in a back end."""
         self._set(solver="ipx", run_crossover="off", presolve="off", time_limit=limits.seconds_left)
         self._set(threads=int(CANCELLED.get() is not None))
-        self._highs.run()
+        self._run()
         is_feasible = (
             self._highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
         )

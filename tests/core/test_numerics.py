@@ -12,7 +12,7 @@ from nda import Factor, Node, Problem, Stage
 from nda.models.textbook import air_conditioners, newsvendor
 from nda.solvers.highs import HighsModel
 from nda.solvers.protocol import Solution, SolveStatus
-from tests import differential
+from tests import differential, differential_features
 from tests.support import SOLVERS, assert_solved, close
 
 INF = np.inf
@@ -222,3 +222,9 @@ RARE = [587, 915, 2071]
 @pytest.mark.parametrize("seed", [*range(0, 12 * len(differential.METHODS), 5), *RARE])
 def test_random_problems_as_given_and_in_harmful_units(seed):
     assert differential.trial(seed) in (("solved", "solved"), ("open", "open"), ("open", "solved"))
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_features_by_difference(seed):
+    is_sampled = differential_features.FEATURES[seed % 5].__name__ in ("custom_risk", "cycle")
+    assert differential_features.trial(seed) in ("solved", "open")[: 1 + is_sampled]

@@ -74,8 +74,9 @@ class Priced:
         self._hard: set[int] = set()  # periods in which a brief proof has achieved nothing
         self._tried: set[bytes] = set()  # where detours have started
         self._fingerprint = "priced:" + expansion.digest
-        if saved := options.checkpoint and options.checkpoint.load(self._fingerprint):
-            self._restore(saved)
+        if (store := options.checkpoint) and (saved := store.load(self._fingerprint)) is not None:
+            with store.reading():
+                self._restore(saved)
 
     @property
     def prices(self) -> Array:

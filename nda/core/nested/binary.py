@@ -54,8 +54,11 @@ class BinaryExpansion:
     def expand(self, name: Name | None, state: Array, *, incoming: bool = False) -> Array:
         """A node's outgoing or incoming states, along the last axis, followed by their bits."""
         grid = self._reads[name] if incoming and name is not None else self._grids[name]
-        number = np.round((state - grid.origin) / grid.step)[..., grid.owner]
-        return np.concatenate([state, number // grid.place % 2], axis=-1)
+        number = (state - grid.origin) / grid.step
+        is_off = (grid.rest != 0) & (abs(number - number.round()) > tolerances.WHOLE)
+        whole = np.round(number - is_off * grid.rest)[..., grid.owner]
+        bits = np.where(grid.is_rest, is_off[..., grid.owner], whole // grid.place % 2)
+        return np.concatenate([state, bits], axis=-1)
 
     def mark(self, incoming: dict[Name, Domain]) -> None:
         """Note in the expanded problem's domains which states the bits determine."""
@@ -64,15 +67,21 @@ class BinaryExpansion:
 
 
 class _Grid:
-    """For each state its origin, step and number of bits; for each bit its state and place."""
+    """For each state its origin, step and number of bits; for each bit its state and place.
 
-    def __init__(self, origin: Array, step: Array, bits: Array) -> None:
-        self.origin, self.step, self.bits = origin, step, bits
-        self.owner = np.repeat(np.arange(len(bits)), bits)
-        self.place = 2.0 ** (np.arange(bits.sum()) - (np.cumsum(bits) - bits)[self.owner])
+    An initial state may lie off the grid, by a `rest` in steps. That has a bit which no node sets.
+    """
+
+    def __init__(self, origin: Array, step: Array, bits: Array, rest: Array) -> None:
+        self.origin, self.step, self.bits, self.rest = origin, step, bits, rest
+        counts = bits + (rest != 0)
+        self.owner = np.repeat(np.arange(len(bits)), counts)
+        position = np.arange(counts.sum()) - (np.cumsum(counts) - counts)[self.owner]
+        self.is_rest = position == bits[self.owner]
+        self.place = np.where(self.is_rest, rest[self.owner], 2.0**position)
 
     def of(self, states: Array) -> "_Grid":
-        return _Grid(self.origin[states], self.step[states], self.bits[states])
+        return _Grid(self.origin[states], self.step[states], self.bits[states], self.rest[states])
 
 
 def _shared_grids(
@@ -86,7 +95,10 @@ def _shared_grids(
     read = {name: np.zeros(len(values), bool) for name, values in lb.items()}
     for edge in problem.edges:
         read[edge.parent][edge.states] = True
-    for values, merge in ((lb, np.minimum), (ub, np.maximum), (whole, np.logical_and)):
+    start = {name: np.full(len(values), -np.inf) for name, values in lb.items()}
+    start[None] = problem.initial_state.copy()
+    merges = (lb, np.minimum), (ub, np.maximum), (whole, np.logical_and), (start, np.maximum)
+    for values, merge in merges:
         changed = True
         while changed:
             merged: dict[Name, Array] = {}
@@ -115,7 +127,11 @@ def _shared_grids(
             )
         wanted &= fits
         bits = np.where(wanted, np.ceil(np.log2(np.where(wanted, count, 0).clip(1) + 1)), 0)
-        grids[name] = _Grid(np.where(wanted, origin, 0.0), step, bits.astype(int))
+        origin = np.where(wanted, origin, 0.0)
+        number = np.where(wanted & (start[name] > -np.inf), start[name] - origin, 0.0) / step
+        rest = number - np.floor(number + tolerances.WHOLE).clip(0)
+        rest[abs(rest) <= tolerances.WHOLE] = 0.0
+        grids[name] = _Grid(origin, step, bits.astype(int), rest)
     return grids
 
 
@@ -137,7 +153,7 @@ def _with_bits(stage: Stage, side: str, grid: _Grid) -> Stage:
         b=np.append(stage.b, grid.origin[expanded]),
         sense=np.append(stage.sense, ["=="] * len(expanded)),
         lb=np.pad(stage.lb, (0, count)),
-        ub=np.append(stage.ub, np.ones(count)),
+        ub=np.append(stage.ub, ~grid.is_rest | (side == "state_in")),
         integrality=np.append(stage.integrality, np.ones(count)),
         column_names=None,
         row_names=names or None,

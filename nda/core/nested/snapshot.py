@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nda.archive import saved_number
 from nda.core.decisions import Decisions
 from nda.core.nested.carrying import carry_over
 from nda.core.nested.graph import Graph, Listed
@@ -114,7 +115,9 @@ def graph_from(
     """The graph that `graph_state` describes."""
     if state["spelled"] and not state.get("scaled"):  # other units could need other bits
         scaling = Scaling(scaling.given, wanted=False)
-    graph = Graph(scaling, options, state["factor"], parts=state["parts"], listed=listed)
+    if not 0 < abs(factor := saved_number(state, "factor")) < np.inf:
+        raise ValueError("its factor on costs is 0 or infinite")
+    graph = Graph(scaling, options, factor, parts=state["parts"], listed=listed)
     graph = graph.expanded() if state["spelled"] else graph
     graph.restore(state["pools"])
     return graph
@@ -135,6 +138,8 @@ def decisions_from(problem: Problem, state: list[dict[str, Any]]) -> dict[Name, 
     for entry in state:
         name, node = nodes[entry["node"]]
         arrays = {key: entry[key] for key in _ARRAYS}
+        if {len(own) for own in arrays.values()} != {entry["x"].size // len(node.stage.c)}:
+            raise ValueError(f"its decisions do not fit stage {name!r}")
         decisions[name] = Decisions(
             **arrays,
             column_names=node.stage.column_names,
@@ -156,13 +161,13 @@ def with_given_cuts(graph: Graph, cuts: Any) -> Graph:
         graph = graph.expanded() if pi.shape[-1] > size else graph
         node = graph.named(name)
         units = graph.units(node)
-        if len(nu) and (
-            not node.edges or pi.shape not in ((*nu.shape, size), (*nu.shape, len(units)))
-        ):
+        if len(nu) and not node.edges:
             raise InputError(
-                f"start[{name!r}] needs a stage that has a future, and pi of shape "
-                f"{(len(nu), size)}, not {pi.shape}"
+                f"start[{name!r}]: nothing follows this stage, so it has no cuts; "
+                "Problem.with_end gives the last state a value"
             )
+        if len(nu) and pi.shape not in ((*nu.shape, size), (*nu.shape, len(units))):
+            raise InputError(f"start[{name!r}] needs pi of shape {(len(nu), size)}, not {pi.shape}")
         for intercept, slope in zip(nu, pi):
             slope = np.pad(slope, (0, len(units) - len(slope))) * units
             node.pool.add(intercept * graph.factor, slope * graph.factor, TOTAL)

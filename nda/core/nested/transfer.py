@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -39,6 +40,30 @@ def on_node(graph: Graph, name: Name, node: Node) -> GraphNode:
     node = graph.scaling.node(name, node)
     node = node if graph.binary is None else graph.binary.node(name, node)
     return _with_data(graph.nodes[name], node)
+
+
+def without_ranges(state: dict[str, Any], graph: Graph) -> dict[str, Any] | None:
+    """A run's state without its cells and bits, which cover only the states that it could reach.
+
+    None if it has neither.
+    """
+    if graph.binary is None and all(len(node.pool.cells) <= 1 for node in graph.nodes.values()):
+        return None
+    pools = []
+    for name, own in zip(graph.nodes, state["pools"]):
+        size = len(graph.scaling.states(name))
+        kept = np.flatnonzero(~own["cuts"][:, 1 + size :].any(axis=1))
+        causes, places = dict(own["causes"]), enumerate(kept.tolist())
+        pools.append(
+            {key: own[key][kept] for key in ("target", "active")}
+            | {"cuts": own["cuts"][kept, : 1 + size], "states": own["states"][:, :size]}
+            | {"causes": [(k, causes[old]) for k, old in places if old in causes]}
+        )
+    return state | {
+        "spelled": False,
+        "scaled": graph.scaling.problem is not graph.given,
+        "pools": pools,
+    }
 
 
 def with_soft_cuts(node: GraphNode) -> tuple[GraphNode, float]:

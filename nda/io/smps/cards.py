@@ -51,8 +51,8 @@ _OUT_OF_SCOPE = {
 class Cards:
     """Goes through a file. `line` is where it stands, for messages."""
 
-    def __init__(self, path: Path, text: str, fixed: bool) -> None:
-        self.path, self._text, self._fixed = path, text, fixed
+    def __init__(self, path: Path, text: str, layout: str) -> None:
+        self.path, self._text, self._layout = path, text, layout
         self.line, self.ended = 0, False
         self.warnings: dict[str, str] = {}
 
@@ -106,8 +106,10 @@ class Cards:
                     raise self.fault(
                         f"expected one of {', '.join(sections)}, not {fields[0][:40]!r}"
                     )
-            if self._fixed:
+            if self._layout == "fixed":
                 fields = [text for a, b in _FIXED if (text := line[a:b].strip())]
+            elif self._layout == "tabs" and "\t" in line.strip():
+                fields = [text for field in line.split("\t") if (text := field.strip())]
             if "$" in line:
                 fields = fields[
                     : next((k for k, f in enumerate(fields) if k > 1 and f == "$"), None)
@@ -161,16 +163,18 @@ class Names:
 
 
 def parse(path: Path, read: Callable[[Cards], T]) -> T:
-    """Read a file in free layout or, failing that, in fixed columns, where names may have spaces."""
-    text, failures = read_text(path, MOST_BYTES), []
-    for fixed in (False, True):
-        cards = Cards(path, text, fixed)
+    """Read a file in free layout or, failing that, by tabs or fixed columns, where names may have spaces."""
+    text, failures = read_text(path, MOST_BYTES), list[tuple[int, bool, InputError]]()
+    for layout in ("free", "tabs", "fixed"):
+        if (layout == "tabs" and "\t" not in text) or (
+            layout == "fixed" and not _fits_columns(text)
+        ):
+            continue
+        cards = Cards(path, text, layout)
         try:
             parsed = read(cards)
         except InputError as error:
-            failures.append((cards.line, not fixed, error))
-            if fixed or not _fits_columns(text):
-                break
+            failures.append((cards.line, layout == "free", error))
             continue
         for cause, where in cards.warnings.items():
             logger.warning("%s: %s.", where, cause)

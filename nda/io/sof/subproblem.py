@@ -14,6 +14,7 @@ from nda.solvers.protocol import Array
 
 Affine = tuple[dict[int, float], float]
 _VECTOR_SETS = {"Nonnegatives": (0, math.inf), "Nonpositives": (-math.inf, 0), "Zeros": (0, 0)}
+_VECTOR_SETS["Reals"] = -math.inf, math.inf
 
 
 class Subproblem:
@@ -131,6 +132,16 @@ class Subproblem:
         if kind in _VECTOR_SETS:
             for k, row in enumerate(self._vector(function)):
                 self._limit(row, *_VECTOR_SETS[kind], f"{label}[{k}]")
+            return
+        if kind == "HyperRectangle":
+            rows = self._vector(function)
+            ends = [[v.number(infinite=True) for v in domain.get(e)] for e in ("lower", "upper")]
+            if {*map(len, ends)} != {len(rows)}:
+                raise domain.fault(f"expected {len(rows)} lower and upper limits")
+            for k, (row, low, high) in enumerate(zip(rows, *ends)):
+                if low > high or low == math.inf or high == -math.inf:
+                    raise domain.fault("the set is empty")
+                self._limit(row, low, high, f"{label}[{k}]")
             return
         if kind not in ("LessThan", "GreaterThan", "EqualTo", "Interval", "ZeroOne", "Integer"):
             raise _out_of_scope(domain, kind)

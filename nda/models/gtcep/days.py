@@ -15,7 +15,7 @@ from nda.io.text import write_files
 from nda.models.gtcep.case import Array, Case, Profile
 from nda.models.gtcep.hourly.assembly import Reading, assemble
 from nda.models.gtcep.loading import Source, load_case, require_valid
-from nda.models.gtcep.matpower.importing import is_imported
+from nda.models.gtcep.matpower.importing import assumptions_with_days, is_imported
 from nda.models.gtcep.saving import case_files
 
 _FULL_YEAR = 300  # days, from which a calendar year is a scenario of its own
@@ -39,12 +39,15 @@ class RepresentativeDays:
         """The case with these days in place of its own.
 
         Another shape of load cannot keep both the case's "peak" and its "energy". By default a
-        network from MATPOWER keeps its peak, since that is what the file gave, and others their energy.
+        network from MATPOWER keeps the peak that the file gave, and any other forecast keeps its energy.
         """
         if keep not in (None, "peak", "energy"):
             raise InputError(f"keep must be 'peak' or 'energy', not {keep!r}")
         changed = replace(case, scenarios=self.scenarios, days=self.days, profiles=self.profiles)
-        if keep == "peak" or (keep is None and is_imported(case)):
+        keeps_peak = keep == "peak" or (keep is None and is_imported(case))
+        words = "profiles.csv, days.csv, scenarios.csv: `nda days` has chosen them from hourly data"
+        changed.assumptions = assumptions_with_days(case, keeps_peak and is_imported(case), words)
+        if keeps_peak:
             require_valid(changed)
             ratio = case.peak_mw(case.years[0]) / (changed.peak_mw(case.years[0]) or 1.0)
             changed.demand = {
@@ -60,6 +63,8 @@ class RepresentativeDays:
         names = ["demand"] * (case.demand != old.demand) + ["scenarios", "days", "profiles"]
         texts, copies = case_files(case), []
         files = {Path(folder, f"{name}.csv"): texts[f"{name}.csv"] for name in names}
+        if case.assumptions != old.assumptions:
+            files[Path(folder, "ASSUMED.txt")] = texts.get("ASSUMED.txt", "")
         for path in filter(Path.exists, files):
             spares = (path.with_name(f"{path.name}.{k}.bak") for k in itertools.count(1))
             copies.append(Path(shutil.copy(path, next(n for n in spares if not n.exists()))))

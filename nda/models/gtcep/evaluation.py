@@ -1,5 +1,6 @@
 """Costing a plan that the planner wrote."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,9 +15,11 @@ from nda.models.gtcep.case import Array, Case
 from nda.models.gtcep.loading import Source
 from nda.models.gtcep.plan import branches
 from nda.models.gtcep.planning import PlanResult, as_result, checked
+from nda.models.gtcep.saving import case_files
 from nda.models.gtcep.system import System
 from nda.models.gtcep.years import as_expansion
 
+logger = logging.getLogger("nda")
 _COLUMNS = "year", "asset", "new_units"
 
 
@@ -37,6 +40,20 @@ def evaluate(
     case = checked(case)
     if scenarios is not None:
         other = checked(scenarios)
+        own, theirs = case_files(case), case_files(other)
+        unused = {name for name in (*own, *theirs) if own.get(name) != theirs.get(name)}
+        if unused := unused - {
+            "scenarios.csv",
+            "days.csv",
+            "profiles.csv",
+            "case.toml",
+            "ASSUMED.txt",
+        }:
+            logger.warning(
+                "Only the other case's scenarios, days and profiles are used. It differs in %s too; "
+                "to use all of it, evaluate the plan on that case.",
+                ", ".join(sorted(unused)),
+            )
         case = checked(
             replace(case, scenarios=other.scenarios, days=other.days, profiles=other.profiles)
         )

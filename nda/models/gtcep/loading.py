@@ -18,9 +18,9 @@ from nda.io.tables import (
     Table,
     as_name,
     heading,
-    read_workbook,
 )
 from nda.io.text import read_text
+from nda.io.workbooks import read_workbook
 from nda.models.gtcep import schema
 from nda.models.gtcep.case import Case, Profile
 from nda.models.gtcep.checks import findings

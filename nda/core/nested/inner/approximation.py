@@ -24,6 +24,8 @@ from nda.solvers.protocol import Array, Limits
 _RAY_LENGTH = 1024.0  # long, so that a row's tolerance is nothing against it
 _MOST_FOR_CORNERS = 5  # states; with more, a box has too many
 _MOST_ORDERED = 2000  # outcomes
+# A sweep that does not reach the first stage proves nothing, so its pace is not trusted fully.
+_CAUTION, _MEMORY = 1.15, 0.8
 _MOST_IMPROVEMENTS = 30  # of the worst-case weights on a cycle
 
 
@@ -151,16 +153,12 @@ class Approximation:
 
         When time runs short, the states that were added last go without.
         """
-        before, started, done = (
-            {layer: hull.values.copy() for layer, hull in self.hulls.items()},
-            time.time(),
-            0,
-        )
+        before = {layer: hull.values.copy() for layer, hull in self.hulls.items()}
         counts = [sum(len(self.hulls[layer].states) for layer in own) for own in self.levels]
+        pace = 0.0  # seconds for a state
         for k, level in reversed(list(enumerate(self.levels))):
-            needed = (time.time() - started) / max(done, 1) * sum(counts[: k + 1])
-            share = min(max(seconds_left(), 0) / needed, 1.0) if done else 1.0
-            done += round(share * counts[k])
+            needed, started = _CAUTION * pace * sum(counts[: k + 1]), time.time()
+            share = min(max(seconds_left(), 0) / needed, 1.0) if needed else 1.0
             for layer in level:
                 hull = self.hulls[layer]
                 most = None if self.graph.problem.is_cyclic else math.ceil(share * len(hull.states))
@@ -169,6 +167,8 @@ class Approximation:
                     hull.values[:, :most] = (
                         values if most is None else np.minimum(values, hull.values[:, :most])
                     )
+            if (done := share * counts[k]) >= 1:
+                pace = max((time.time() - started) / done, _MEMORY * pace)
         is_proven = not self.graph.problem.is_cyclic or self._confirm(before)
         for hull in (self.hulls[layer] for level in self.levels for layer in level):
             hull.keep(np.isfinite(hull.values).any(axis=0))

@@ -5,7 +5,6 @@ they promise half the gap is as worth a try, and one in the middle of those cuts
 """
 
 import math
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -31,7 +30,7 @@ class LevelSet(Hook):
         graph, [first, *others] = run.graph, run.graph.levels[0]
         single = not others and len(first.outcomes) == 1 and len(graph.levels) == 2
         many = len(first.pool.domain.lb) >= _LEAST_STATES and not graph.is_sampled
-        blocks = any(edge.block for edge in first.edges) or bool(os.environ.get("ALL"))
+        blocks = any(edge.block for edge in first.edges)
         return single and many and blocks and hasattr(first.spec.backend, "interior_point")
 
     def __init__(self, run: Training) -> None:

@@ -53,7 +53,9 @@ def assemble(
             notes.append(
                 f"{sheet.name}: times are moved to the clock of {how.timezone or load.name}"
             )
-        days[name] = whole_days(sheet, columns, moments, how.keep_spikes, notes)
+        days[name] = whole_days(
+            sheet, columns, moments, how.keep_spikes, is_load(name) or name in how.loads, notes
+        )
         dates, own = _dates(days["load"]), _dates(days[name])
         dateless = not (sheet.times.has_year and load.times.has_year)
         if sheet is not load and (how.align_years or dateless or not dates & own):

@@ -24,9 +24,9 @@ _OTHER_PLANTS = _any_of(
     "biomass fossil gas coal oil nuclear hydro geothermal marine waste other storage"
 )
 _NO_POWER = _any_of(
-    "speed windspeed ws temperature temp irradiance irradiation radiation ghi dni dhi albedo pressure "
-    "humidity direction density cloud cloudcover precipitation zenith price latitude longitude lat "
-    "lon elevation flag quality m_s capacity(?!_factor)"
+    "weather speed windspeed ws temperature temp irradiance irradiation radiation ghi dni dhi albedo "
+    "pressure humidity direction density cloud cloudcover precipitation zenith latitude longitude lat "
+    "lon elevation flag quality m_s capacity(?!_factor) price prices rrp lmp mcp eur usd aud gbp"
 )
 _COUNTS = re.compile(
     r"index|idx|id|row|no|nr|n|unnamed_\d+|step|week(day)?|day_of_\w+|doy|hour_of_\w+|quarter|dst"

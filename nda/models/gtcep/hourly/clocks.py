@@ -5,6 +5,7 @@ import re
 import zoneinfo
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,10 @@ _STAMPS = [
     for word in _WORDS
     for name in dict.fromkeys((f"{clock}_{word}".strip("_"), f"{word}_{clock}".strip("_")))
 ]
+# ERCOT's and AEMO's times, among others, end their periods.
+_ENDING = "settlementdate", "settlement_date", "interval_datetime", "interval_end", "hourending"
+_STAMPS += _ENDING
+_MIDNIGHT = re.compile(r"(?<![\d:])24:00|\s1(\.0)?$")
 _COUNTERS = "hour", "period", "hour_ending"
 TIME_COLUMNS = frozenset([*_STAMPS, *_COUNTERS, "year", "month", "day", "minute", "second", "end"])
 _NO_YEAR = 2000  # stands in where a table has none; a leap year, so that any date fits
@@ -52,10 +57,13 @@ class Times:
         return np.asarray(self.utc if self.local is None else self.local)
 
 
-def read_times(table: Table, day_first: bool | None) -> Times:
+def read_times(table: Table, day_first: bool | None, notes: list[str]) -> Times:
     """The rows' times, from a column of time stamps or from columns of their parts."""
     stamps = [name for name in _STAMPS if name in table]
     counter = next((name for name in _COUNTERS if name in table), None)
+    is_stamp = EITHER_ORDER.match(text := str(table.cell(table.rows[0][1], "hour_ending")))
+    if not stamps and (is_stamp or re.match(r"\d{4}-", text)):
+        stamps, counter = ["hour_ending"], None
     if "month" in table and "day" in table and (counter or "time" in table):
         stamps = [name for name in stamps if name != "time"]
         if not stamps:
@@ -70,10 +78,10 @@ def read_times(table: Table, day_first: bool | None) -> Times:
             "there is no time: give a column 'timestamp', or 'year', 'month', 'day' and 'hour'"
         )
         raise FaultsError([table.fault(table.header_line, None, message)])
-    first = _from_stamps(table, stamps[0], counter, day_first)
+    first = _from_stamps(table, stamps[0], counter, day_first, notes)
     in_utc = [name for name in stamps[1:] if _clock_of(table, name) == "+0"]
     if first.utc is None and in_utc:
-        return Times(first.local, _from_stamps(table, in_utc[0], None, day_first).utc)
+        return Times(first.local, _from_stamps(table, in_utc[0], None, day_first, notes).utc)
     return first
 
 
@@ -112,7 +120,9 @@ def _within_day(table: Table, counter: str) -> Array:
     return np.minimum(counts * 60 // per_hour + minutes * (per_hour == 1), DAY - 1)
 
 
-def _from_stamps(table: Table, name: str, counter: str | None, day_first: bool | None) -> Times:
+def _from_stamps(
+    table: Table, name: str, counter: str | None, day_first: bool | None, notes: list[str]
+) -> Times:
     order = _day_comes_first(table, name) if day_first is None else day_first
     clock_column = name.replace("date", "time") if "time" not in name else ""
 
@@ -126,6 +136,9 @@ def _from_stamps(table: Table, name: str, counter: str | None, day_first: bool |
     local = np.array(minutes)
     if counter and not (local % DAY).any():
         local += _within_day(table, counter)
+    elif name in (*_ENDING, "hour_ending") or _runs_to_24(table, name, clock_column, local):
+        local -= int(np.median(np.diff(np.unique(local)))) if len(set(minutes)) > 1 else 0
+        notes.append(f"{Path(table.file).name}: each time marks the end of its period")
     if None not in offsets:
         return Times(local if any(offsets) else None, local - offsets)
     if (clock := _clock_of(table, name)) == "+0":
@@ -133,11 +146,22 @@ def _from_stamps(table: Table, name: str, counter: str | None, day_first: bool |
     return Times(local, None if clock is None else local - _offsets(clock, local, from_utc=False))
 
 
+def _runs_to_24(table: Table, name: str, clock_column: str, local: Array) -> bool:
+    """Whether midnight is written 24:00, and never 00:00, as it is where times end their periods."""
+    rows = (cells for (_, cells), minute in zip(table.rows, local) if minute % DAY == 0)
+    texts = [f"{table.cell(cells, name)} {table.cell(cells, clock_column)}" for cells in rows]
+    return bool(texts) and all(
+        _MIDNIGHT.search(t) and not re.search(r"\b00?:00 *-", t) for t in texts
+    )
+
+
 def _clock_of(table: Table, name: str) -> str | None:
     """The time zone that a column's heading, its first cell or the lines above the header name."""
     said = f"{name} {table.cell(table.rows[0][1], name)}".lower().replace("/", "_")
     if zone := next((zone for key, zone in _ZONES.items() if key in said), None):
         return zone
+    if name == "time" and re.fullmatch(r"\d{8}:\d{4}", str(table.cell(table.rows[0][1], name))):
+        return "+0"  # as PVGIS writes it
     if name == "time" and ("local_time" in table or re.search(r"time\W+(in )?UTC", table.preamble)):
         return "+0"  # as Renewables.ninja writes it
     return next((_NAMED_OFFSETS[word] for word in name.split("_") if word in _NAMED_OFFSETS), None)

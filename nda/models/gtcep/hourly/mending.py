@@ -16,7 +16,12 @@ _SPIKE = 2.0  # times its neighbours, and times all values that are no spikes
 
 
 def whole_days(
-    sheet: Sheet, names: Sequence[str], moments: Array, keep_spikes: bool, notes: list[str]
+    sheet: Sheet,
+    names: Sequence[str],
+    moments: Array,
+    keep_spikes: bool,
+    is_load: bool,
+    notes: list[str],
 ) -> list[Days]:
     """Each column's days, given the rows' moments. What was mended goes into `notes`."""
     first = int(moments.min()) // DAY
@@ -27,6 +32,9 @@ def whole_days(
     for name in names:
         values = sheet.columns[name]()
         known = ~np.isnan(values)
+        if is_load and (zeros := values == 0).any() and _is_far_from_zero(values[known]):
+            known &= ~zeros
+            notes.append(f"{sheet.name}: {name!r} has {zeros.sum()} zeros, which count as gaps")
         count = np.bincount(hours[known], minlength=span)
         if not (have := np.flatnonzero(count)).size:
             raise InputError(f"{sheet.name}: the column {name!r} has no values")
@@ -53,6 +61,12 @@ def whole_days(
     )
     notes += [f"{sheet.name}: {count} {what}" for count, what in zip(counts, mended) if count]
     return columns
+
+
+def _is_far_from_zero(load: Array) -> bool:
+    """Whether a load is seldom 0, and otherwise never near it, so that its zeros are a meter's."""
+    others = load[load != 0]
+    return len(others) > 0.9 * len(load) and bool(others.min() > 0.1 * np.median(others))
 
 
 def lone_spikes(values: Array) -> Array:

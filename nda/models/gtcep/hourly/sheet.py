@@ -40,13 +40,15 @@ def read_sheet(path: Path, day_first: bool | None, notes: list[str]) -> Sheet:
     if not table.headings[0] and not TIME_COLUMNS & set(table.headings):
         table.rename(0, "timestamp")  # as pandas writes its index
     table.rows = [row for k, row in enumerate(table.rows) if not _is_remark(row[1], k)]
+    if "PVGIS" in table.preamble:
+        _tidy_pvgis(table)
     names = [name for name in table.headings if name and name not in TIME_COLUMNS]
     if errors := [fault for fault in table.layout_faults((), None) if not fault.warning]:
         raise FaultsError(errors[:10])
     text = [name for name in names if _is_text(table, name)]
     if len(text) == len(names) or not table.rows:
         raise InputError(f"{path}: the table needs a time, a column of numbers, and rows")
-    times, labels = read_times(table, day_first), list[str]()
+    times, labels = read_times(table, day_first, notes), list[str]()
     if len(np.unique(times.own)) < 0.75 * len(table.rows):
         labels = [name for name in names if name in text or _LABELS.fullmatch(name)]
     notes += [
@@ -57,6 +59,14 @@ def read_sheet(path: Path, day_first: bool | None, notes: list[str]) -> Sheet:
     numbers = [name for name in names if name not in (*text, *labels)]
     columns = {name: cache(partial(_values, table, name)) for name in numbers}
     return Sheet(path.name, times, _widened(table, labels, columns), _stated_capacity(table))
+
+
+def _tidy_pvgis(table: Table) -> None:
+    """Drop the legend under the data, and give the columns names that say what they hold."""
+    table.rows = [row for row in table.rows if re.match(r"\d{8}:", str(row[1][0]))]
+    for k, name in enumerate(table.headings):
+        if name not in TIME_COLUMNS:
+            table.rename(k, "solar" if name == "p" else f"weather_{name}")
 
 
 def _is_remark(cells: list[Any], place: int) -> bool:
@@ -105,8 +115,8 @@ def _widened(table: Table, labels: list[str], columns: dict[str, Any]) -> dict[s
 
 
 def _stated_capacity(table: Table) -> float | None:
-    """PVWatts gives the size in kW and the output in W; Renewables.ninja gives both in kW."""
-    for pattern, unit in ((r"DC System Size \(kW\)", 1000), (r"\bcapacity", 1)):
-        if found := re.search(pattern + r"[\"':, ]+(\d+(\.\d+)?)", table.preamble):
+    """PVWatts and PVGIS give the size in kW and the output in W; Renewables.ninja gives both in kW."""
+    for pattern, unit in ((r"DC System Size \(kW\)", 1000), (r"\(kWp\)", 1000), (r"\bcapacity", 1)):
+        if found := re.search(pattern + r"[\"':,\s]+(\d+(\.\d+)?)", table.preamble):
             return float(found[1]) * unit or None
     return None

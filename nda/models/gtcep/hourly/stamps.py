@@ -37,6 +37,7 @@ def moment(text: str, day_first: bool) -> tuple[int, int | None]:
     Of a range, the start counts. Raises ValueError if the text is no time.
     """
     text = _RANGE.sub(" ", text.strip().lower()).strip()
+    text = text.removesuffix(" dst")  # ERCOT's mark on the hour that comes twice
     if weekday := _WEEKDAY.match(text):
         text = text[weekday.end() :]
     if re.fullmatch(r"\d{5}([.,]\d*)?", text):

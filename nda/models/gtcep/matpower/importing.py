@@ -1,6 +1,7 @@
 """A case from a MATPOWER network, with everything that had to be assumed."""
 
 import math
+import re
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
@@ -23,12 +24,25 @@ from nda.models.gtcep.starter import SETTINGS, plain_day
 
 _GROWTH, _YEARS = 0.05, 5
 _LINE_PRICE, _LEAST_LINE_PRICE = 1.5, 5.0  # million USD per MW of rating and unit of reactance
-_IS_THE_PEAK = "MW is the first year's peak"
+_LIFETIMES = {"Thermal": 30, "Renewable": 25, "Line": 40}
+_IS_THE_PEAK = re.compile(r"load of (\d+(?:\.\d+)?(?:e[+-]\d+)?) MW is the first year's peak")
+_MADE_UP = (
+    "profiles.csv, days.csv, scenarios.csv: one made-up day in one scenario; `nda days` replaces it"
+)
 
 
 def is_imported(case: Case) -> bool:
-    """Whether a case's demand was set from a network's peak, as its assumptions record."""
-    return _IS_THE_PEAK in case.assumptions
+    """Whether a case's first peak is still the network's load, as its assumptions record it."""
+    found = _IS_THE_PEAK.search(case.assumptions)
+    # Its energy was rounded to a tenth of a GWh, which is some 0.02 MW.
+    close = {"rel_tol": 1e-4, "abs_tol": 0.02}
+    return found is not None and math.isclose(case.peak_mw(case.years[0]), float(found[1]), **close)
+
+
+def assumptions_with_days(case: Case, keeps_peak: bool, words: str) -> str:
+    """A case's assumptions, without those that real days make untrue."""
+    lines = [words if line == _MADE_UP else line for line in case.assumptions.splitlines()]
+    return "\n".join(line for line in lines if keeps_peak or not _IS_THE_PEAK.search(line))
 
 
 def from_matpower(path: str | Path) -> tuple[Case, list[str]]:
@@ -36,6 +50,7 @@ def from_matpower(path: str | Path) -> tuple[Case, list[str]]:
     path, notes = Path(path), list[str]()
     network = read_network(path)
     buses, tables = _bus_names(network, path), network.tables
+    _move_dispatchable_loads(tables, notes)
     bus = tables["bus"][tables["bus"][:, 1] != 4]
     count(
         notes,
@@ -73,16 +88,33 @@ def from_matpower(path: str | Path) -> tuple[Case, list[str]]:
     )
     _add_corridors(case, tables["branch"], buses, notes)
     _add_links(case, tables["dcline"], buses, peak, notes)
+    if unread := sorted(set(network.unread) - {"version"}):
+        notes.append(f"these fields are left out: {', '.join(f'mpc.{name}' for name in unread)}")
+    for asset in case.assets:
+        if asset.max_new:
+            asset.lifetime_years = _LIFETIMES[type(asset).__name__]
     assumed = [
-        f"demand.csv: {_YEARS} years; the file's load of {peak:g} {_IS_THE_PEAK}, and demand grows "
-        f"by {_GROWTH:.0%} a year",
-        "profiles.csv, days.csv, scenarios.csv: one made-up day in one scenario; `nda days` replaces it",
+        f"demand.csv: {_YEARS} years; the file's load of {peak:g} MW is the first year's peak, "
+        f"and demand grows by {_GROWTH:.0%} a year",
+        _MADE_UP,
         "case.toml: " + ", ".join(f"{n} = {v:g}" for n, v in SETTINGS.items() if n != "base_mva"),
         add_candidates(case, peak),
+        "lifetime_years of candidates: {Thermal} for thermal plants, {Renewable} for renewables, "
+        "and {Line} for lines".format(**_LIFETIMES),
         *notes,
         "resistance, shunts, reactive power, voltages and branch angle limits are left out",
     ]
     return replace(case, assumptions="\n".join(assumed)), assumed
+
+
+def _move_dispatchable_loads(tables: dict[str, Array], notes: list[str]) -> None:
+    """MATPOWER writes a load that responds to price as a generator whose output is negative."""
+    gen, bus = tables["gen"], tables["bus"]
+    is_load = (gen[:, 7] > 0) & (gen[:, 8] == 0) & (gen[:, 9] < 0)
+    for number, least in gen[is_load][:, [0, 9]]:
+        bus[bus[:, 0] == number, 2] -= least
+    gen[is_load, 8] = math.nan  # which is neither a plant, nor one that is left out
+    count(notes, is_load.sum(), "dispatchable loads count in full as demand, at any price")
 
 
 def _bus_names(network: Network, path: Path) -> dict[float, str]:

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from nda import InputError
-from nda.io.tables import MOST_TABLE_BYTES
 from nda.io.text import read_text
+from nda.io.workbooks import MOST_TABLE_BYTES
 from nda.models.gtcep.case import Array
 
 _WIDTHS = {"bus": 3, "gen": 10, "branch": 11, "gencost": 4, "dcline": 11}
@@ -23,7 +23,8 @@ _TOKEN = re.compile(
     rf"""(?P<skip>[%#].*|\.\.\..*\n?)|(?<![\w\])}}'.])(?:{_TEXT})|[\[\]{{}}();,\n]"""
     r"""|(?:[^\[\]{}();,\n%#'".]|\.(?!\.\.))+|."""
 )
-_ASSIGNMENT = re.compile(r"([A-Za-z]\w*)(?:\.(\w+))?([^=]*)=(?!=)\s*(.*)", re.DOTALL)
+_ASSIGNMENT = re.compile(r"([A-Za-z]\w*)(?:\.(\w+))?([^=]*)(?<![<>~!])=(?!=)\s*(.*)", re.DOTALL)
+_CONTROL = re.compile(r"(if|elseif|else|for|parfor|while|switch|case|otherwise|try|do)\b")
 _HARMLESS = re.compile(r"end|endfunction|define_constants|clear|clc|\[[\w\s,]*\]\s*=\s*idx_\w+")
 _OPERATORS: dict[type, Any] = {
     ast.Add: operator.add,
@@ -45,6 +46,7 @@ class Network:
     base_mva: float = math.nan
     tables: dict[str, Array] = field(default_factory=dict)
     lists: dict[str, tuple[int, list[str]]] = field(default_factory=dict)
+    unread: list[str] = field(default_factory=list)  # the other fields
 
 
 def read_network(path: Path) -> Network:
@@ -59,12 +61,12 @@ def read_network(path: Path) -> Network:
             continue
         if _HARMLESS.fullmatch(text) or re.fullmatch(rf"{case}\s*=\s*struct(\(\))?", text):
             continue
-        found = _ASSIGNMENT.fullmatch(text)
+        found = None if _CONTROL.match(text) else _ASSIGNMENT.fullmatch(text)
         owner, name, index, value = found.groups() if found else (case, None, "", "")
         if owner != case and not re.match(r"\s+\w", index):
             numbers[owner] = math.nan if name or index.strip() else _evaluated(value, numbers)
         elif owner == case and name not in (None, "baseMVA", *_WIDTHS, *_LISTS):
-            continue
+            network.unread.append(str(name))
         elif name is None or index.strip():
             raise _refusal(path, line)
         elif name == "baseMVA":

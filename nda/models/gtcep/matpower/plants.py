@@ -78,6 +78,12 @@ def add_generators(
             case.thermal[name] = plant = nimble_plant(low, cost, **common)
             plant.max_new = int(cost >= 1)
             plant.emissions_t_per_mwh = _TONNES_PER_MWH.get(fuel, 0.0)
+    known = {"", "ess", *_RENEWABLE_PRICES, *_TONNES_PER_MWH}
+    if others := sorted({fuel for _, fuel, *_ in kinds} - known):
+        notes.append(
+            f"thermal.csv: plants whose genfuel is {', '.join(others)} emit nothing, and can run at "
+            "full output all year"
+        )
     notes += _assumed(bool(len(costs)), {fuel for _, fuel, *_ in kinds})
 
 
@@ -140,9 +146,14 @@ def _mean_cost(row: Array, low: float, high: float, path: Path) -> float:
     data = row[4 : 4 + size]
     ends: Array
     if model == 1:
-        low, high = np.clip([low, high], data[0], data[-2]) if low < high else (data[0], data[-2])
-        low, high = (low, high) if low < high else (data[0], data[-2])
-        ends = np.interp([low, high], data[::2], data[1::2])
+        points, costs = data[::2], data[1::2]
+        if not (np.diff(points) > 0).all():
+            raise InputError(f"{path}, line {row[-1]:.0f}: a piecewise cost's outputs must rise")
+        low, high = (low, high) if low < high else (points[0], points[-1])
+        # As in MATPOWER, the first and the last piece go on beyond their points.
+        piece = (points.searchsorted([low, high]) - 1).clip(0, len(points) - 2)
+        slopes = (np.diff(costs) / np.diff(points))[piece]
+        ends = costs[piece] + slopes * (np.array([low, high]) - points[piece])
     else:
         low = low if low < high else 0.0
         ends = np.polyval(data, [low, high])
