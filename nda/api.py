@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nda import tolerances
+from nda.arguments import explains_arguments
 from nda.core.expansion import splits
 from nda.core.expansion.costing import cost_plan
 from nda.core.expansion.priced import Priced
@@ -200,6 +201,7 @@ def _whole(problem: Problem, options: Options) -> Result:
     return Result(**summary_of(progress), decisions=decisions, _policy=policy)
 
 
+@explains_arguments
 def solve_expansion(
     expansion: Expansion, *, method: str = "auto", **options: Any
 ) -> ExpansionResult:
@@ -248,6 +250,7 @@ def solve_expansion(
     return ExpansionResult(**fields, units=units, operation=operation)
 
 
+@explains_arguments
 def split_expansion(expansion: Expansion, split: str = "nested") -> Problem:
     """An expansion as a problem: a stage per period ("nested"), or a "master" with blocks."""
     if split not in ("nested", "master"):
@@ -255,6 +258,7 @@ def split_expansion(expansion: Expansion, split: str = "nested") -> Problem:
     return splits.with_master(expansion) if split == "master" else splits.by_period(expansion)
 
 
+@explains_arguments
 def cost_expansion(expansion: Expansion, units: Any, **options: Any) -> ExpansionResult:
     """Cost a given plan: new units standing, by tree node and asset. The bounds are the plan's."""
     checked, plan = _options(options), numbers("units", units)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from nda.arguments import explains_arguments
 from nda.core.nodes import Name
 from nda.core.stage import position
 from nda.errors import InputError, nearest
@@ -137,6 +138,7 @@ class Simulation:
         """The mean of the paths."""
         return Estimate.of(self.values)
 
+    @explains_arguments
     def table(self, names: Collection[str | int] | None = None) -> dict[str, Array]:
         """One row for each value, by column, as `pandas.DataFrame` takes it.
 

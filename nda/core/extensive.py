@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from nda import tolerances
 from nda.archive import saved_number
+from nda.arguments import explains_arguments
 from nda.core.averse import with_risk
 from nda.core.decisions import Decisions
 from nda.core.nodes import Name, Node
@@ -48,6 +49,7 @@ def extensive_size(problem: Problem) -> int:
     return sum(count * sizes[name] for name, count in problem.copies().items())
 
 
+@explains_arguments
 def extensive_form(problem: Problem) -> Stage:
     """The whole tree as one stage, in the problem's own sign."""
     return _assemble(problem)[0]

@@ -2,12 +2,13 @@
 
 import functools
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from nda.arguments import explains_arguments
 from nda.core.nodes import Edge, Name, Node, Step, add_layer
 from nda.core.outcomes import checked_probabilities
 from nda.core.scenarios import two_stages
@@ -34,6 +35,7 @@ class Problem:
         None  # what `replay` needs, if a fitted process made the problem
     )
 
+    @explains_arguments
     def __init__(
         self,
         nodes: Mapping[Any, Stage | Node],
@@ -76,7 +78,12 @@ class Problem:
     def _checked(self, edge: Edge, nodes: Mapping[Name, Node], everything: Any) -> Edge:
         if not isinstance(edge, Edge):
             raise InputError(f"edges must hold Edge objects, not {type(edge).__name__}")
-        if edge.child not in nodes or (edge.parent is not None and edge.parent not in nodes):
+        is_named = isinstance(edge.child, Hashable) and isinstance(edge.parent, Hashable)
+        if (
+            not is_named
+            or edge.child not in nodes
+            or (edge.parent is not None and edge.parent not in nodes)
+        ):
             raise InputError(f"the edge from {edge.parent!r} to {edge.child!r} names no node")
         where = f"stage {edge.child!r}"
         if edge.parent is None:
@@ -106,6 +113,7 @@ class Problem:
         )
 
     @classmethod
+    @explains_arguments
     def chain(
         cls,
         stages: Sequence[Step],
@@ -124,6 +132,7 @@ class Problem:
         return cls(nodes, edges, initial_state=initial_state, maximize=maximize)
 
     @classmethod
+    @explains_arguments
     def cycle(
         cls,
         stages: Sequence[Step],
@@ -147,6 +156,7 @@ class Problem:
         return cls(nodes, edges, initial_state=initial_state, maximize=maximize)
 
     @classmethod
+    @explains_arguments
     def lattice(
         cls,
         stages: Sequence[Sequence[Step]],
@@ -184,6 +194,7 @@ class Problem:
         return cls(nodes, edges, initial_state=initial_state, maximize=maximize)
 
     @classmethod
+    @explains_arguments
     def tree(
         cls,
         stages: Sequence[Stage | Node],
@@ -209,6 +220,7 @@ class Problem:
         return cls(dict(enumerate(stages)), edges, initial_state=initial_state, maximize=maximize)
 
     @classmethod
+    @explains_arguments
     def blocks(
         cls,
         master: Stage | Node,
@@ -227,7 +239,8 @@ class Problem:
             Edge("master", k, block=True, states=None if states is None else states[k])
             for k in range(len(blocks))
         ]
-        return cls({"master": master, **dict(enumerate(blocks))}, edges, maximize=maximize)
+        nodes = dict[Any, Any]([("master", master), *enumerate(blocks)])
+        return cls(nodes, edges, maximize=maximize)
 
     @classmethod
     def from_scenarios(cls, models: Any, first_stage: Any, probabilities: Any = None) -> "Problem":
@@ -248,6 +261,7 @@ class Problem:
         )
         return cls.chain([first, list(zip(chances, seconds))])
 
+    @explains_arguments
     def with_nodes(self, nodes: Mapping[Name, Node]) -> "Problem":
         """The same graph with some nodes replaced."""
         start, maximize = self.initial_state, self.maximize

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from nda.archive import saved_number
+from nda.arguments import explains_arguments
 from nda.core import water
 from nda.core.decisions import ByNode, Decisions, Distribution, Estimate, Simulation
 from nda.core.nodes import Name
@@ -115,6 +116,7 @@ class Result(Summary):
         """The cuts' bound on the discounted value of all that follows a node's outgoing state."""
         return self._trained().future_cost(node, state)
 
+    @explains_arguments
     def simulate(
         self,
         paths: int = 1000,
@@ -139,6 +141,7 @@ class Result(Summary):
             paths, scenarios, seed, workers, problem, duals, horizon
         )
 
+    @explains_arguments
     def replay(
         self,
         values: Any,
@@ -172,6 +175,7 @@ class Result(Summary):
         """A node's cuts as a last stage, for `Problem.with_end`. It reads that node's outgoing state."""
         return water.end_value(self._trained(), node)
 
+    @explains_arguments
     def decide(
         self,
         node: Name,

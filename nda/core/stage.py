@@ -194,7 +194,7 @@ def position(what: str, key: Any, names: Sequence[str] | None, size: int) -> Any
         return families[key]
     try:
         return np.arange(size)[key]
-    except IndexError:
+    except (IndexError, ValueError):
         raise InputError(f"there is no {what} {key!r}: there are {size}") from None
 
 
@@ -257,7 +257,10 @@ def _matrix(value: Any, columns: int) -> sp.csr_array:
 
 
 def _senses(value: Any, rows: int) -> Array:
-    given = np.array(value, dtype=str)
+    try:
+        given = np.array(value, dtype=str)
+    except ValueError:
+        raise InputError(f"sense must be one string or {rows}, not {value!r:.60}") from None
     if given.ndim and given.shape != (rows,):
         raise InputError(f"sense must be one string or {rows}, but has shape {given.shape}")
     _refuse("sense", given, ~np.isin(given, list(_SENSES)), "must be '<=', '==' or '>='")
@@ -272,8 +275,8 @@ def sense_symbols(sense: Array) -> Array:
 def _names(name: str, value: Sequence[str] | None, size: int) -> tuple[str, ...] | None:
     if value is None:
         return None
-    names = tuple(map(str, value))
-    if len(names) != size or isinstance(value, str):
+    names = tuple(map(str, value)) if np.iterable(value) else None
+    if names is None or len(names) != size or isinstance(value, str):
         raise InputError(f"{name} must be a list of {size} names")
     if len(set(names)) < size:
         twice = next(text for text, count in Counter(names).items() if count > 1)

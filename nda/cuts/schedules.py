@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from nda.arguments import explains_arguments
 from nda.cuts.benders import Benders
 from nda.cuts.cells import CellCuts
 from nda.cuts.consensus import DualDecomposition
@@ -39,6 +40,7 @@ class Pattern:
     relaxed: bool = False
 
     @classmethod
+    @explains_arguments
     def parse(cls, text: str) -> "Pattern":
         """Read a pattern such as "3SB+I"."""
         families = []

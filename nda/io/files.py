@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
+from nda.arguments import explains_arguments
 from nda.core.problem import Problem
 from nda.errors import InputError
 from nda.io.limits import MOST_BYTES
@@ -29,6 +30,7 @@ _FIRST_WORDS = {
 _PARTS, _MSP_PARTS = ("core", "time", "stoch"), ("problem", "lattice")
 
 
+@explains_arguments
 def read(path: str | os.PathLike[str]) -> Problem:
     """Read SMPS, StochOptFormat or MSPFormat files, given by their folder or any one of them."""
     path = Path(path)

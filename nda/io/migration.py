@@ -4,6 +4,7 @@ import os
 import pickle
 from typing import Any
 
+from nda.arguments import explains_arguments
 from nda.core import decisions, progress
 from nda.core.expansion.protocol import ExpansionResult
 from nda.core.nested.graph import MOST_SOLVES
@@ -41,6 +42,7 @@ class _OldResult(_Old):
     """A `Result` of any release."""
 
 
+@explains_arguments
 def migrate_result(path: str | os.PathLike[str]) -> Any:
     """Open a pickled result of any release, as a result of this one.
 

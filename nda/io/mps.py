@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Iterator
 
+from nda.arguments import explains_arguments
 from nda.core.extensive import extensive_form
 from nda.core.problem import Problem
 from nda.core.stage import Stage
@@ -13,6 +14,7 @@ from nda.io.text import write_text
 _TYPES = {"<=": "L", "==": "E", ">=": "G"}
 
 
+@explains_arguments
 def write_mps(source: Problem | Stage, path: str | os.PathLike[str]) -> None:
     """Save a problem's extensive form, or one stage, as MPS; compressed if the name ends in .gz.
 

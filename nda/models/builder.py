@@ -38,7 +38,7 @@ class Builder:
     def rows(
         self,
         shape: int | tuple[int, ...],
-        sense: str,
+        sense: ArrayLike,
         rhs: ArrayLike,
         *terms: tuple[ArrayLike, Array],
     ) -> Array:

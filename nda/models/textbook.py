@@ -3,6 +3,7 @@
 import numpy as np
 
 from nda import Factor, Node, Problem, Stage
+from nda.errors import check_number
 
 __all__ = ["air_conditioners", "hydrothermal", "newsvendor"]
 
@@ -55,6 +56,9 @@ def hydrothermal(
 
     A stage is a month. Inflows are seeded, lognormal and equally likely; the first month's are known.
     """
+    for name, value in {"stages": stages, "outcomes": outcomes, "reservoirs": reservoirs}.items():
+        check_number(name, value, 1, whole=True)
+    check_number("seed", seed, 0, whole=True)
     rng, n = np.random.default_rng(seed), reservoirs
     capacity, inflow = rng.uniform(150, 300, n), rng.uniform(15, 35, n)
     yields = rng.uniform(0.8, 1.2, n)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from nda import InputError, Iteration, Result, SplitResult, Summary
+from nda.arguments import explains_arguments
 from nda.io.tables import csv_text
 from nda.io.text import make_folder, write_files
 from nda.models.gtcep import PlanResult
@@ -53,6 +54,7 @@ def _finite(value: Any) -> Any:
     return value if value is not None and math.isfinite(value) else None
 
 
+@explains_arguments
 def write_results(result: Summary, folder: str | os.PathLike[str]) -> list[Path]:
     """Write the summary, the history, and the plan with its report or the decisions and policy.
 

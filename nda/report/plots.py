@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from nda import InputError, Result, Simulation, Summary
+from nda.arguments import explains_arguments
 from nda.errors import import_extra
 
 _MOST_LINES = 12
 
 
+@explains_arguments
 def plot_bounds(
     results: Summary | Sequence[Summary] | Mapping[str, Summary],
     *,
@@ -43,6 +45,7 @@ def plot_bounds(
     return ax
 
 
+@explains_arguments
 def plot_fan(
     simulation: Simulation, name: str | int, *, kind: str | None = None, ax: Any = None
 ) -> Any:
@@ -72,6 +75,7 @@ def plot_fan(
     return ax
 
 
+@explains_arguments
 def plot_future_cost(
     result: Result,
     node: str | int,
@@ -103,7 +107,12 @@ def plot_future_cost(
         if unknown := at.keys() - set(names):
             raise InputError(f"at: stage {node!r} has no outgoing state {unknown.pop()!r}")
         at = [at.get(name, usual) for name, usual in zip(names, middle)]
-    point = np.where(whole, middle.round(), middle) if at is None else np.array(at, float, ndmin=1)
+    try:
+        point = (
+            np.where(whole, middle.round(), middle) if at is None else np.array(at, float, ndmin=1)
+        )
+    except (TypeError, ValueError):
+        raise InputError(f"at must hold numbers, not {at!r:.60}") from None
     if point.shape != middle.shape:
         raise InputError(f"at must have {len(middle)} entries, but has shape {point.shape}")
     x = np.linspace(low, high, 201)
@@ -116,6 +125,7 @@ def plot_future_cost(
     return ax
 
 
+@explains_arguments
 def plot_water_values(result: Result, state: str | int = 0, *, ax: Any = None) -> Any:
     """Draw what one more unit of an outgoing state is worth, by stage and volume; return the axes."""
     table, ax = result.water_values(state), _axes(ax)
@@ -132,6 +142,8 @@ def plot_water_values(result: Result, state: str | int = 0, *, ax: Any = None) -
 
 
 def _axes(ax: Any) -> Any:
+    if ax is not None and not hasattr(ax, "plot"):
+        raise InputError(f"ax must be matplotlib axes, not {ax!r:.60}")
     return ax or import_extra("matplotlib.pyplot", "plot", "Plotting").subplots()[1]
 
 

@@ -2,12 +2,14 @@
 
 import math
 
+from nda.arguments import explains_arguments
 from nda.errors import InputError, import_extra
 from nda.solvers.protocol import Array, Backend, Limits, Solution, SolverModel, SolveStatus
 
 _ATTEMPTS = 4
 
 
+@explains_arguments
 def get_backend(solver: str | Backend) -> Backend:
     """The back end called "highs", "cbc" or "gurobi"; a back end of your own passes through."""
     if callable(solver):

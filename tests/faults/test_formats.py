@@ -419,7 +419,8 @@ def test_a_paused_dask_worker_does_not_stall_the_run():
 
 
 def test_smps_with_tabs_and_period_names_that_have_spaces(tmp_path):
-    core = "NAME t\nROWS\n N cost\n L cap\n G need\nCOLUMNS\n buy cost 1 cap 1\n buy need 1\n short cost 3 need 1\n"
+    core = "NAME t\nROWS\n N cost\n L cap\n G need\nCOLUMNS\n buy cost 1 cap 1\n buy need 1\n"
+    core += " short cost 3 need 1\n"
     written(tmp_path / "t.cor", core + "RHS\n rhs cap 10 need 2\nENDATA\n")
     written(
         tmp_path / "t.tim", "TIME t\nPERIODS\n buy\tcap\tTIME 1\n short\tneed\tTIME 2\nENDATA\n"

@@ -94,10 +94,7 @@ def test_plot_future_cost_takes_a_state_as_a_mapping():
     assert len(axes.lines) == 1
 
 
-def test_render_report_takes_or_clearly_refuses_a_general_result():
+def test_render_report_takes_a_general_result():
     from nda.report import render_report
 
-    try:
-        assert "<html" in render_report(_two_states()).lower()
-    except nda.InputError:
-        pass
+    assert "<html" in render_report(_two_states()).lower()

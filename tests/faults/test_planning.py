@@ -24,7 +24,8 @@ mpc.gencost = [
 2 0 0 2 40 0;
 ];
 """
-THERMAL = "name,bus,min_mw,max_mw,variable_cost,ramp_up_mw,ramp_down_mw,startup_mw,existing,max_new,investment_per_kw,retirement_year\n"
+THERMAL = "name,bus,min_mw,max_mw,variable_cost,ramp_up_mw,ramp_down_mw,startup_mw,"
+THERMAL += "existing,max_new,investment_per_kw,retirement_year\n"
 RENEWABLES = "name,bus,profile,max_mw,existing,max_new,investment_per_kw\n"
 
 
@@ -47,12 +48,14 @@ def rows(path):
 def small_case(folder, reserve=0.0, **tables):
     folder.mkdir()
     (folder / "case.toml").write_text(
-        f"discount_rate = 0.08\nreserve_fraction = {reserve}\nvalue_of_lost_load = 5000.0\nbase_mva = 100.0\n"
+        f"discount_rate = 0.08\nreserve_fraction = {reserve}\nvalue_of_lost_load = 5000.0\n"
+        "base_mva = 100.0\n"
         'max_angle_degrees = 90.0\nreference_bus = "A"\nreserve_shortfall_cost = 1000.0\n'
     )
     defaults = {
         "buses": "bus,load_share\nA,1\nB,0\n",
-        "lines": "name,from_bus,to_bus,reactance_pu,max_mw,existing,max_new,investment_musd\nAB,A,B,0.1,1000,1,0,0\n",
+        "lines": "name,from_bus,to_bus,reactance_pu,max_mw,existing,max_new,investment_musd\n"
+        "AB,A,B,0.1,1000,1,0,0\n",
         "thermal": THERMAL + "Gas,A,0,200,60,200,200,200,1,0,0,\n",
         "renewables": RENEWABLES,
         "demand": "year,energy_gwh\n2030,876\n",

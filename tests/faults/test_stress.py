@@ -19,7 +19,13 @@ def hydro_and_gas():
     """Two scenarios of two load blocks. The reservoir's 440 GWh cover the 438 needed, for nothing."""
 
     def plant(name, **own):
-        limits = dict(max_mw=100, min_mw=0, ramp_up_mw=100, ramp_down_mw=100, startup_mw=100)
+        limits = {
+            "max_mw": 100,
+            "min_mw": 0,
+            "ramp_up_mw": 100,
+            "ramp_down_mw": 100,
+            "startup_mw": 100,
+        }
         return gtcep.Thermal(name=name, bus="a", **limits, **own)
 
     day = gtcep.Profile(np.array([12.0, 12.0]), np.array([1.2, 0.8]))
@@ -117,7 +123,7 @@ def interrupted_in(function, line, **options):
 
 def resumes_after_each_line(function, lines, folder):
     for line in lines:
-        options = dict(cuts="C", max_iterations=40, checkpoint=folder / f"{line}.checkpoint")
+        options = {"cuts": "C", "max_iterations": 40, "checkpoint": folder / f"{line}.checkpoint"}
         if not interrupted_in(function, line, **options):
             break
         result = nda.solve(lumpy(), **options)
@@ -175,7 +181,7 @@ def test_precision_on_a_linear_problem():
 
 
 def test_precision_on_a_cycle_from_a_state_off_the_grid():
-    options = dict(max_iterations=5, sampling=nda.Sampling(simulations=4))
+    options = {"max_iterations": 5, "sampling": nda.Sampling(simulations=4)}
     assert nda.solve(endless_reservoir(0.5), precision=3, **options).status != "infeasible"
 
 

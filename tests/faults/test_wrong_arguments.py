@@ -12,7 +12,19 @@ from nda import report
 from nda.models import gtcep, textbook
 from tests.support import ROOT
 
-WRONG = [None, "text", -1, 2.5, float("nan"), True, [], [[1, 2], [3]], {"a": 1}, object(), len]
+WRONG = [
+    None,
+    "text",
+    -1,
+    2.5,
+    float("nan"),
+    True,
+    [],
+    [[1, 2], [3]],
+    {"a": 1},
+    object(),
+    lambda *_: None,
+]
 WRONG += [np.ones((2, 3, 2)), ["a", None]]
 FIRST = nda.Stage([1], ub=5, state_out=[0], column_names=["stock"])
 LAST = nda.Stage([0, 3], [[1, 1]], [2], ">=", state_in=[0], row_names=["need"])
@@ -26,6 +38,15 @@ def step(t, values):
     return nda.Stage(
         [0, 0, 1], [[-1, 1, -1]], [values[0] - 6], ub=[0, 9, 9], state_in=[0], state_out=[1]
     )
+
+
+def with_edge(parent, child, probability=1.0, discount=1.0, states=None):
+    edge = nda.Edge(parent, child, probability, discount=discount, states=states)
+    return nda.Problem({0: FIRST, 1: NODE}, [nda.Edge(None, 0), edge])
+
+
+def cycle(stages, discount):
+    return nda.Problem.cycle(stages, discount=discount, initial_state=[0])
 
 
 def calls():
@@ -43,13 +64,13 @@ def calls():
         (nda.Stage.from_model, ROOT / "tests" / "data" / "tiny.lp"),
         (nda.Factor, [1.0]),
         (nda.Node, LAST),
-        (lambda parent, child, **more: nda.Problem({0: FIRST, 1: NODE}, [edges[0], nda.Edge(parent, child)]), 0, 1),
+        (with_edge, 0, 1),
         (nda.Problem, {0: FIRST, 1: NODE}, edges),
         (chain, [FIRST, NODE]),
         (nda.Problem.tree, [FIRST, LAST], [None, 0], [1, 1]),
         (nda.Problem.lattice, [[FIRST], [LAST]], [[[1]], [[1]]]),
         (nda.Problem.blocks, FIRST, [LAST]),
-        (lambda stages, discount: nda.Problem.cycle(stages, discount=discount, initial_state=[0]), [turn], 0.5),
+        (cycle, [turn], 0.5),
         (nda.Problem.from_scenarios, [WHOLE, WHOLE], ["x"]),
         (PROBLEM.with_nodes, {0: FIRST}),
         (chain([FIRST]).with_end, LAST),
@@ -123,6 +144,8 @@ def test_no_raw_exception(tmp_path, monkeypatch):
         given = signature.bind_partial(*arguments).arguments
         for name, parameter in signature.parameters.items():
             for value in WRONG * (parameter.kind != parameter.VAR_KEYWORD):
+                if name == "solver" and callable(value):  # which is a back end, though a bad one
+                    continue
                 tried += 1
                 try:
                     with contextlib.suppress(nda.NdaError):

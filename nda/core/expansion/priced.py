@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from nda.archive import saved_number
 from nda.core.expansion import prices as lp
 from nda.core.expansion import proving, tasks
 from nda.core.expansion.costing import Ledger
@@ -384,10 +385,14 @@ class Priced:
     def _restore(self, saved: dict[str, Any]) -> None:
         self.progress.restore(saved["progress"])
         self.ledger.restore(saved["ledger"])
-        self.level, self.accuracy = saved["level"], saved["accuracy"]
-        self.multipliers, self.plan = saved["multipliers"], saved["plan"]
+        self.level, self.accuracy = saved["level"], saved_number(saved, "accuracy")
+        self.multipliers = saved["multipliers"].reshape(self.multipliers.shape)
+        self.plan = saved["plan"].reshape(self.plan.shape)
         self.proofs = [lp.Proof(**proof) for proof in saved["proofs"]]
-        self._watched = [(period, units) for period, units in saved["watched"]]
+        self._watched = [
+            (range(len(self.expansion.periods))[period], units.reshape(self.plan.shape[1]))
+            for period, units in saved["watched"]
+        ]
         if self.proofs:
             self._combine_proofs()
         self.progress.check_gap()

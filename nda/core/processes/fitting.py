@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from nda.arguments import explains_arguments
 from nda.core.processes.history import table_of, with_seasons
 from nda.core.processes.par import Autoregression, check_season
 from nda.errors import InputError, check_number
@@ -20,6 +21,7 @@ _REORDERINGS, _CHECKED = (
 )  # to reach the noise's correlation; periods drawn to judge the fit
 
 
+@explains_arguments
 def fit_par(
     history: Any,
     period: int,

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from nda.arguments import explains_arguments
 from nda.core.nodes import Edge, Name
 from nda.core.problem import Problem
 from nda.core.processes import lags
@@ -63,6 +64,7 @@ class Lattice:
             chances = self.transitions[(season + 1) % len(self.values)][nodes]
         return np.stack(drawn, axis=1)
 
+    @explains_arguments
     def problem(
         self,
         build: Build,
@@ -124,6 +126,7 @@ def nearest(values: Array, centres: Array, width: Array) -> Array:
     )
 
 
+@explains_arguments
 def fit_lattice(paths: Any, nodes: int = 15, *, names: Any = None) -> Lattice:
     """Fit a Markov lattice to values by path, step and series, with up to so many nodes a step.
 
@@ -134,7 +137,7 @@ def fit_lattice(paths: Any, nodes: int = 15, *, names: Any = None) -> Lattice:
     names = (
         [f"series {k}" for k in range(values.shape[2])]
         if names is None
-        else np.atleast_1d(names).tolist()
+        else [str(name) for name in np.atleast_1d(np.array(names, object))]
     )
     if len(names) != values.shape[2]:
         raise InputError(f"names must have one name for each of {values.shape[2]} series")

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from nda.arguments import explains_arguments
 from nda.core.nodes import Node
 from nda.core.problem import Problem
 from nda.core.processes import lags
@@ -96,6 +97,7 @@ class Autoregression:
             )
         return latest
 
+    @explains_arguments
     def problem(
         self,
         build: Build,

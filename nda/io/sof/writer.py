@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from nda.arguments import explains_arguments
 from nda.core.nodes import Name, Node
 from nda.core.outcomes import Kind
 from nda.core.problem import Problem
@@ -20,6 +21,7 @@ _MOST_OUTCOMES = 1_000_000  # of one node; the format lists them all
 _SETS = {"<=": ("LessThan", "upper"), "==": ("EqualTo", "value"), ">=": ("GreaterThan", "lower")}
 
 
+@explains_arguments
 def write_sof(problem: Problem, path: str | os.PathLike[str]) -> None:
     """Save a problem as StochOptFormat 1.0, compressed if the name ends in .gz.
 

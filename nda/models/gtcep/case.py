@@ -16,6 +16,7 @@ class Asset:
     New units may be built from `earliest_year` on. Existing units are gone from `retirement_year`
     on. `fixed_cost_musd` is paid per standing unit and year. With `lifetime_years`, the price is
     paid in so many yearly instalments, of which only those within the horizon count.
+    Results are grouped by `technology`.
     """
 
     name: str
@@ -26,6 +27,7 @@ class Asset:
     earliest_year: int | None = None
     retirement_year: int | None = None
     lifetime_years: float | None = None
+    technology: str | None = None
 
     @property
     def price(self) -> float:
@@ -35,10 +37,11 @@ class Asset:
 
 @dataclass(kw_only=True)
 class Plant(Asset):
-    """A generating asset."""
+    """A generating asset. `capacity_credit` is 1 if it is not given, and 0 for a renewable."""
 
     bus: str
     investment_per_kw: float
+    capacity_credit: float | None = None
 
     @property
     def price(self) -> float:
@@ -77,6 +80,9 @@ class Storage(Plant):
     max_mwh: float
     charge_efficiency: float
     discharge_efficiency: float
+    cycle: str = "day"
+    inflow_profile: str | None = None
+    max_charge_mw: float | None = None
 
 
 @dataclass(kw_only=True)
@@ -128,6 +134,11 @@ class Case:
     `max_emissions` maps a year to its cap in million tonnes, `load_profiles` a bus to the profile that
     replaces `load` there, and `prices` a (year, asset) to new values by column. `assumptions` is
     text for the report, with a line for each.
+
+    `scenario_demand` maps a (year, scenario) to GWh, `scenario_costs` a (year, asset, scenario) to a
+    variable cost, and `transitions` a (scenario, next scenario) to a probability. `calendar` has the
+    day that stands for each date, and `hourly` a `Profile` of all hours; both by scenario, or under
+    "" for every other scenario.
     """
 
     name: str
@@ -141,6 +152,8 @@ class Case:
     emission_price: float = 0.0
     emission_excess_cost: float | None = None
     last_period_years: int | None = None
+    planning_margin: float | None = None
+    capacity_shortfall_cost: float | None = None
     buses: dict[str, float] = field(repr=False)
     thermal: dict[str, Thermal] = field(repr=False)
     renewables: dict[str, Renewable] = field(repr=False)
@@ -153,10 +166,15 @@ class Case:
     max_emissions: dict[int, float] = field(default_factory=dict, repr=False)
     load_profiles: dict[str, str] = field(default_factory=dict, repr=False)
     prices: dict[tuple[int, str], dict[str, float]] = field(default_factory=dict, repr=False)
+    scenario_demand: dict[tuple[int, str], float] = field(default_factory=dict, repr=False)
+    scenario_costs: dict[tuple[int, str, str], float] = field(default_factory=dict, repr=False)
+    transitions: dict[tuple[str, str], float] = field(default_factory=dict, repr=False)
+    calendar: dict[str, list[str]] = field(default_factory=dict, repr=False)
+    hourly: dict[str, Profile] = field(default_factory=dict, repr=False)
     assumptions: str = field(default="", repr=False, compare=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A case that release 0.1 pickled lacks the later tables."""
+        """A case that an earlier release pickled lacks the later tables."""
         later = {
             f.name: f.default_factory() for f in fields(self) if f.default_factory is not MISSING
         }
@@ -173,19 +191,27 @@ class Case:
         tables = self.thermal, self.renewables, self.storage, self.lines
         return [asset for table in tables for asset in table.values()]
 
-    def peak_mw(self, year: int) -> float:
-        """The highest total demand of any period in a year."""
-        shares: dict[str | None, float] = {}
+    def energy_gwh(self, year: int, scenario: str) -> float:
+        """A year's demand in a scenario."""
+        return self.scenario_demand.get((year, scenario), self.demand[year])
+
+    def peak_mw(self, year: int, scenario: str | None = None) -> float:
+        """The highest total demand of any period in a year: in one scenario, or in any."""
+        shares: dict[str, float] = {}
         for bus, share in self.buses.items():
-            name = self.load_profiles.get(bus)
+            name = self.load_profiles.get(bus, "")
             shares[name] = shares.get(name, 0.0) + share
         peak = max(
             np.max(
-                sum(
-                    s * np.asarray(day.availability.get(n or "", day.load))
-                    for n, s in shares.items()
-                )
+                sum(s * np.asarray(day.availability.get(n, day.load)) for n, s in shares.items())
             )
-            for day in self.profiles.values()
+            * self.energy_gwh(year, own)
+            for (own, _), day in self.profiles.items()
+            if scenario in (None, own)
         )
-        return float(peak * self.demand[year] * 1000 / 8760)
+        return float(peak * 1000 / 8760)
+
+    def credit(self, asset: Asset) -> float:
+        """The share of an asset's capacity that counts toward the planning margin."""
+        given = getattr(asset, "capacity_credit", 0.0)
+        return float(not isinstance(asset, Renewable)) if given is None else given

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nda.errors import nearest
-from nda.models.gtcep import schema
+from nda.models.gtcep import outlook, schema
 from nda.models.gtcep.case import Case
 from nda.models.gtcep.schema import ROUNDING, Remark
 from nda.models.gtcep.suspicions import suspicions
@@ -24,6 +24,8 @@ def findings(case: Case) -> Iterator[Finding]:
     yield from errors
     if not any(found[3].startswith("it must be a number, not") for found in errors):
         yield from ((*found, True) for found in suspicions(case, sound=not errors))
+    if not errors:
+        yield from ((*found, True) for found in outlook.suspicions(case))
 
 
 def _complaint(rule: str, value: Any) -> str | None:
@@ -51,30 +53,47 @@ def _ranges(case: Case) -> Iterator[Remark]:
                 cells.append((table, key, column, rule, value))
     for year, cap in case.max_emissions.items():
         cells.append(("demand", year, "max_emissions_mt", "max_emissions_mt", cap))
+    for key, gwh in case.scenario_demand.items():
+        cells.append(("demand", key, "energy_gwh", "energy_gwh", gwh))
+    for place, cost in case.scenario_costs.items():
+        cells += [
+            ("prices", place, c, c, v) for c, v in (("year", place[0]), ("variable_cost", cost))
+        ]
+    for key, chance in case.transitions.items():
+        cells.append(("transitions", key, "probability", "probability", chance))
     for key, prices in case.prices.items():
         cells += [("prices", key, c, c, value) for c, value in {"year": key[0], **prices}.items()]
-    optional, loads = _MAY_BE_NONE | schema.LATER, {"hours", "load", *case.load_profiles.values()}
+    optional, loads = (
+        _MAY_BE_NONE | schema.LATER | schema.LATEST,
+        {"hours", "load", *case.load_profiles.values()},
+    )
+    loads |= {store.inflow_profile for store in case.storage.values() if store.inflow_profile}
     loads -= {plant.profile for plant in case.renewables.values()}
     for table, key, column, rule, value in cells:
         if column in schema.NAMES or (value is None and column in optional):
             continue
         if complaint := _complaint(rule, value):
             yield table, key, column, complaint
-    for (scenario, day), profile in case.profiles.items():
+    series: list[Any] = [("profiles", key, own) for key, own in case.profiles.items()]
+    for table, key, profile in series + [("hourly", (s,), own) for s, own in case.hourly.items()]:
         for column, values in {
             "hours": profile.hours,
             "load": profile.load,
             **profile.availability,
         }.items():
             if np.ndim(values) != 1 or len(values) != len(profile.hours) or not len(values):
-                yield "profiles", (scenario, day, 0), column, "it needs one value per period"
+                yield table, (*key, 0), column, "it needs one value per period"
                 continue
             rule = (
                 "availability" if column not in loads else "hours" if column == "hours" else "load"
             )
-            for k, value in enumerate(np.asarray(values).tolist()):
+            if (values := np.asarray(values)).dtype.kind == "f" and not (
+                _complaint(rule, values.min()) or _complaint(rule, values.max())
+            ):
+                continue
+            for k, value in enumerate(values.tolist()):
                 if complaint := _complaint(rule, value):
-                    yield "profiles", (scenario, day, k), column, complaint
+                    yield table, (*key, k), column, complaint
 
 
 def _references(case: Case) -> Iterator[Remark]:
@@ -149,6 +168,7 @@ def _consistency(case: Case) -> Iterator[Remark]:
         costs = [
             own.get("variable_cost", 0) for (_, n), own in case.prices.items() if n == unit.name
         ]
+        costs += [cost for (_, n, _), cost in case.scenario_costs.items() if n == unit.name]
         if (
             unit.take_or_pay_gwh
             and real(unit.variable_cost, *costs)
@@ -177,4 +197,4 @@ def _consistency(case: Case) -> Iterator[Remark]:
         yield "days", next(iter(case.days)), "days_per_year", "at least one day must count"
 
 
-_ERRORS: tuple[Callable[[Case], Any], ...] = _ranges, _references, _consistency
+_ERRORS: tuple[Callable[[Case], Any], ...] = _ranges, _references, _consistency, *outlook.ERRORS

@@ -31,7 +31,7 @@ def add_relaxed(
     assets = system.thermal
     max_mw, existing = system.max_mw[assets], system.existing[year, assets]
     size = existing + system.max_new[assets]
-    cost = np.outer(system.energy_cost[year], periods.weight) / MILLION
+    cost = system.energy_cost[year][:, periods.scenario] * periods.weight / MILLION
     output = model.columns(cost.shape, cost=cost, ub=(max_mw * size)[:, None])
     limit_by_standing(model, system, year, assets, output, max_mw[:, None], standing)
     spare = model.columns(1, lb=max_mw @ existing, ub=max_mw @ existing)
@@ -59,7 +59,7 @@ def add_committed(
     size = np.where(free, total, 1)[asset]
     min_mw, max_mw = system.of_thermal("min_mw")[asset, None], system.max_mw[asset, None]
 
-    cost = np.outer(system.energy_cost[year, asset], periods.weight) / MILLION
+    cost = system.energy_cost[year, asset][:, periods.scenario] * periods.weight / MILLION
     output = model.columns(cost.shape, cost=cost)
     on = model.columns(cost.shape, ub=size[:, None], integer=True)
     model.rows(on.shape, ">=", 0, (1, output), (-min_mw, on))

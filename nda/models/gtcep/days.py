@@ -4,13 +4,14 @@ import datetime as dt
 import itertools
 import shutil
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from nda import InputError
+from nda.arguments import explains_arguments
 from nda.io.text import write_files
 from nda.models.gtcep.case import Array, Case, Profile
 from nda.models.gtcep.hourly.assembly import Reading, assemble
@@ -26,7 +27,8 @@ class RepresentativeDays:
     """A case's `scenarios`, `days` and `profiles`, and how well they fit the data.
 
     `errors` has, by series, the root-mean-square and the largest difference between the duration
-    curves, as shares of the series' peak. `notes` says what was mended or assumed.
+    curves, as shares of the series' peak. `notes` says what was mended or assumed. `hourly`
+    has the cleaned data, which came from the files named in `sources`.
     """
 
     scenarios: dict[str, float]
@@ -34,6 +36,9 @@ class RepresentativeDays:
     profiles: dict[tuple[str, str], Profile]
     errors: dict[str, tuple[float, float]]
     notes: list[str]
+    calendar: dict[str, list[str]] = field(default_factory=dict, repr=False)
+    hourly: dict[str, Profile] = field(default_factory=dict, repr=False)
+    sources: Sequence[str] = ()
 
     def applied_to(self, case: Case, keep: str | None = None) -> Case:
         """The case with these days in place of its own.
@@ -44,15 +49,20 @@ class RepresentativeDays:
         if keep not in (None, "peak", "energy"):
             raise InputError(f"keep must be 'peak' or 'energy', not {keep!r}")
         changed = replace(case, scenarios=self.scenarios, days=self.days, profiles=self.profiles)
+        changed.calendar, changed.hourly = self.calendar, self.hourly
         keeps_peak = keep == "peak" or (keep is None and is_imported(case))
-        words = "profiles.csv, days.csv, scenarios.csv: `nda days` has chosen them from hourly data"
+        errors = ", ".join(f"{rms:.1%} for {name}" for name, (rms, _) in self.errors.items())
+        words = (
+            f"hourly data from {', '.join(self.sources) or 'elsewhere'}; the root-mean-square error "
+            f"of the days' duration curves is {errors}"
+        )
         changed.assumptions = assumptions_with_days(case, keeps_peak and is_imported(case), words)
         if keeps_peak:
             require_valid(changed)
             ratio = case.peak_mw(case.years[0]) / (changed.peak_mw(case.years[0]) or 1.0)
-            changed.demand = {
-                year: float(f"{gwh * ratio:.7g}") for year, gwh in case.demand.items()
-            }
+            for name in ("demand", "scenario_demand"):
+                own = {key: float(f"{gwh * ratio:.7g}") for key, gwh in getattr(case, name).items()}
+                setattr(changed, name, own)
         return changed
 
     def save(self, folder: Source, keep: str | None = None) -> list[Path]:
@@ -61,6 +71,7 @@ class RepresentativeDays:
             raise InputError(f"{folder}: this is no case folder; `nda init` makes one")
         require_valid(case := self.applied_to(old := load_case(folder), keep))
         names = ["demand"] * (case.demand != old.demand) + ["scenarios", "days", "profiles"]
+        names += [name for name in ("calendar", "hourly") if getattr(case, name)]
         texts, copies = case_files(case), []
         files = {Path(folder, f"{name}.csv"): texts[f"{name}.csv"] for name in names}
         if case.assumptions != old.assumptions:
@@ -72,6 +83,7 @@ class RepresentativeDays:
         return copies
 
 
+@explains_arguments
 def representative_days(
     files: Sequence[Source] = (),
     *,
@@ -115,13 +127,41 @@ def representative_days(
     errors = {
         n: _curve_error(data[:, k], chosen[:, :, k].ravel(), share) for k, n in enumerate(names)
     }
+    # Scenarios that are years have their own hours. Those that are kinds of day are no years.
+    by_scenario: dict[str, Any] = {"": slice(None)}
+    if scenarios is None and len(labels) > 1:
+        by_scenario = {label: member == k for k, label in enumerate(labels)}
     return RepresentativeDays(
         dict(zip(labels, chances.tolist())),
         dict(zip(day_names, weights.tolist())),
         profiles,
         errors,
         notes,
+        {"": [day_names[k] for k in _calendar(dates, data, kinds, weights)]},
+        {label: _hours(names, data[own]) for label, own in by_scenario.items()},
+        list(dict.fromkeys(Path(file).name for file in (*files, *(sums or {}).values()))),
     )
+
+
+def _hours(names: list[str], data: Array) -> Profile:
+    load, *others = data.transpose(1, 0, 2).reshape(len(names), -1).round(6)
+    return Profile(np.ones(len(load)), load, dict(zip(names[1:], others)))
+
+
+def _calendar(dates: list[int], data: Array, kinds: Array, weights: Array) -> Array:
+    """A day for each of 365 dates, as often as its weight says, and where the data mostly have it."""
+    from scipy.optimize import linear_sum_assignment  # slow to import
+
+    counts = np.diff(np.round(weights.cumsum()), prepend=0).astype(int)
+    places = np.array([dt.date.fromordinal(date).timetuple().tm_yday - 1 for date in dates])
+    kinds = np.where(
+        np.arange(len(kinds)) == data[:, 0].max(axis=1).argmax(), len(weights) - 1, kinds
+    )
+    apart = abs(np.arange(365)[:, None] - places.clip(max=364))
+    nearness = 0.1 ** np.minimum(np.minimum(apart, 365 - apart), 300)
+    fits = nearness @ (kinds[:, None] == np.arange(len(weights))) / nearness.sum(1, keepdims=True)
+    slots = np.repeat(np.arange(len(weights)), counts)
+    return slots[linear_sum_assignment(fits[:, slots], maximize=True)[1]]
 
 
 def _clusters(data: Array, count: int) -> Array:

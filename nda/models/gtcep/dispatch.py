@@ -45,11 +45,15 @@ class Block:
             "reserve shortfall": sum(spent[day.shortfall].sum() for day in days),
         }
         optional = {"fuel not taken": limits.untaken, "excess emissions": limits.excess}
+        optional["capacity shortfall"] = self.layout.margin
         return costs | {kind: spent[own].sum() for kind, own in optional.items() if own.size}
 
     def rows(self, table: str, place: dict[str, Any], chance: float) -> Iterator[dict[str, Any]]:
         """The block's rows of a table that has a row for each period."""
         scenario, days = self.year.blocks[self.index]
+        if table == "storage_year":
+            yield from (place | row for row in self._storage_year())
+            return
         for day, at in zip(days, self.layout.days):
             when = [
                 place | {"scenario": scenario, "day": day, "period": k + 1, "hours_per_year": hours}
@@ -87,6 +91,15 @@ class Block:
                 {"asset": self.names[asset]},
                 dict(zip(("charge_mw", "discharge_mw", "level_mwh"), series)),
             )
+
+    def _storage_year(self) -> Iterator[dict[str, Any]]:
+        case, stores = self.system.case, self.system.storage[self.system.is_yearly]
+        for own in self.layout.seasons:
+            dates = np.arange(len(case.calendar.get(own.scenario) or case.calendar[""]))
+            for asset, levels in self._standing(stores, self.x[own.level]):
+                labels = {"scenario": own.scenario, "asset": self.names[asset]}
+                for date, level in enumerate(np.interp(dates, own.dates, levels).round(6).tolist()):
+                    yield labels | {"day_of_year": date + 1, "level_mwh": level}
 
     def _flows(self, at: Operation) -> Series:
         system, angle = self.system, self.x[at.angle] / self.system.case.base_mva

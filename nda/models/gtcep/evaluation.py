@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 import nda
+from nda.arguments import explains_arguments
 from nda.errors import nearest
 from nda.io.tables import Fault, FaultsError, Table, as_name
 from nda.models.gtcep.case import Array, Case
@@ -20,9 +21,12 @@ from nda.models.gtcep.system import System
 from nda.models.gtcep.years import as_expansion
 
 logger = logging.getLogger("nda")
+_TAKEN = "scenarios", "days", "profiles", "calendar", "hourly", "transitions"
+_TAKEN_FILES = [f"{name}.csv" for name in _TAKEN]
 _COLUMNS = "year", "asset", "new_units"
 
 
+@explains_arguments
 def evaluate(
     case: Case | Source,
     plan: Source | Sequence[Mapping[str, Any]],
@@ -54,9 +58,7 @@ def evaluate(
                 "to use all of it, evaluate the plan on that case.",
                 ", ".join(sorted(unused)),
             )
-        case = checked(
-            replace(case, scenarios=other.scenarios, days=other.days, profiles=other.profiles)
-        )
+        case = checked(replace(case, **{name: getattr(other, name) for name in _TAKEN}))
     if isinstance(plan, Sequence) and not isinstance(plan, str):
         header = [*_COLUMNS, "branch"]
         rows = [(k + 1, [row.get(name, "") for name in header]) for k, row in enumerate(plan)]

@@ -32,9 +32,25 @@ class Horizon:
         self.counted = np.nan_to_num(annuity(left) / annuity(lifetime), nan=1.0)
         priced = [assets_in(case, year) for year in case.years]
         self.price = np.array([[asset.price for asset in assets] for assets in priced])
-        self.variable_cost = np.array(
-            [[getattr(asset, "variable_cost", 0.0) for asset in assets] for assets in priced], float
-        )
+        self.variable_cost = np.array([_variable_costs(case, year) for year in case.years])
+
+
+def _variable_costs(case: Case, year: int) -> Array:
+    """By asset and scenario. The latest price wins, and within a year the scenario's own."""
+    assets, scenarios = {a.name: k for k, a in enumerate(case.assets)}, list(case.scenarios)
+    usual = [getattr(asset, "variable_cost", 0.0) for asset in case.assets]
+    costs = np.outer(usual, np.ones(len(scenarios)))
+    rows = [
+        (*key, "", own["variable_cost"])
+        for key, own in case.prices.items()
+        if "variable_cost" in own
+    ]
+    for start, name, scenario, cost in sorted(
+        rows + [(*k, v) for k, v in case.scenario_costs.items()]
+    ):
+        if start <= year:
+            costs[assets[name], scenarios.index(scenario) if scenario else slice(None)] = cost
+    return costs
 
 
 def assets_in(case: Case, year: int) -> list[Asset]:

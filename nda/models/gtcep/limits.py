@@ -1,4 +1,4 @@
-"""What ties a scenario's days together: the emission cap, energy limits and fuel contracts."""
+"""What ties a scenario's days together: the emission cap, energy limits, fuel contracts and the margin."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,9 +13,10 @@ from nda.models.gtcep.system import Periods, System
 
 @dataclass(frozen=True)
 class YearlyLimits:
-    """All their rows, and the columns of excess emissions and of fuel paid for but not taken."""
+    """All their rows, those of the cap, and the columns of excess emissions and of fuel not taken."""
 
     rows: Array
+    cap: Array
     excess: Array
     untaken: Array
 
@@ -50,7 +51,7 @@ def add_yearly_limits(
         by_asset("take_or_pay_gwh", ">="),
     )
     untaken = model.columns(
-        contract.shape, cost=np.outer(system.variable_cost[year, bound], chance) / 1000
+        contract.shape, cost=system.variable_cost[year, bound][:, scenarios] * chance / 1000
     )
     model.add(contract, 1, untaken)
     for periods, fleet in parts:
@@ -64,4 +65,28 @@ def add_yearly_limits(
                 rows[np.searchsorted(assets, fleet.asset[own])][:, place], gwh, fleet.output[own]
             )
     rows = np.concatenate([each.ravel() for each in (emissions, quota, contract)])
-    return YearlyLimits(rows, excess, untaken)
+    return YearlyLimits(rows, emissions.ravel(), excess, untaken)
+
+
+def add_margin(
+    model: Builder,
+    system: System,
+    year: int,
+    chances: Array,
+    days: Sequence[Periods],
+    standing: Array,
+) -> Array:
+    """The planning margin of each scenario whose first day is among `days`; return its shortfall."""
+    case, penalty = system.case, system.case.capacity_shortfall_cost
+    if case.planning_margin is None:
+        return model.columns(0)
+    first = next(k for k, count in enumerate(case.days.values()) if count > 0)
+    own = [periods.unmerged for periods in days]
+    scenarios = np.unique(np.concatenate([each.scenario[each.day == first] for each in own]))
+    peaks = np.array([case.peak_mw(system.years[year], list(case.scenarios)[k]) for k in scenarios])
+    lacking = (1 + case.planning_margin) * peaks - system.firm_mw @ system.existing[year]
+    cost, ub = (penalty or 0) * chances[scenarios] / 1000, lacking.clip(0) * (penalty is not None)
+    shortfall = model.columns(len(scenarios), cost=cost, ub=ub)
+    rows = model.rows(len(scenarios), ">=", lacking, (1, shortfall))
+    model.add(rows[:, None], system.firm_mw[system.owner], standing)
+    return shortfall

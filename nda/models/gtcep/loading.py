@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from nda import InputError
+from nda.arguments import explains_arguments
 from nda.errors import nearest
 from nda.io.tables import (
     MOST_TABLE_BYTES,
@@ -31,6 +32,7 @@ _BUNDLED = Path(__file__).parent / "cases"
 _MOST_PER_COLUMN = 10  # faults listed for one column of one file
 # What `--out` writes, which may well lie beside a case's own tables.
 _RESULTS = "plan capacity costs dispatch flows unserved history storage_operation bus_prices years"
+_RESULTS += " storage_year hourly_check"
 Source = str | os.PathLike[str]
 
 
@@ -52,6 +54,7 @@ def _holds_case(path: Path) -> bool:
     return path.is_file() and path.suffix.lower() in (".xlsx", ".toml", ".csv")
 
 
+@explains_arguments
 def load_case(source: Source) -> Case:
     """A bundled case by name, a case folder, or a workbook. Warnings are logged."""
     case, faults = _Reader(source).read()
@@ -62,6 +65,7 @@ def load_case(source: Source) -> Case:
     return case
 
 
+@explains_arguments
 def check_case(source: Source | Case) -> list[Fault]:
     """All errors and warnings of a case, on disk or in memory."""
     if not isinstance(source, Case):
@@ -117,8 +121,10 @@ class _Reader:
         for name in schema.PAIRS:
             fields |= self._pairs(name)
         fields |= {name: self._assets(name) for name in schema.ASSETS}
-        fields["profiles"] = self._profiles(fields["renewables"], fields["load_profiles"])
-        fields |= {"prices": self._prices(), "assumptions": self._assumptions()}
+        used = _headed_profiles(fields)
+        fields |= {"profiles": self._profiles(used), "hourly": self._hourly(used)}
+        fields |= {"calendar": self._calendar(), "transitions": self._transitions()}
+        fields |= self._prices() | {"assumptions": self._assumptions()}
         case, told = Case(**fields), {(f.file, f.line, f.column) for f in self.faults}
         for name, key, column, message, warning in findings(case):
             line = self.settings.lines.get(key) if name == "case" else self.lines.get((name, key))
@@ -203,14 +209,30 @@ class _Reader:
         """The case's field for a table of pairs, and the one for its third column."""
         pairs, extras, columns = {}, {}, schema.PAIRS[name]
         extra, field = schema.EXTRAS.get(name, ("", ""))
-        table = self._table(name, columns, [extra] if extra else [])
+        by_scenario: dict[Any, Any] = {}
+        table = self._table(
+            name, columns, [extra] * bool(extra) + ["scenario"] * (name == "demand")
+        )
         for line, cells in table.rows if table else ():
             key, value = (self._value(self.tables[name], line, cells, column) for column in columns)
-            if self._enter(name, key, line, columns[0]):
+            if name == "demand" and (scenario := self._scenario(self.tables[name], line, cells)):
+                if self.tables[name].cell(cells, extra) != "":
+                    message = "a cap holds in every scenario; give it in the year's plain row"
+                    self.faults.append(self.tables[name].fault(line, extra, message))
+                if key == key and self._enter(name, (key, scenario), line, "scenario"):
+                    by_scenario[key, scenario] = value
+            elif self._enter(name, key, line, columns[0]):
                 pairs[key] = value
                 if self.tables[name].cell(cells, extra) != "":
                     extras[key] = self._value(self.tables[name], line, cells, extra)
-        return {name: pairs} | ({field: extras} if extra else {})
+        more = {"scenario_demand": by_scenario} if name == "demand" else {}
+        return {name: pairs} | ({field: extras} if extra else {}) | more
+
+    def _scenario(self, table: Table, line: int, cells: list[Any]) -> str:
+        """The scenario that a row is for; "" if it is for all."""
+        return (
+            table.cell(cells, "scenario") != "" and self._value(table, line, cells, "scenario")
+        ) or ""
 
     def _assets(self, name: str) -> dict[str, Any]:
         assets, (required, optional) = {}, schema.columns_of(name)
@@ -225,35 +247,94 @@ class _Reader:
             if is_link and table.cell(cells, "reactance_pu") == "":
                 columns.remove("reactance_pu")
             values = {column: self._value(table, line, cells, column) for column in columns}
-            values |= {"kind": values["kind"].lower()} if "kind" in values else {}
+            values |= {c: values[c].lower() for c in values.keys() & {"kind", "cycle"}}
             if self._enter(name, values["name"], line, "name"):
                 assets[values["name"]] = schema.ASSETS[name](**values)
         return assets
 
-    def _prices(self) -> dict[tuple[int, str], dict[str, float]]:
-        prices = {}
-        if (table := self._table("prices", ("year", "name"), schema.PRICE_COLUMNS)) is None:
+    def _prices(self) -> dict[str, dict[Any, Any]]:
+        prices, costs = {}, {}
+        table = self._table("prices", ("year", "name"), (*schema.PRICE_COLUMNS, "scenario"))
+        if table is None:
             return {}
         for line, cells in table.rows:
             year, name = (self._value(table, line, cells, column) for column in ("year", "name"))
             columns = [column for column in schema.PRICE_COLUMNS if table.cell(cells, column) != ""]
-            if name and year == year and self._enter("prices", (year, name), line, "name"):
-                prices[year, name] = {c: self._value(table, line, cells, c) for c in columns}
-        return prices
+            scenario = self._scenario(table, line, cells)
+            key = (year, name, scenario) if scenario else (year, name)
+            if not (name and year == year and self._enter("prices", key, line, "name")):
+                continue
+            values = {column: self._value(table, line, cells, column) for column in columns}
+            if not scenario:
+                prices[key] = values
+            elif columns == ["variable_cost"]:
+                costs[key] = values["variable_cost"]
+            else:
+                message = "a row with a scenario gives a variable_cost, and no other price"
+                self.faults.append(table.fault(line, "scenario", message))
+        return {"prices": prices, "scenario_costs": costs}
 
-    def _profiles(
-        self, renewables: dict[str, Any], loads: dict[str, str]
-    ) -> dict[tuple[str, str], Profile]:
+    def _transitions(self) -> dict[tuple[str, str], float]:
+        transitions, columns = {}, schema.TRANSITION_COLUMNS
+        table = self._table("transitions", columns, ())
+        for line, cells in table.rows if table else ():
+            *key, chance = (
+                self._value(self.tables["transitions"], line, cells, c) for c in columns
+            )
+            if all(key) and self._enter("transitions", (key[0], key[1]), line, "to_scenario"):
+                transitions[key[0], key[1]] = chance
+        return transitions
+
+    def _in_order(self, name: str, counter: str, columns: list[str]) -> dict[str, list[Any]]:
+        """By scenario, the values of some columns in rows that `counter` numbers one by one."""
+        table, found = self.tables[name], dict[str, list[Any]]()
+        for line, cells in table.rows:
+            values = [self._value(table, line, cells, column) for column in (counter, *columns)]
+            found.setdefault(self._scenario(table, line, cells), []).append(
+                (values[0], line, values[1:])
+            )
+        for scenario, rows in found.items():
+            rows.sort(key=lambda row: row[:2])
+            for k, (number, line, _) in enumerate(rows):
+                self.lines[name, (scenario, k)] = line
+                if k and abs(number - rows[k - 1][0] - 1) > 0:
+                    message = f"the rows must be consecutive, but {number} follows {rows[k - 1][0]}"
+                    self.faults.append(table.fault(line, counter, message))
+        return {scenario: [row[2] for row in rows] for scenario, rows in found.items()}
+
+    def _calendar(self) -> dict[str, list[str]]:
+        if self._table("calendar", ("day_of_year", "day"), ["scenario"]) is None:
+            return {}
+        found = self._in_order("calendar", "day_of_year", ["day"])
+        return {scenario: [day for [day] in rows] for scenario, rows in found.items()}
+
+    def _hourly(self, used: set[str]) -> dict[str, Profile]:
+        if (table := self._table("hourly", ("hour", "load"), None)) is None:
+            return {}
+        if "hour" not in table:  # a planner's own download, which `nda days` is to read
+            del self.tables["hourly"]
+            self.faults = [fault for fault in self.faults if fault.file != table.file]
+            message = "this table is not used, since it has no column 'hour'; `nda days` writes one"
+            self.faults.append(Fault(table.file, None, None, message, True))
+            return {}
+        names = [
+            name for name in table.headings if name and name not in ("scenario", "hour", "load")
+        ]
+        series, hourly = [name for name in names if name in used or _is_numeric(table, name)], {}
+        self.faults += [
+            table.fault(table.header_line, name, "this column is not used", True)
+            for name in names
+            if name not in series
+        ]
+        for scenario, rows in self._in_order("hourly", "hour", ["load", *series]).items():
+            load, *others = np.array(rows, dtype=float).T
+            hourly[scenario] = Profile(np.ones(len(load)), load, dict(zip(series, others)))
+        return hourly
+
+    def _profiles(self, used: set[str]) -> dict[tuple[str, str], Profile]:
         if (table := self._table("profiles", schema.PROFILE_COLUMNS, None)) is None:
             return {}
         series = [name for name in table.headings if name and name not in schema.PROFILE_COLUMNS]
-        for plant in renewables.values():
-            plant.profile = heading(plant.profile)
-        for bus, name in list(loads.items()):
-            loads[bus] = heading(name)
-            if loads[bus] == "load":
-                del loads[bus]
-        used = {plant.profile for plant in renewables.values()} | set(loads.values())
         for name in [name for name in series if name not in used and not _is_numeric(table, name)]:
             series.remove(name)
             self.faults.append(
@@ -277,6 +358,21 @@ class _Reader:
             hours, load, *available = np.array(rows, dtype=float).T[2:]
             profiles[key] = Profile(hours, load, dict(zip(series, available)))
         return profiles
+
+
+def _headed_profiles(fields: dict[str, Any]) -> set[str]:
+    """Spell each reference to a profile as a heading is read, and return those that are used."""
+    loads, plants = fields["load_profiles"], fields["renewables"].values()
+    for bus, name in list(loads.items()):
+        loads[bus] = heading(name)
+        if loads[bus] == "load":
+            del loads[bus]
+    for plant in plants:
+        plant.profile = heading(plant.profile)
+    fed = [store for store in fields["storage"].values() if store.inflow_profile]
+    for store in fed:
+        store.inflow_profile = heading(store.inflow_profile)
+    return {*loads.values(), *(p.profile for p in plants), *(store.inflow_profile for store in fed)}
 
 
 def _is_numeric(table: Table, name: str) -> bool:

@@ -17,6 +17,7 @@ GROUPS = {
     **dict.fromkeys(("unserved energy", "reserve shortfall"), "penalties"),
     "fuel not taken": "operation",
     "excess emissions": "penalties",
+    "capacity shortfall": "penalties",
 }
 
 
@@ -48,6 +49,7 @@ class Plan:
         "years": YEAR_COLUMNS,
         "dispatch": (*_WHEN, "asset", "unit", "on", "output_mw", "reserve_mw", "curtailed_mw"),
         "storage_operation": (*_WHEN, "asset", "charge_mw", "discharge_mw", "level_mwh"),
+        "storage_year": ("year", "scenario", "day_of_year", "asset", "level_mwh"),
         "flows": (*_WHEN, "asset", "circuits", "flow_mw", "loading"),
         "unserved": (*_WHEN, "bus", "demand_mw", "unserved_mw", "angle_degrees"),
         "bus_prices": (*_WHEN, "bus", "usd_per_mwh"),

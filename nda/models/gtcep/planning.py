@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import nda
+from nda.arguments import explains_arguments
 from nda.models.gtcep.case import Case
 from nda.models.gtcep.loading import Source, load_case, require_valid
 from nda.models.gtcep.plan import Plan, Rows
@@ -66,6 +67,7 @@ def checked(case: Case | Source) -> Case:
     return copy.deepcopy(case)
 
 
+@explains_arguments
 def solve(
     case: Case | Source, *, structure: str = "shared", method: str = "auto", **options: Any
 ) -> PlanResult:
@@ -81,6 +83,7 @@ def solve(
     return as_result(nda.solve_expansion(expansion, method=method, **options), expansion, structure)
 
 
+@explains_arguments
 def compile_case(
     case: Case | Source, *, structure: str = "shared", split: str = "nested"
 ) -> nda.Problem:
@@ -96,7 +99,13 @@ def as_result(
     plan = None if found.units is None else Plan(expansion, structure, found.units, found.operation)
     fields = {name: getattr(found, name) for name in nda.Summary.__annotations__}
     case = years[0].system.case
-    if found.status == "infeasible" and case.reserve_shortfall_cost is None:
+    has_hard_margin = case.planning_margin is not None and case.capacity_shortfall_cost is None
+    if found.status == "infeasible" and has_hard_margin:
+        fields["message"] = (
+            f"{_in_case_words(found.message, years)}; without capacity_shortfall_cost the planning "
+            "margin is a hard rule, as are the reserve and the cap without their costs"
+        )
+    elif found.status == "infeasible" and case.reserve_shortfall_cost is None:
         fields["message"] = (
             f"{_in_case_words(found.message, years)}; the reserve cannot be held, and without "
             "reserve_shortfall_cost it is a hard rule"

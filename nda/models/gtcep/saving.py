@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from nda import InputError
+from nda.arguments import explains_arguments
 from nda.io.tables import csv_text
 from nda.io.text import make_folder, write_files
 from nda.models.gtcep import schema
@@ -24,6 +25,8 @@ _UNITS = {
     "emission_price": "USD per tonne",
     "emission_excess_cost": "USD per tonne above the cap; remove the line to make the cap a hard rule",
     "last_period_years": "how many years the last row of demand.csv stands for",
+    "planning_margin": "firm capacity above the peak, as a fraction of it",
+    "capacity_shortfall_cost": "USD per kW and year; remove the line to make the margin a hard rule",
 }
 
 
@@ -41,7 +44,14 @@ def case_files(case: Case) -> dict[str, str]:
         extra, field = schema.EXTRAS.get(name, ("", ""))
         given = getattr(case, field, {})
         rows = [row | {extra: given.get(row[columns[0]])} for row in rows]
-        files[f"{name}.csv"] = csv_text([*columns, extra] if given else columns, rows)
+        header = [*columns, extra] if given else [*columns]
+        if name == "demand" and case.scenario_demand:
+            header.append("scenario")
+            rows += [
+                {"year": year, "energy_gwh": gwh, "scenario": scenario}
+                for (year, scenario), gwh in case.scenario_demand.items()
+            ]
+        files[f"{name}.csv"] = csv_text(header, rows)
     for name, kind in schema.ASSETS.items():
         (required, optional), rows = (
             schema.columns_of(name),
@@ -50,9 +60,21 @@ def case_files(case: Case) -> dict[str, str]:
         used = [c for c in optional if any(row[c] != getattr(kind, c) for row in rows)]
         if rows or name not in schema.OPTIONAL_TABLES:
             files[f"{name}.csv"] = csv_text(required + used, rows)
-    if case.prices:
+    if case.prices or case.scenario_costs:
         rows = [{"year": year, "name": name} | own for (year, name), own in case.prices.items()]
-        files["prices.csv"] = csv_text(("year", "name", *schema.PRICE_COLUMNS), rows)
+        header = ["year", "name", *schema.PRICE_COLUMNS] + ["scenario"] * bool(case.scenario_costs)
+        keys = "year", "name", "scenario", "variable_cost"
+        rows += [dict(zip(keys, (*key, cost))) for key, cost in case.scenario_costs.items()]
+        files["prices.csv"] = csv_text(header, rows)
+    if case.transitions:
+        keys = schema.TRANSITION_COLUMNS  # type: ignore[assignment]
+        rows = [dict(zip(keys, (*key, chance))) for key, chance in case.transitions.items()]
+        files["transitions.csv"] = csv_text(keys, rows)
+    files |= _in_order(
+        "calendar", "day_of_year", {s: {"day": own} for s, own in case.calendar.items()}
+    )
+    hours = {s: {"load": own.load, **own.availability} for s, own in case.hourly.items()}
+    files |= _in_order("hourly", "hour", hours)
     if case.assumptions:
         files["ASSUMED.txt"] = case.assumptions + "\n"
     periods: list[dict[str, Any]] = []
@@ -67,11 +89,24 @@ def case_files(case: Case) -> dict[str, str]:
     return files
 
 
+def _in_order(table: str, counter: str, columns: dict[str, dict[str, Any]]) -> dict[str, str]:
+    """The file with each scenario's columns in numbered rows; none if there are none."""
+    rows = [
+        {"scenario": scenario, counter: k + 1} | dict(zip(own, values))
+        for scenario, own in columns.items()
+        for k, values in enumerate(zip(*own.values()))
+    ]
+    header = list(dict.fromkeys(name for row in rows for name in row))
+    return {f"{table}.csv": csv_text(header[not any(columns) :], rows)} if rows else {}
+
+
+@explains_arguments
 def save_case(case: Case, folder: Source) -> None:
     """Write a case into a folder that has none of its files yet."""
     _save(case, folder, {})
 
 
+@explains_arguments
 def init_case(folder: Source, *, matpower: Source | None = None) -> list[str]:
     """Write a case to edit, with its units explained; return what had to be assumed.
 

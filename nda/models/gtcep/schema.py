@@ -7,7 +7,7 @@ from typing import Any
 
 from nda.models.gtcep.case import Case, Line, Renewable, Storage, Thermal
 
-FORMAT = 2
+FORMAT = 3
 Remark = tuple[str, Any, str | None, str]  # a table, the row's key, the column and the message
 ROUNDING = 1.5e-3  # in a sum of probabilities, as in three times 0.333
 ASSETS = {"thermal": Thermal, "renewables": Renewable, "storage": Storage, "lines": Line}
@@ -23,8 +23,10 @@ EXTRAS = {
     "demand": ("max_emissions_mt", "max_emissions"),
 }
 PRICE_COLUMNS = "variable_cost", "investment_per_kw", "investment_musd"
-TABLES = (*PAIRS, *ASSETS, "profiles", "prices")
-OPTIONAL_TABLES = "storage", "prices"
+TABLES = (*PAIRS, *ASSETS, "profiles", "prices", "transitions", "calendar", "hourly")
+OPTIONAL_TABLES = "storage", "prices", "transitions", "calendar", "hourly"
+TRANSITION_COLUMNS = "from_scenario", "to_scenario", "probability"
+MOST_HOURS = 20_000 * 24
 PROFILE_COLUMNS = "scenario", "day", "period", "hours", "load"
 SETTINGS = (
     *("name", "discount_rate", "reserve_fraction", "value_of_lost_load"),
@@ -35,12 +37,19 @@ OPTIONAL_SETTINGS = (
     "emission_price",
     "emission_excess_cost",
     "last_period_years",
+    "planning_margin",
+    "capacity_shortfall_cost",
 )
 NAMES = {"name", "bus", "from_bus", "to_bus", "reference_bus", "profile", "scenario", "day"}
-NAMES |= {"kind", "load_profile"}
+NAMES |= {"kind", "load_profile", "technology", "cycle", "inflow_profile"}
+NAMES |= {"from_scenario", "to_scenario"}
 # Release 0.1 reads format 1, which lacks these.
 LATER = {"storage", "prices", "max_emissions", "load_profiles", "emission_excess_cost"}
 LATER |= {"last_period_years", "lifetime_years", "max_gwh", "take_or_pay_gwh", "kind"}
+# Release 0.2 reads format 2, which lacks these.
+LATEST = {"technology", "capacity_credit", "cycle", "inflow_profile", "max_charge_mw", "calendar"}
+LATEST |= {"planning_margin", "capacity_shortfall_cost", "scenario_demand", "scenario_costs"}
+LATEST |= {"transitions", "hourly"}
 
 
 def columns_of(table: str) -> tuple[list[str], list[str]]:
@@ -54,9 +63,13 @@ def columns_of(table: str) -> tuple[list[str], list[str]]:
 
 def format_of(case: Case) -> int:
     """The oldest format that holds a case."""
-    values = [getattr(owner, name, None) for owner in (case, *case.assets) for name in LATER]
+
+    def uses(names: set[str]) -> bool:
+        values = [getattr(owner, name, None) for owner in (case, *case.assets) for name in names]
+        return any(value not in (None, {}, "ac", "day") for value in values)
+
     skips = any(year + 1 not in case.demand for year in case.years[:-1])
-    return 2 if skips or any(value not in (None, {}, "ac") for value in values) else 1
+    return 3 if uses(LATEST) else 2 if skips or uses(LATER) else 1
 
 
 @dataclass(frozen=True)
@@ -89,8 +102,9 @@ RANGES = {
     **dict.fromkeys(("charge_efficiency", "discharge_efficiency"), Range(high=1, above=True)),
     "last_period_years": Range(1, 1000, whole=True),
     "lifetime_years": Range(1, 1000),
-    **dict.fromkeys(("probability", "availability"), Range(high=1)),
+    **dict.fromkeys(("probability", "availability", "capacity_credit"), Range(high=1)),
     "discount_rate": Range(-1, above=True),
-    "period": Range(whole=True),
+    **dict.fromkeys(("period", "hour"), Range(whole=True)),
+    "day_of_year": Range(1, 366, whole=True),
     "line rating": Range(high=math.inf),
 }

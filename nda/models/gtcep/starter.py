@@ -14,7 +14,8 @@ buses.csv       load_share: the bus's fraction of demand. The shares sum to 1. O
                 a column of profiles.csv that replaces load at this bus.
 demand.csv      energy_gwh: demand in a year. A row stands for every year until the next row's, and
                 the last for last_period_years (case.toml). Optional: max_emissions_mt, a cap in
-                million tonnes a year; emission_excess_cost (case.toml) allows a paid excess.
+                million tonnes a year; emission_excess_cost (case.toml) allows a paid excess. A row
+                with a scenario gives energy_gwh for that scenario alone.
 scenarios.csv   probability: a fraction. They sum to 1.
 days.csv        days_per_year: how many days each representative day stands for.
 profiles.csv    One row per scenario, day and period. hours: the period's length. load: demand as a
@@ -26,7 +27,10 @@ In the four tables of assets, a row is a set of identical units or circuits.
   optional            fixed_cost_musd (million USD per standing unit and year), earliest_year (for
                       new units), retirement_year (the first year without the existing units),
                       lifetime_years (the price is spread over so many years, and only those within
-                      the horizon count; without it the whole price counts)
+                      the horizon count; without it the whole price counts), technology (a name,
+                      such as coal or hydro, by which results are grouped)
+  optional for plants capacity_credit (the share of max_mw that counts toward planning_margin in
+                      case.toml; 1 by default, and 0 for renewables)
 
 thermal.csv     min_mw: least output when on. variable_cost: USD/MWh. ramp_up_mw, ramp_down_mw: MW
                 per hour. startup_mw: most output in the period of a start. investment_per_kw: USD.
@@ -35,11 +39,19 @@ thermal.csv     min_mw: least output when on. variable_cost: USD/MWh. ramp_up_mw
                 one unit makes in a year), take_or_pay_gwh (what one unit pays fuel for in any case).
 renewables.csv  profile: a column of profiles.csv. investment_per_kw: USD.
 storage.csv     Optional. max_mwh: what one unit holds. charge_efficiency, discharge_efficiency:
-                fractions. investment_per_kw: USD, of max_mw.
+                fractions. investment_per_kw: USD, of max_mw. Optional: cycle (day or year),
+                max_charge_mw (0 for a dam without pumps), inflow_profile (a column of profiles.csv;
+                the inflow is max_mw times it).
 lines.csv       reactance_pu: of one circuit, on base_mva. investment_musd: million USD per circuit.
                 Optional: kind, ac or dc. A dc link is controllable and needs no reactance.
 prices.csv      Optional. From year on, the asset called name has this variable_cost,
-                investment_per_kw or investment_musd. An empty cell changes nothing.
+                investment_per_kw or investment_musd. An empty cell changes nothing. A row with a
+                scenario gives variable_cost for that scenario alone.
+transitions.csv Optional. from_scenario, to_scenario, probability: how scenarios follow each other
+                from one period to the next, with --structure adaptive.
+calendar.csv    Optional. day_of_year, day: the day that stands for each date. Yearly storage needs it.
+hourly.csv      Optional. hour, load and the other profiles, for a whole year. --hourly needs it.
+                `nda days` writes both.
 
 Costs in the results are in million USD.
 """

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nda.models.gtcep.case import Array, Case
+from nda.models.gtcep.case import Array, Case, Profile
 from nda.models.gtcep.horizon import Horizon
 
 MILLION = 1e6
@@ -17,13 +17,14 @@ class Periods:
     """Operating periods: `hours` is each one's length, and `count` how often it comes in a year.
 
     `factors` has a row for load and then one per profile. `scenario` numbers each period's scenario,
-    and `previous` is the period before it in its day's cycle.
+    `day` its day, and `previous` is the period before it in that day's cycle.
     """
 
     hours: Array
     count: Array
     factors: Array
     scenario: Array
+    day: Array
     previous: Array
     merging: "Merging | None" = None
 
@@ -42,20 +43,24 @@ class Periods:
         member = (labels == distinct[:, None]) * self.weight
         hours = member.sum(axis=1)
         factors, alone = self.factors @ member.T / hours, np.arange(len(hours))
-        return Periods(
-            hours, np.ones(len(hours)), factors, self.scenario[first], alone, Merging(self, group)
-        )
+        places = self.scenario[first], self.day[first], alone
+        return Periods(hours, np.ones(len(hours)), factors, *places, Merging(self, group))
+
+    @property
+    def unmerged(self) -> "Periods":
+        """The periods that these were merged from, or else these."""
+        return self.merging.periods if self.merging else self
 
     @staticmethod
     def joined(days: Sequence["Periods"]) -> "Periods":
         """All periods of several days, one after another."""
-        names = "hours", "count", "factors", "scenario"
+        names = "hours", "count", "factors", "scenario", "day"
         starts = np.cumsum([0, *(len(day.hours) for day in days)])
         previous = np.concatenate([start + day.previous for start, day in zip(starts, days)])
-        hours, count, factors, scenario = (
-            np.hstack([getattr(day, n) for day in days]) for n in names
+        hours, count, factors, scenario, day = (
+            np.hstack([getattr(own, n) for own in days]) for n in names
         )
-        return Periods(hours, count, factors, scenario, previous)
+        return Periods(hours, count, factors, scenario, day, previous)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,22 +114,35 @@ class System:
         )
         self.susceptance = case.base_mva / column(case.lines.values(), "reactance_pu")[~is_link]
         profiles = [plant.profile for plant in case.renewables.values()]
-        self.profile_names = sorted({*profiles, *case.load_profiles.values()})
-        row = {name: 1 + k for k, name in enumerate(self.profile_names)}
+        inflows = [store.inflow_profile for store in case.storage.values()]
+        supply, loads = {*profiles, *filter(None, inflows)}, {*case.load_profiles.values()}
+        # A load is scaled by scenario, so a profile that serves as both has a second row.
+        self.profile_names = sorted(supply | loads) + sorted(supply & loads)
+        row = {name: 1 + self.profile_names.index(name) for name in supply}
         self.factor_row = np.array([row[name] for name in profiles], dtype=int)
+        self.inflow_row = np.array([row[name] if name else -1 for name in inflows], dtype=int)
+        row = {name: 1 + k for k, name in enumerate(self.profile_names)}
         self.load_row = np.array([row.get(case.load_profiles.get(b, ""), 0) for b in case.buses])
-        self.variable_cost = self.horizon.variable_cost[:, self.thermal]
+        self.is_yearly = np.array([store.cycle == "year" for store in case.storage.values()], bool)
+        self.firm_mw = np.nan_to_num(self.max_mw, posinf=0) * [
+            case.credit(asset) for asset in assets
+        ]
+        self.variable_cost = self.horizon.variable_cost[:, self.thermal]  # year, plant, scenario
         emitting = case.emission_price * self.of_thermal("emissions_t_per_mwh")
-        self.energy_cost = self.variable_cost + emitting
+        self.energy_cost = self.variable_cost + emitting[:, None]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A system that release 0.1 pickled lacks some arrays, which follow from its case."""
-        vars(self).update(state if "horizon" in state else vars(System(state["case"])))
+        """A system that an earlier release pickled lacks some arrays, which follow from its case."""
+        vars(self).update(state if "firm_mw" in state else vars(System(state["case"])))
 
     def ties_days(self, year: int) -> bool:
-        """Whether a year has limits on all of a scenario's days together."""
+        """Whether a year has limits on all of a scenario's days together, or stores between them."""
         limits = *self.of_thermal("max_gwh"), *self.of_thermal("take_or_pay_gwh")
-        return bool(np.isfinite([self.max_emissions[year], *limits]).any())
+        return bool(np.isfinite([self.max_emissions[year], *limits]).any() or self.is_yearly.any())
+
+    def costs_differ(self, year: int) -> bool:
+        """Whether a year's fuel prices depend on the scenario."""
+        return bool(np.ptp(self.variable_cost[year], axis=1).any())
 
     def demand(self, year: int, periods: Periods) -> Array:
         """MW by bus and period."""
@@ -134,18 +152,25 @@ class System:
         """One column of the thermal table."""
         return column(self.case.thermal.values(), name)
 
-    def day(self, scenario: str, day: str, weight: float = 1.0) -> Periods:
+    def day(self, year: int, scenario: str, day: str, weight: float = 1.0) -> Periods:
         """The periods of one day, counted `weight` times its days per year."""
-        profile = self.case.profiles[scenario, day]
-        factors = [profile.load, *(profile.availability[name] for name in self.profile_names)]
-        count = np.full(len(profile.hours), weight * self.case.days[day])
-        return Periods(
-            np.asarray(profile.hours, float),
-            count,
-            np.array(factors, dtype=float),
-            np.full(len(count), list(self.case.scenarios).index(scenario)),
-            np.roll(np.arange(len(count)), 1),
-        )
+        profile, index = self.case.profiles[scenario, day], list(self.case.days).index(day)
+        return self.periods(year, scenario, profile, weight * self.case.days[day], index)
+
+    def periods(
+        self, year: int, scenario: str, profile: Profile, count: float, day: int = 0
+    ) -> Periods:
+        """A profile's periods as one cycle, with the load of a scenario."""
+        case, first, size = self.case, self.years[year], len(profile.hours)
+        series = [profile.load, *(profile.availability[name] for name in self.profile_names)]
+        factors = np.array(series, dtype=float)
+        if (first, scenario) in case.scenario_demand:
+            factors[np.unique(self.load_row)] *= (
+                case.energy_gwh(first, scenario) / case.demand[first]
+            )
+        places = np.full(size, list(case.scenarios).index(scenario)), np.full(size, day)
+        hours, previous = np.asarray(profile.hours, float), np.roll(np.arange(size), 1)
+        return Periods(hours, np.full(size, count), factors, *places, previous)
 
     def new_units(self, state: Array) -> Array:
         """How many new units of each asset stand in a state."""

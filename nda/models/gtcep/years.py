@@ -1,6 +1,6 @@
 """A case as an `Expansion`: one period per row of demand and set of scenarios."""
 
-import itertools
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import MISSING, dataclass, fields, is_dataclass, replace
 from typing import Any
@@ -11,12 +11,14 @@ import nda
 from nda.models.builder import Array, Builder
 from nda.models.gtcep.case import Profile
 from nda.models.gtcep.grouping import grouped
-from nda.models.gtcep.limits import YearlyLimits, add_yearly_limits
+from nda.models.gtcep.limits import YearlyLimits, add_margin, add_yearly_limits
 from nda.models.gtcep.network import add_choices
 from nda.models.gtcep.operation import Operation, add_operation
 from nda.models.gtcep.planes import Solved, planes_of
+from nda.models.gtcep.seasons import Seasons, add_seasons
 from nda.models.gtcep.system import Periods, System
 
+logger = logging.getLogger("nda")
 STRUCTURES = "shared", "adaptive", "foresight"
 
 
@@ -26,6 +28,8 @@ class Layout:
 
     days: list[Operation]
     limits: YearlyLimits
+    seasons: list[Seasons]
+    margin: Array
 
 
 class Year:
@@ -33,6 +37,8 @@ class Year:
 
     A block is one day of one scenario, or all its days if yearly limits tie them together.
     """
+
+    floor: Array | None = None  # new units that must stand, by asset
 
     def __init__(self, system: System, index: int, scenarios: Mapping[str, float]) -> None:
         self.system, self.index, self.scenarios = system, index, scenarios
@@ -57,7 +63,9 @@ class Year:
     def days(self, block: int) -> list[Periods]:
         """A block's days, weighted by its scenario."""
         scenario, days = self.blocks[block]
-        return [self.system.day(scenario, day, self.scenarios[scenario]) for day in days]
+        return [
+            self.system.day(self.index, scenario, day, self.scenarios[scenario]) for day in days
+        ]
 
     def formulate(
         self, days: Sequence[Periods], *, committed: bool, share: float = 1.0
@@ -73,9 +81,15 @@ class Year:
         chances = np.array([self.scenarios.get(name, 0.0) for name in system.case.scenarios])
         parts = [(each.periods, each.fleet) for each in operations]
         limits = add_yearly_limits(model, system, year, chances, parts, standing)
+        stores = [(each.periods, each.stores) for each in operations]
+        seasons = add_seasons(model, system, year, stores, standing)
+        margin = add_margin(model, system, year, chances, days, standing)
+        if self.floor is not None:  # a unit stands only if those before it do
+            needed = standing[system.rank < self.floor[system.owner]]
+            model.rows(needed.shape, ">=", 1, (1, needed))
         fixed = share * float(system.fixed_cost @ system.existing[year])
         stage = model.stage(weight=self.weight, state_in=standing, offset=self.weight * fixed)
-        return stage, Layout(operations, limits)
+        return stage, Layout(operations, limits, seasons, margin)
 
     def block(self, index: int) -> nda.Stage:
         """One block, with binary commitment."""
@@ -102,10 +116,11 @@ class Year:
     def relaxation(self, probes: Sequence[Array], allowances: Array) -> nda.Stage:
         """All periods merged into a few groups, without commitment.
 
-        Any grouping is valid that keeps scenarios apart where each has limits of its own.
+        Any grouping is valid that keeps scenarios apart where each has limits or prices of its own.
         """
         periods = Periods.joined([day for k in range(self.block_count) for day in self.days(k)])
-        labels = grouped(periods, periods.scenario * self.tied, probes, allowances)
+        apart = self.tied or self.system.costs_differ(self.index)
+        labels = grouped(periods, periods.scenario * apart, probes, allowances)
         return self.formulate([periods.merged(labels)], committed=False)[0]
 
 
@@ -113,23 +128,43 @@ def as_expansion(system: System, structure: str) -> nda.Expansion:
     """The expansion problem of a structure. Its periods are `Year`s."""
     if structure not in STRUCTURES:
         raise nda.InputError(f"structure must be one of {', '.join(STRUCTURES)}, not {structure!r}")
-    total = sum(system.case.scenarios.values())
-    mix = {name: chance / total for name, chance in system.case.scenarios.items() if chance > 0}
+    case = system.case
+    if case.transitions and structure != "adaptive":
+        logger.warning("transitions.csv is not used, since the structure is not 'adaptive'.")
+    mix = _rescaled(case.scenarios)
+
+    def following(parent: int | None, index: int) -> dict[str, float]:
+        """The chance of each scenario after a period."""
+        if parent is None or (structure == "adaptive" and (index == 1 or not case.transitions)):
+            return mix
+        [seen] = years[parent].scenarios
+        row = {to: chance for (start, to), chance in case.transitions.items() if start == seen}
+        return {seen: 1.0} if structure == "foresight" else _rescaled(row)
+
     years: list[Year] = []
     transitions: list[tuple[int | None, int, float]] = []
     before: Sequence[int | None] = [None]
     for index in range(len(system.years)):
-        together = structure == "shared" or (structure == "adaptive" and index == 0)
-        views = [(mix, 1.0)] if together else [({name: 1.0}, p) for name, p in mix.items()]
-        now = range(len(years), len(years) + len(views))
-        years += [Year(system, index, scenarios) for scenarios, _ in views]
-        if structure == "foresight" and index > 0:
-            transitions += [(parent, child, 1.0) for parent, child in zip(before, now)]
+        first = len(years)
+        if structure == "shared" or (structure == "adaptive" and index == 0):
+            years.append(Year(system, index, mix))
+            transitions.append((before[0], first, 1.0))
         else:
-            pairs = itertools.product(before, zip(now, views))
-            transitions += [(parent, child, p) for parent, (child, (_, p)) in pairs]
-        before = now
+            rows = {parent: following(parent, index) for parent in before}
+            names = [name for name in case.scenarios if any(name in row for row in rows.values())]
+            years += [Year(system, index, {name: 1.0}) for name in names]
+            transitions += [
+                (parent, first + k, row[name])
+                for parent, row in rows.items()
+                for k, name in enumerate(names)
+                if name in row
+            ]
+        before = range(first, len(years))
     return nda.Expansion(system.max_new, years, transitions, _identity(system, structure))
+
+
+def _rescaled(chances: Mapping[str, float]) -> dict[str, float]:
+    return {name: chance / sum(chances.values()) for name, chance in chances.items() if chance > 0}
 
 
 def _identity(system: System, structure: str) -> str:
@@ -148,8 +183,10 @@ def _identity(system: System, structure: str) -> str:
                 for f in fields(value)
             }
             value = {n: v for n, default in usual.items() if (v := getattr(value, n)) != default}
+        if isinstance(value, list | tuple) and all(isinstance(item, str) for item in value):
+            return list(value)
         if isinstance(value, dict):
             return [(key, plain(item)) for key, item in value.items()]
         return value if isinstance(value, str) else np.asarray(value, float).tolist()
 
-    return repr([structure, plain(replace(system.case, name="", assumptions=""))])
+    return repr([structure, plain(replace(system.case, name="", assumptions="", hourly={}))])

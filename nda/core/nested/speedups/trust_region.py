@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from nda.archive import saved_number
 from nda.core.nested.control import Hook, Step
 from nda.core.nested.record import IterationRecord
 from nda.core.nested.training import Training
@@ -51,7 +52,12 @@ class Stabilizer(Hook):
     def restore(self, saved: Mapping[str, Any]) -> None:
         if saved["phase"] is not None:
             self._phase = saved["phase"]
-            vars(self.region).update(saved.get("region", {}))
+            if region := saved.get("region"):
+                numbers = {
+                    n: saved_number(region, n) for n in region.keys() - {"centre", "released"}
+                }
+                centre = None if region["centre"] is None else region["centre"].ravel()
+                vars(self.region).update(region | numbers | {"centre": centre})
 
 
 class TrustRegion:

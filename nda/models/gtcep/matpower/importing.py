@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from nda import InputError
+from nda.arguments import explains_arguments
 from nda.io.tables import as_name
 from nda.models.gtcep.case import Array, Case, Line
 from nda.models.gtcep.matpower.matlab import Network, read_network
@@ -26,9 +27,7 @@ _GROWTH, _YEARS = 0.05, 5
 _LINE_PRICE, _LEAST_LINE_PRICE = 1.5, 5.0  # million USD per MW of rating and unit of reactance
 _LIFETIMES = {"Thermal": 30, "Renewable": 25, "Line": 40}
 _IS_THE_PEAK = re.compile(r"load of (\d+(?:\.\d+)?(?:e[+-]\d+)?) MW is the first year's peak")
-_MADE_UP = (
-    "profiles.csv, days.csv, scenarios.csv: one made-up day in one scenario; `nda days` replaces it"
-)
+_DAYS = "profiles.csv, days.csv, scenarios.csv: "
 
 
 def is_imported(case: Case) -> bool:
@@ -41,10 +40,12 @@ def is_imported(case: Case) -> bool:
 
 def assumptions_with_days(case: Case, keeps_peak: bool, words: str) -> str:
     """A case's assumptions, without those that real days make untrue."""
-    lines = [words if line == _MADE_UP else line for line in case.assumptions.splitlines()]
+    lines = [line for line in case.assumptions.splitlines() if not line.startswith(_DAYS)]
+    lines.append(_DAYS + words)
     return "\n".join(line for line in lines if keeps_peak or not _IS_THE_PEAK.search(line))
 
 
+@explains_arguments
 def from_matpower(path: str | Path) -> tuple[Case, list[str]]:
     """The case for a MATPOWER file (format 2), and the list of assumptions made."""
     path, notes = Path(path), list[str]()
@@ -96,7 +97,7 @@ def from_matpower(path: str | Path) -> tuple[Case, list[str]]:
     assumed = [
         f"demand.csv: {_YEARS} years; the file's load of {peak:g} MW is the first year's peak, "
         f"and demand grows by {_GROWTH:.0%} a year",
-        _MADE_UP,
+        f"{_DAYS}one made-up day in one scenario; `nda days` replaces it",
         "case.toml: " + ", ".join(f"{n} = {v:g}" for n, v in SETTINGS.items() if n != "base_mva"),
         add_candidates(case, peak),
         "lifetime_years of candidates: {Thermal} for thermal plants, {Renewable} for renewables, "
