@@ -80,13 +80,18 @@ def test_118_buses_over_ten_years(benchmark):
     plan(benchmark, ten_years_of_118_buses(), gap=0.03, time_limit=1800)
 
 
-OPTIMA = DATA.parent / "studies" / "optima.csv"
-STUDIES = [line.split(",") for line in OPTIMA.read_text().split()[1:]] if OPTIMA.exists() else []
+STUDIES = [
+    (path.with_name(name), structure, optimum)
+    for path in sorted(DATA.parent.glob("studies*/optima.csv"))
+    for name, structure, optimum in (line.split(",") for line in path.read_text().split()[1:])
+]
 
 
-@pytest.mark.parametrize(("name", "structure", "optimum"), STUDIES)
-def test_studies(benchmark, name, structure, optimum):
-    result = plan(benchmark, OPTIMA.with_name(name), structure=structure, gap=1e-6, workers=1)
+@pytest.mark.parametrize(
+    ("path", "structure", "optimum"), STUDIES, ids=lambda v: getattr(v, "name", v)
+)
+def test_studies(benchmark, path, structure, optimum):
+    result = plan(benchmark, path, structure=structure, gap=1e-6, workers=1)
     assert result.status == "optimal" and result.objective == pytest.approx(float(optimum), 1e-6)
 
 
@@ -95,9 +100,42 @@ def test_structure_to_two_percent(benchmark, structure):
     plan(benchmark, "ieee6", structure=structure, time_limit=600, stop=lambda h: h[-1].gap <= 0.02)
 
 
+@pytest.mark.parametrize("seed", range(1, 6))
 @pytest.mark.parametrize("case", RANGES)
-def test_perturbed_to_one_percent(benchmark, case):
-    plan(benchmark, perturbed(case, 1), gap=0.01, time_limit=600)
+def test_perturbed_to_one_percent(benchmark, case, seed):
+    plan(benchmark, perturbed(case, seed), gap=0.01, time_limit=600)
+
+
+@pytest.fixture
+def rts_2045():
+    if not DATA.is_dir():
+        pytest.skip("needs the public files in NDA_DATA")
+    names = {"load": "regional_Load", "wind": "wind", "solar": "pv"}
+    sums = {name: DATA / "rts-gmlc" / f"DAY_AHEAD_{file}.csv" for name, file in names.items()}
+    return gtcep.representative_days(sums=sums).applied_to(gtcep.load_case(DATA / "rts-2045"))
+
+
+@pytest.mark.parametrize("lines_bind", [True, False])
+def test_hourly_check(benchmark, rts_2045, lines_bind):
+    for line in () if lines_bind else rts_2045.lines.values():
+        line.max_mw = np.inf
+    given = rts_2045, DATA / "rts-2045-plan.csv"
+    result = timed(benchmark, lambda: gtcep.evaluate(*given, hourly=True, workers=2, gap=0.02))
+    benchmark.extra_info["hourly"] = result.hourly
+    unserved = [row["unserved_gwh"] for row in result.hourly]
+    assert lines_bind or unserved == pytest.approx([0, 0, 82.7, 262.1], abs=0.1)
+
+
+def test_planning_for_the_year(benchmark, rts_2045):
+    rows = benchmark.extra_info["hourly"] = plan(
+        benchmark, rts_2045, hourly=True, time_limit=1200
+    ).hourly
+    assert max(row["unserved_gwh"] / row["demand_gwh"] for row in rows) < 5e-4
+
+
+def test_a_yearly_store(benchmark, rts_2045):
+    rts_2045.storage["ldes-16"].cycle = "year"
+    plan(benchmark, rts_2045, gap=0.02, time_limit=300)
 
 
 @pytest.mark.parametrize("case", RANGES)

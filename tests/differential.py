@@ -230,9 +230,9 @@ def verdict(instance, optimum, cuts, solver):
     return "solved" if result.status in ("optimal", "infeasible") else "open"
 
 
-def trial(seed):
+def trial(seed, method=None):
     """The verdicts on one problem and on its transformed twin. Seeds cover all combinations."""
-    instance, (cuts, solver) = Instance(seed), METHODS[seed // 12 % len(METHODS)]
+    instance, (cuts, solver) = Instance(seed), method or METHODS[seed // 12 % len(METHODS)]
     optimum = instance.optimum()
     while not (twin := instance.transformed(optimum < np.inf)).fits():
         pass

@@ -9,7 +9,7 @@ import numpy as np
 
 import nda
 from nda.models import gtcep
-from tests.models.small import ADDITIONS, Plain, small_case, with_additions
+from tests.models.small import ADDITIONS, FORMAT_3, Plain, small_case, with_additions, with_format_3
 from tests.support import RandomProgram
 
 GAP = 1e-6
@@ -47,6 +47,8 @@ def planning(seed):
     with_additions(case, chosen)
     if rng.random() < 0.5:
         case.days, case.profiles = days
+    elif later := [name for name in FORMAT_3 if rng.random() < 0.3]:
+        with_format_3(case, later)
     for day in case.profiles.values():
         day.load, day.hours = (
             day.load[:periods],

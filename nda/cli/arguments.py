@@ -203,6 +203,11 @@ def _add_run_options(add: Any, gap: float) -> None:
     )
     add("--workers", type=int, default=1, metavar="N", help="local worker processes (default: 1)")
     add("--scheduler", metavar="ADDRESS", help="use the workers of this Dask scheduler")
+    add(
+        "--hourly",
+        action="store_true",
+        help="check a case's plan on every hour of the year; solve then mends it too",
+    )
     add("--structure", choices=STRUCTURES, help="what a case's planner knows (default: shared)")
     add(
         "--out",

@@ -44,9 +44,16 @@ def solve(args: Namespace, console: Console) -> int:
         case = gtcep.load_case(args.input)
         _refuse_sampling_flags(args, "a planning case")
         options |= {"method": args.method, "structure": args.structure or "shared"}
+        options["hourly"] = args.hourly
         return _run(args, console, lambda **common: gtcep.solve(case, **options, **common))
-    if args.structure is not None or args.method in ("priced", "master"):
-        flag = "--structure" if args.structure else f"--method {args.method}"
+    if args.structure is not None or args.hourly or args.method in ("priced", "master"):
+        flag = (
+            "--structure"
+            if args.structure
+            else "--hourly"
+            if args.hourly
+            else f"--method {args.method}"
+        )
         raise nda.InputError(
             f"{flag} applies to planning cases, and {args.input} is a problem file"
         )
@@ -129,7 +136,7 @@ def _replay(result: nda.Result, args: Namespace) -> nda.Simulation:
 def evaluate(args: Namespace, console: Console) -> int:
     """`nda evaluate`."""
     options = {"structure": args.structure or "shared", "scenarios": args.scenarios}
-    method = functools.partial(gtcep.evaluate, args.input, args.plan, **options)
+    method = functools.partial(gtcep.evaluate, args.input, args.plan, hourly=args.hourly, **options)
     return _run(args, console, method, needs_value=True)
 
 

@@ -34,14 +34,16 @@ class Console(logging.Handler):
     """Standard error: warnings, and progress as one live line on a terminal or else plain lines."""
 
     def __init__(self) -> None:
-        super().__init__(logging.WARNING)
+        super().__init__(logging.INFO)
+        logging.getLogger("nda.progress").setLevel(logging.INFO)
         self._live, self._started = sys.stderr.isatty(), time.monotonic()
         self._line, self._printed = "working", -math.inf
         self._done = threading.Event()
         self._ticker = threading.Thread(target=self._tick, daemon=True)
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._write(f"warning: {printable(record.getMessage())}\n")
+        if (warns := record.levelno >= logging.WARNING) or record.name == "nda.progress":
+            self._write(f"{'warning: ' * warns}{printable(record.getMessage())}\n")
 
     def __enter__(self) -> Self:
         if self._live:

@@ -2,10 +2,11 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from nda.models.gtcep import PlanResult
+from nda.models.gtcep.year_check import misleading_years
 
 _NOTHING_GWH = _NOTHING_MUSD = 5e-4  # less than this is a solver's rounding
 
@@ -14,8 +15,11 @@ def answers(result: PlanResult) -> dict[str, str]:
     """Sentences by topic."""
     return {
         "What is built": _built(result),
-        "Unserved energy": shortage(result) or "All demand is served, in every scenario.",
+        "Unserved energy": shortage(result)
+        or "All demand is served on the case's days, in every scenario.",
+        "The whole year": whole_year(result),
         **_reserve(result),
+        **_cautions(result),
         "Emissions": _emissions(result),
         "Renewables": _renewables(result),
         "Cost and proof": guarantee(result),
@@ -37,7 +41,7 @@ def guarantee(result: PlanResult) -> str:
     return (
         f"{cost} It is proven that no {subject} costs less than {least:,.1f} million, so the very best "
         f"one could save at most {most:,.1f} million: a gap of {percent_gap(result)}.{other} The proof "
-        "holds for the model and data given, and not for whether the forecasts come true."
+        "holds for the model and the days given, and not for whether the forecasts come true."
     )
 
 
@@ -114,6 +118,60 @@ def shortage(result: PlanResult) -> str:
         f"{worst['bus']}, in year {worst['year']}, scenario {worst['scenario']}, day {worst['day']}, "
         f"period {worst['period']}. Each MWh of it is charged at {result.case.value_of_lost_load:,g} USD."
     )
+
+
+def whole_year(result: PlanResult) -> str:
+    """What the hourly check has found, or that it is missing."""
+    if not result.hourly:
+        how = (
+            "--hourly does that." if result.case.hourly else "`nda days` and then --hourly do that."
+        )
+        return (
+            "The hourly check is missing: this plan has been run on the case's days only, and a whole "
+            f"year can hold blackouts and emissions that they do not show. {how}"
+        )
+    amounts = [
+        f"{gwh(row['unserved_gwh'])} in year {row['year']} (the days show {gwh(row['days_unserved_gwh'])})"
+        for row in result.hourly
+        if row["unserved_gwh"] > _NOTHING_GWH
+    ]
+    years = misleading_years(result.case, list(result.hourly))
+    return (
+        "Run through every hour, the plan "
+        + (f"leaves unserved {joined(amounts)}. " if amounts else "serves all demand. ")
+        + (
+            f"The days mislead in year {joined(years)}. "
+            if years
+            else "The days and the year agree. "
+        )
+        + "This check is optimistic, since it has no commitment, minimum output, ramps or reserve."
+    )
+
+
+def _cautions(result: PlanResult) -> dict[str, str]:
+    """What holds in the model, and would surprise an operator."""
+
+    def years(table: str, holds: Callable[[Any], bool]) -> str:
+        return joined(list(dict.fromkeys(row["year"] for row in result.table(table) if holds(row))))
+
+    angle = result.case.max_angle_degrees
+    found = {
+        "Planning margin": (
+            years(
+                "costs", lambda r: r["kind"] == "capacity shortfall" and r["musd"] > _NOTHING_MUSD
+            ),
+            "Firm capacity falls short of the margin in year {}, which is paid for.",
+        ),
+        "Angle limit": (
+            years("unserved", lambda r: abs(r["angle_degrees"]) > angle * (1 - 1e-6)),
+            "The limit on angles is reached in year {}, so it may hold flows back more than the lines do.",
+        ),
+        "Storage": (
+            years("storage_operation", lambda r: min(r["charge_mw"], r["discharge_mw"]) > 1e-3),
+            "Storage charges and discharges at once in year {}, which disposes of surplus energy.",
+        ),
+    }
+    return {topic: words.format(when) for topic, (when, words) in found.items() if when}
 
 
 def _reserve(result: PlanResult) -> dict[str, str]:

@@ -10,7 +10,8 @@ from nda import InputError, Iteration, Result, SplitResult, Summary
 from nda.arguments import explains_arguments
 from nda.io.tables import csv_text
 from nda.io.text import make_folder, write_files
-from nda.models.gtcep import PlanResult
+from nda.models.gtcep import PlanResult, year_check
+from nda.models.gtcep.matpower.importing import standing_assumptions
 from nda.models.gtcep.plan import Plan
 from nda.report.answers import answers
 from nda.report.page import render_report
@@ -43,9 +44,10 @@ def summary(result: Summary) -> dict[str, Any]:
         figures["evaluated"] = result.evaluated
         if result.costs:
             figures |= {"plan": result.plan, "years": result.table("years")}
+            figures |= {"hourly": list(result.hourly)} if result.hourly else {}
             figures |= {
                 "answers": answers(result),
-                "assumptions": result.case.assumptions.splitlines(),
+                "assumptions": standing_assumptions(result.case),
             }
     return figures
 
@@ -76,6 +78,8 @@ def write_results(result: Summary, folder: str | os.PathLike[str]) -> list[Path]
         for name, columns in Plan.COLUMNS.items():
             branch = [] if result.structure == "shared" else ["branch"]
             texts[f"{name}.csv"] = csv_text([*columns, *branch], result.table(name))
+        if result.hourly or (folder / "hourly_check.csv").exists():  # which is another plan's
+            texts["hourly_check.csv"] = csv_text(year_check.COLUMNS, result.hourly)
         texts["report.html"] = render_report(result)
     elif isinstance(result, Result) and result.decisions:
         texts["decisions.csv"] = csv_text(

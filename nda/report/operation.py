@@ -1,6 +1,8 @@
 """The cards on how a plan is run: its mix of plants, a day's dispatch, prices and line loading."""
 
 import bisect
+import itertools
+import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,6 +16,20 @@ _MOST_SERIES, _MOST_LINES = 8, 12
 _BANDS = 10, 25, 40, 60, 100  # USD/MWh, by which many thermal plants are grouped
 _UNSERVED, _OTHER, _STORAGE = "unserved energy", "all other plants", "storage"
 _FIXED_COLOURS = {_OTHER: COLOURS[-2], _STORAGE: "#24324a", _UNSERVED: COLOURS[-1]}
+_USUAL = {
+    "coal": "#3d3d3d",
+    "lignite": "#7a5230",
+    "gas ccgt": "#e0793b",
+    "ocgt peaker": "#f0b088",
+    "oil diesel": "#9c6644",
+    "nuclear": "#b05fa8",
+    "hydro water reservoir": "#2f6690",
+    "wind": "#4fb3c8",
+    "solar pv": "#e8c22e",
+    "biomass geothermal": "#3f9c6d",
+    "battery": "#8e6bb0",
+    "hydrogen": "#d77fa1",
+}
 
 
 def sums_by(
@@ -55,22 +71,35 @@ def _kinds(case: Case) -> dict[str, str]:
         many = len(case.thermal) > _MOST_SERIES
         kinds[plant.name] = f"thermal, {band} USD/MWh" if many else plant.name
     kinds |= {plant.name: f"{plant.profile} (renewable)" for plant in case.renewables.values()}
-    return kinds | {store.name: _STORAGE for store in case.storage.values()}
+    kinds |= {s.name: "hydro" if s.inflow_profile else _STORAGE for s in case.storage.values()}
+    return kinds | {a.name: a.technology for a in case.assets if a.technology and a.name in kinds}
+
+
+def _usual_colour(kind: str) -> str | None:
+    words = re.findall("[a-z]+", kind.lower())
+    return next(
+        (colour for names, colour in _USUAL.items() if set(words) & set(names.split())), None
+    )
 
 
 def mixes(result: PlanResult) -> list[str]:
     """Capacity, energy, and the hardest day's dispatch, in the same colours."""
     case, kinds = result.case, _kinds(result.case)
     supply = result.table("dispatch") + result.table("unserved")
-    made = [row for row in supply if kinds.get(row.get("asset", "")) != _STORAGE]
+    stores = {store.name for store in case.storage.values() if not store.inflow_profile}
+    made = [row for row in supply if row.get("asset") not in stores]
     energy: Counter[str] = Counter()
     for row in made:
         if "asset" in row:
             energy[kinds[row["asset"]]] += row["output_mw"] * row["hours_per_year"]
-    shown = dict(energy.most_common(_MOST_SERIES))
-    colours = (
-        dict(zip(dict.fromkeys(k for k in kinds.values() if k in shown), COLOURS)) | _FIXED_COLOURS
-    )
+    named = {asset.technology for asset in case.assets}
+    shown = {*dict(energy.most_common(_MOST_SERIES)), *named}
+    colours: dict[str, Any] = dict.fromkeys(kind for kind in kinds.values() if kind in shown)
+    for kind in colours:
+        usual = _usual_colour(kind)
+        colours[kind] = None if usual in colours.values() else usual
+    spare = itertools.cycle([c for c in COLOURS[:-2] if c not in colours.values()] or COLOURS)
+    colours = {kind: colour or next(spare) for kind, colour in colours.items()} | _FIXED_COLOURS
 
     def chart(rows: Rows, label: str, labels: Sequence[Any], value: Any, unit: str) -> str:
         def series(row: Any) -> str:

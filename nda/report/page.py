@@ -8,7 +8,10 @@ from typing import Any
 from nda import InputError, NdaError, Result
 from nda.models.gtcep import Line, PlanResult
 from nda.models.gtcep.horizon import Horizon, assets_in
+from nda.models.gtcep.matpower.importing import standing_assumptions
 from nda.models.gtcep.plan import GROUPS
+from nda.models.gtcep.year_check import misleading_years
+from nda.report import outlook
 from nda.report.answers import answers, guarantee, joined, percent_gap, shortage, shortages
 from nda.report.charts import COLOURS, stacked, steps
 from nda.report.general import render_result
@@ -37,15 +40,21 @@ def render_report(result: PlanResult | Result) -> str:
         f"{name}, million USD": f"{cost:,.1f}"
         for name, cost in {"total cost": result.objective, **result.costs}.items()
     }
+    if math.isfinite(per_mwh := outlook.cost_per_mwh(result)):
+        figures["USD per MWh of demand"] = f"{per_mwh:,.1f}"
     if math.isfinite(result.gap) and not result.evaluated:
         figures["at most above the best possible"] = percent_gap(result)
     told, warning = answers(result), ""
     if shortage(result):
         warning = f'<p class="warning" role="alert"><b>Warning.</b> {escape(told.pop("Unserved energy"))}</p>'
+    if misleading_years(result.case, list(result.hourly)):
+        warning += f'<p class="warning" role="alert"><b>Warning.</b> {escape(told.pop("The whole year"))}</p>'
     listed = "".join(f"<dt>{topic}</dt><dd>{escape(words)}</dd>" for topic, words in told.items())
     cards = [
-        *(_years(result), *_shortages(result), _builds(result), _network(result), *mixes(result)),
-        *(prices(result), loading(result), _costs(result), _bounds(result), _assumptions(result)),
+        *(_years(result), *outlook.hourly_check(result), *_shortages(result), _builds(result)),
+        *(_network(result), outlook.adequacy(result), *mixes(result)),
+        *(*outlook.seasonal_levels(result), prices(result), loading(result), _costs(result)),
+        *(outlook.investment(result), _bounds(result), _assumptions(result)),
     ]
     return page(
         f"Expansion plan: {result.case.name}", figures, f"{warning}<dl>{listed}</dl>", cards
@@ -62,14 +71,7 @@ def _years(result: PlanResult) -> str:
         "renewable_share": ("Renewable share", ".1%"),
         "curtailed_gwh": ("Curtailed, GWh", ",.1f"),
     }
-    rows = [
-        [
-            "none" if row[name] is None else format(row[name], form)
-            for name, (_, form) in columns.items()
-        ]
-        for row in result.table("years")
-    ]
-    body = table([words for words, _ in columns.values()], rows, 1)
+    body = outlook.figures_table(result.table("years"), columns)
     return card(
         "Year by year", "For one year of each period, averaged over the scenarios.", body, wide=True
     )
@@ -116,6 +118,7 @@ def _costs(result: PlanResult) -> str:
         result.table("costs"), lambda r: r["kind"], "year", years, lambda r: r["expected_musd"]
     )
     colours = dict(zip(GROUPS, COLOURS)) | {"unserved energy": COLOURS[-1]}
+    colours["capacity shortfall"] = "#24324a"
     return card(
         "Costs",
         "Discounted and expected; the bars add up to the total cost.",
@@ -144,18 +147,29 @@ def _assumptions(result: PlanResult) -> str:
     end = case.years[-1] + Horizon(case).lengths[-1] - 1
     whole = [a.name for a in case.assets if a.max_new and a.price and a.lifetime_years is None]
     days = [f"{day} ({'once' if n == 1 else f'{n:.4g} times'})" for day, n in case.days.items()]
+    yearly = [store.name for store in case.storage.values() if store.cycle == "year"]
     lines = [
         f"The horizon runs from year {case.years[0]} to year {end}, with building in "
         f"{joined(case.years)}. Costs are discounted at {100 * case.discount_rate:g}% a year.",
         f"{_STRUCTURES[result.structure]} The scenarios are "
         f"{joined([f'{name} ({chance:.0%})' for name, chance in case.scenarios.items()])}.",
         f"A year is made of the days {joined(days)}. Each is a cycle, so storage carries nothing "
-        "from one day to another.",
+        "from one day to another" + (f", except for {joined(yearly)}." if yearly else "."),
         f"Unserved energy costs {case.value_of_lost_load:,g} USD/MWh. The reserve is "
         f"{100 * case.reserve_fraction:g}% of demand, and a shortfall "
         + ("is not allowed." if short is None else f"costs {short:,g} USD/MWh."),
         "Power flows are linearised and have no losses.",
     ]
+    if case.transitions and result.structure == "adaptive":
+        lines.append(
+            "From the third period on, scenarios follow each other as transitions.csv says."
+        )
+    if case.planning_margin is not None:
+        cost = case.capacity_shortfall_cost
+        lines.append(
+            f"Firm capacity is {case.planning_margin:.0%} above the peak, and a shortfall "
+            + ("is not allowed." if cost is None else f"costs {cost:,g} USD per kW and year.")
+        )
     if case.emission_price:
         lines.append(f"Emissions cost {case.emission_price:,g} USD a tonne.")
     if case.max_emissions and case.emission_excess_cost is not None:
@@ -165,6 +179,10 @@ def _assumptions(result: PlanResult) -> str:
             f"{len(whole)} of the candidates, such as {whole[0]}, have no lifetime_years. Their whole "
             "price counts however late they are built, which tells against building late."
         )
-    items = "".join(f"<li>{escape(line)}</li>" for line in (*lines, *case.assumptions.splitlines()))
-    note = "The case's settings" + ", and then its ASSUMED.txt" * bool(case.assumptions) + "."
+    items = "".join(f"<li>{escape(line)}</li>" for line in (*lines, *standing_assumptions(case)))
+    note = (
+        "The case's settings"
+        + ", and then what ASSUMED.txt recorded when it was made" * bool(case.assumptions)
+        + "."
+    )
     return card("Assumptions", note, f"<ul>{items}</ul>", wide=True)

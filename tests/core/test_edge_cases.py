@@ -187,4 +187,4 @@ def test_a_sampled_run_says_when_the_clock_left_it_without_an_estimate():
     assert result.status == "time_limit" and result.estimate is None and result.objective is None
     assert "no time was left to simulate" in result.message
     finished = nda.solve(hydrothermal(5, 3), sampling=True, max_iterations=2)
-    assert finished.message == "the objective is a statistical estimate"
+    assert finished.message.endswith("; the objective is a statistical estimate")

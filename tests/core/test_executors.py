@@ -43,7 +43,10 @@ def test_workers_change_no_optimum_and_runs_repeat(count):
         (program.problem(), program.optimum()),
         (lp := random_lp(1, outcomes=7), nda.solve_extensive(lp).objective),
     ):
-        runs = [nda.solve(problem, executor=nda.ProcessExecutor(count), gap=1e-8) for _ in range(2)]
+        options = {"gap": 1e-8, "max_iterations": 500}  # with which no race goes by the clock
+        runs = [
+            nda.solve(problem, executor=nda.ProcessExecutor(count), **options) for _ in range(2)
+        ]
         assert_solved(runs[0], optimum)
         first, second = (
             [(h.lower_bound, h.upper_bound, h.cuts_added) for h in r.history] for r in runs

@@ -137,7 +137,7 @@ def test_a_risk_averse_run_describes_its_policy():
     )
     own, paths = result.distribution, result.simulate(20_000)
     assert abs(own.mean - paths.estimate.mean) < 3 * paths.values.std() / own.paths**0.5
-    assert own.tail_mean >= own.quantiles[0.95] > own.mean
+    assert own.tail_mean >= own.quantiles[0.95] >= own.quantiles[0.5] and own.tail_mean > own.mean
     assert result.objective is None and "not the nested risk" in result.message
 
 

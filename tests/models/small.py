@@ -5,6 +5,7 @@ import itertools
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.sparse import coo_array
 
 from nda.models.gtcep import Case, Line, Profile, Renewable, Storage, Thermal
 
@@ -156,6 +157,46 @@ def with_additions(case, additions):
     return case
 
 
+FORMAT_3 = "yearly", "reservoir", "margin", "futures"
+
+
+def with_format_3(case, additions):
+    """Give a case that has two days some of what format 3 adds. Its year has twelve dates."""
+    own = {
+        "bus": "b",
+        "existing": 1,
+        "max_new": 1,
+        "charge_efficiency": 0.9,
+        "discharge_efficiency": 0.8,
+    }
+    case.days, case.calendar = (
+        {"d": 8.0, "e": 4.0},
+        {"": list("dddeddeeeddd"), "s1": list("eeeedddddddd")},
+    )
+    case.calendar = {s: dates for s, dates in case.calendar.items() if s in ("", *case.scenarios)}
+    case.value_of_lost_load = 20_000.0
+    if "yearly" in additions:
+        case.storage["cavern"] = Storage(
+            name="cavern", max_mw=30, max_mwh=900, investment_per_kw=3, cycle="year", **own
+        )
+    if "reservoir" in additions:
+        fed = {"inflow_profile": "river", "investment_per_kw": 40, **own}
+        case.storage["lake"] = Storage(
+            name="lake", max_mw=20, max_mwh=500, cycle="year", max_charge_mw=0, **fed
+        )
+        case.storage["pond"] = Storage(name="pond", max_mw=10, max_mwh=40, max_charge_mw=3, **fed)
+        for (_, day), profile in case.profiles.items():
+            profile.availability["river"] = np.full(len(profile.hours), 0.1 if day == "d" else 2.5)
+    if "margin" in additions:
+        case.planning_margin, case.capacity_shortfall_cost = 0.6, 300.0
+        case.renewables["wind"].capacity_credit, case.thermal["old"].capacity_credit = 0.3, 0.8
+    if "futures" in additions:
+        last, scenario = case.years[-1], list(case.scenarios)[-1]
+        case.scenario_demand = {(last, scenario): 1.3 * case.demand[last]}
+        case.scenario_costs = {(2025, "old", scenario): 200.0, (last, "quick", "s0"): 15.0}
+    return case
+
+
 class Plain:
     """The shared-plan model with one variable per unit and big-M lines, solved by scipy."""
 
@@ -187,14 +228,65 @@ class Plain:
                     before[asset.name, unit] = x
                     stands[asset.name].append(x)
             for scenario, chance in case.scenarios.items():
-                self.made = {name: [] for name in case.thermal}
+                self.made, self.gains, self.peak = {name: [] for name in case.thermal}, {}, 0
+                for name in case.thermal:
+                    prices = [
+                        (y, 0, own.get("variable_cost"))
+                        for (y, n), own in case.prices.items()
+                        if n == name
+                    ]
+                    prices += [
+                        (y, 1, v)
+                        for (y, n, s), v in case.scenario_costs.items()
+                        if (n, s) == (name, scenario)
+                    ]
+                    prices = [
+                        price for price in prices if price[0] <= year and price[2] is not None
+                    ]
+                    self.now[name].variable_cost = (
+                        max(prices)[2] if prices else case.thermal[name].variable_cost
+                    )
+                gwh = case.scenario_demand.get((year, scenario), case.demand[year])
                 for day, count in case.days.items():
+                    self.day = day
                     profile, weight = case.profiles[scenario, day], discount * chance * count / 1e6
-                    self.operate(case.demand[year] * 1000 / 8760, profile, stands, weight, count)
+                    self.operate(gwh * 1000 / 8760, profile, stands, weight, count)
                 self.limit(year, stands, discount * chance)
+                self.through_the_year(case.calendar.get(scenario, case.calendar.get("")), stands)
+
+    def through_the_year(self, dates, stands):
+        """Every step of every date has a level of its own."""
+        for (name, k), gains in self.gains.items():
+            g, steps = (
+                self.case.storage[name],
+                [(t, gain) for day in dates for t, gain in enumerate(gains[day])],
+            )
+            after, before = ([self.new() for _ in steps] for _ in range(2))
+            for n, (t, gain) in enumerate(steps):
+                spill = np.inf if g.inflow_profile and t == 0 else 0
+                self.rule([(1, after[n - 1]), (-1, before[n])], 0, spill)
+                self.rule([(1, before[n]), *gain, (-1, after[n])], 0, 0)
+                self.rule([(1, after[n]), (-g.max_mwh, stands[name][k])], high=0)
 
     def limit(self, year, stands, weight):
         case, emitted = self.case, []
+        if case.planning_margin is not None:
+            firm = [
+                (
+                    a.max_mw
+                    * (
+                        not isinstance(a, Renewable)
+                        if a.capacity_credit is None
+                        else a.capacity_credit
+                    ),
+                    x,
+                )
+                for a in case.assets
+                if not isinstance(a, Line)
+                for x in stands[a.name]
+            ]
+            short = self.new(weight * case.capacity_shortfall_cost / 1000)
+            self.rule([*firm, (1, short)], (1 + case.planning_margin) * self.peak)
         for name, gwh in self.made.items():
             g = self.now[name]
             emitted += [(hours * g.emissions_t_per_mwh / 1e3, p) for hours, p in gwh]
@@ -222,6 +314,7 @@ class Plain:
             for bus, share in case.buses.items()
         }
         load = sum(loads.values())
+        self.peak = max(self.peak, *load)
         net = {(bus, t): [] for bus in case.buses for t in periods}
         reserve = [
             [(1, self.new(weight * hours[t] * case.reserve_shortfall_cost))] for t in periods
@@ -253,7 +346,7 @@ class Plain:
                     reserve[t].append((1, r))
                     self.made[g.name].append((count * hours[t] / 1e3, p[t]))
         for g in case.storage.values():
-            for x in stands[g.name]:
+            for k, x in enumerate(stands[g.name]):
                 into, out, level = ([self.new() for _ in periods] for _ in range(3))
                 for t in periods:
                     self.rule([(1, into[t]), (1, out[t]), (-g.max_mw, x)], high=0)
@@ -262,7 +355,16 @@ class Plain:
                         (hours[t] * g.charge_efficiency, into[t]),
                         (-hours[t] / g.discharge_efficiency, out[t]),
                     ]
-                    self.rule([(1, level[t - 1]), *gain, (-1, level[t])], 0, 0)
+                    if g.max_charge_mw is not None:
+                        self.rule([(1, into[t]), (-g.max_charge_mw, x)], high=0)
+                    if g.inflow_profile:
+                        gain.append((hours[t], river := self.new()))
+                        most = g.max_mw * profile.availability[g.inflow_profile][t]
+                        self.rule([(1, river), (-most, x)], high=0)
+                    if g.cycle == "year":
+                        self.gains.setdefault((g.name, k), {}).setdefault(self.day, []).append(gain)
+                    else:
+                        self.rule([(1, level[t - 1]), *gain, (-1, level[t])], 0, 0)
                     net[g.bus, t] += [(1, out[t]), (-1, into[t])]
         for g, t in itertools.product(case.renewables.values(), periods):
             net[g.bus, t].append((1, p := self.new()))
@@ -296,10 +398,8 @@ class Plain:
 
     def optimum(self):
         c, low, high, integer = zip(*self.columns)
-        A = np.zeros((len(self.rows), len(c)))
-        for row, (terms, _, _) in zip(A, self.rows):
-            for value, column in terms:
-                row[column] += value
+        values, *places = zip(*((v, k, j) for k, row in enumerate(self.rows) for v, j in row[0]))
+        A = coo_array((np.array(values, float), places), shape=(len(self.rows), len(c)))
         rules = LinearConstraint(A, *list(zip(*self.rows))[1:])
         return milp(
             c,

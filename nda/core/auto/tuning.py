@@ -39,7 +39,7 @@ CLOSING_MARGIN = 2
 # longer, and for at most a share of the time limit.
 HEAD_START, HEAD_START_PER_ENTRY, HEAD_START_SHARE = 1.5, 4e-5, 0.25
 # The extensive form's usual share of the time, with which it takes under 1.5 times as long as alone.
-USUAL_SHARE = 0.72
+USUAL_SHARE = 0.78
 # What is left to the one that is losing, so that it can come back.
 LOSERS_SHARE = 0.1
 # The decomposition is losing if its gap is this many times the other's.

@@ -18,10 +18,7 @@ from nda.core.passes import monte_carlo
 from nda.errors import TimeUp
 from nda.solvers.protocol import Array
 
-_GAP_PATHS, _GAP_SHARE = (
-    50,
-    0.4,
-)  # for the gap's estimate, and the share of the time that it may take
+_GAP_PATHS, _GAP_SHARE = 50, 0.4  # for the gap's estimate, and the share of the time that it gets
 _FEW_PATHS = 30  # on a cycle, for which there must be time, or they are cut short
 
 
@@ -93,10 +90,13 @@ class Standing:
 def _sample(run: Training, costs: estimation.Costs, request: Request, wanted: int) -> Array:
     """Independent samples: as many as the deadline allows, in growing batches so that it wastes little."""
     totals, growth = np.zeros(0), 10 if request.limits.deadline == math.inf else 1
+    rng = run.rng
+    if run.options.risk is not None:  # so that a resumed run draws what an unbroken one would
+        rng = np.random.default_rng([run.options.seed, 4, len(run.progress.history)])
     with contextlib.suppress(TimeUp):
         while len(totals) < wanted:
             count = min(max(growth * len(totals), 4), wanted - len(totals))
-            totals = np.append(totals, costs(run.graph, run.evaluator, request, count, run.rng))
+            totals = np.append(totals, costs(run.graph, run.evaluator, request, count, rng))
     return totals
 
 

@@ -25,7 +25,12 @@ class Fleet:
 
 
 def add_relaxed(
-    model: Builder, system: System, year: int, periods: Periods, standing: Array, reserve: Array
+    model: Builder,
+    system: System,
+    year: int,
+    periods: Periods,
+    standing: Array,
+    reserve: Array | None,
 ) -> Fleet:
     """Output limited by standing capacity alone; all spare capacity counts as reserve."""
     assets = system.thermal
@@ -34,11 +39,12 @@ def add_relaxed(
     cost = system.energy_cost[year][:, periods.scenario] * periods.weight / MILLION
     output = model.columns(cost.shape, cost=cost, ub=(max_mw * size)[:, None])
     limit_by_standing(model, system, year, assets, output, max_mw[:, None], standing)
-    spare = model.columns(1, lb=max_mw @ existing, ub=max_mw @ existing)
-    units = np.isin(system.owner, assets)
-    model.add(reserve, 1, spare)
-    model.add(reserve, system.max_mw[system.owner[units], None], standing[units, None])
-    model.add(reserve, -1, output)
+    if reserve is not None:
+        spare = model.columns(1, lb=max_mw @ existing, ub=max_mw @ existing)
+        units = np.isin(system.owner, assets)
+        model.add(reserve, 1, spare)
+        model.add(reserve, system.max_mw[system.owner[units], None], standing[units, None])
+        model.add(reserve, -1, output)
     return Fleet(assets, np.zeros_like(assets), size, output, output[:0], output[:0])
 
 

@@ -1,6 +1,7 @@
 """Costing a plan that the planner wrote."""
 
 import logging
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,17 +11,19 @@ import numpy as np
 
 import nda
 from nda.arguments import explains_arguments
-from nda.errors import nearest
+from nda.errors import check_number, nearest
 from nda.io.tables import Fault, FaultsError, Table, as_name
 from nda.models.gtcep.case import Array, Case
 from nda.models.gtcep.loading import Source
-from nda.models.gtcep.plan import branches
+from nda.models.gtcep.plan import Plan, branches
 from nda.models.gtcep.planning import PlanResult, as_result, checked
 from nda.models.gtcep.saving import case_files
 from nda.models.gtcep.system import System
+from nda.models.gtcep.year_check import YearCheck, require_hours
 from nda.models.gtcep.years import as_expansion
 
 logger = logging.getLogger("nda")
+_DAYS_SHARE = 0.3  # of a time limit, if the hourly check follows
 _TAKEN = "scenarios", "days", "profiles", "calendar", "hourly", "transitions"
 _TAKEN_FILES = [f"{name}.csv" for name in _TAKEN]
 _COLUMNS = "year", "asset", "new_units"
@@ -34,25 +37,21 @@ def evaluate(
     structure: str = "shared",
     scenarios: Case | Source | None = None,
     gap: float = 1e-3,
+    hourly: bool = False,
     **options: Any,
 ) -> PlanResult:
     """Cost a plan, given as a file or as rows, with binary commitment. Broken rules are errors.
 
     `scenarios` is another case, whose scenarios, days and profiles replace this one's. The options
-    are `solver`, `time_limit`, `workers` and `executor`.
+    are `solver`, `time_limit`, `workers` and `executor`. With `hourly`, the plan is also run through
+    every hour of the year.
     """
     case = checked(case)
     if scenarios is not None:
         other = checked(scenarios)
         own, theirs = case_files(case), case_files(other)
         unused = {name for name in (*own, *theirs) if own.get(name) != theirs.get(name)}
-        if unused := unused - {
-            "scenarios.csv",
-            "days.csv",
-            "profiles.csv",
-            "case.toml",
-            "ASSUMED.txt",
-        }:
+        if unused := unused - {*_TAKEN_FILES, "case.toml", "ASSUMED.txt"}:
             logger.warning(
                 "Only the other case's scenarios, days and profiles are used. It differs in %s too; "
                 "to use all of it, evaluate the plan on that case.",
@@ -68,8 +67,36 @@ def evaluate(
     system = System(case)
     expansion = as_expansion(system, structure)
     units = _units(table, system, expansion, structure)
+    if hourly:
+        return _on_days_and_year(case, expansion, structure, units, options | {"gap": gap})
     found = nda.cost_expansion(expansion, units, gap=gap, **options)
     return as_result(found, expansion, structure, evaluated=True)
+
+
+def _on_days_and_year(
+    case: Case, expansion: nda.Expansion, structure: str, units: Array, options: dict[str, Any]
+) -> PlanResult:
+    require_hours(case)
+    started, limit = time.time(), options.get("time_limit")
+    if limit is not None:
+        check_number("time_limit", limit, 0)
+    check = YearCheck(expansion, options, np.inf if limit is None else started + limit)
+    found = nda.cost_expansion(
+        expansion, units, **options | {"time_limit": limit and _DAYS_SHARE * limit}
+    )
+    result = as_result(found, expansion, structure, evaluated=True)
+    if result._plan is None or found.status == "interrupted":
+        return result
+    try:
+        nodes, ending = check.nodes(units), nda.Status.TIME_LIMIT
+    except KeyboardInterrupt:
+        nodes, ending = None, nda.Status.INTERRUPTED
+    result = replace(result, seconds=time.time() - started)
+    if nodes is None:
+        return replace(result, status=ending, message="the run ended before the hourly check did")
+    return replace(
+        result, hourly=check.rows(nodes, Plan(expansion, structure, units, found.operation))
+    )
 
 
 def _units(table: Table, system: System, expansion: nda.Expansion, structure: str) -> Array:

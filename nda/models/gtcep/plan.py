@@ -44,7 +44,7 @@ class Plan:
 
     COLUMNS: ClassVar[dict[str, tuple[str, ...]]] = {
         "plan": ("year", "asset", "new_units"),
-        "capacity": ("year", "asset", "kind", "units", "mw", "probability"),
+        "capacity": ("year", "asset", "kind", "units", "mw", "probability", "technology"),
         "costs": ("year", "kind", "group", "musd", "expected_musd"),
         "years": YEAR_COLUMNS,
         "dispatch": (*_WHEN, "asset", "unit", "on", "output_mw", "reserve_mw", "curtailed_mw"),
@@ -77,7 +77,9 @@ class Plan:
         """One table, which is made when it is first asked for."""
         if name not in self._made and name == "years":
             case = self._expansion.periods[0].system.case  # type: ignore[attr-defined]
-            self._made[name] = yearly_figures(case, self.table("dispatch"), self.table("unserved"))
+            self._made[name] = yearly_figures(
+                case, *map(self.table, ("dispatch", "unserved", "capacity"))
+            )
         elif name not in self._made:
             self._made[name] = [row for t in range(len(self._units)) for row in self._rows(name, t)]
         return self._made[name]
@@ -122,7 +124,12 @@ class Plan:
                 if name == "plan" and built:
                     yield at | {"asset": asset.name, "new_units": built}
                 if name == "capacity" and count:
-                    size = {"units": count, "mw": count * asset.max_mw, "probability": chance}
+                    size: dict[str, Any] = {
+                        "units": count,
+                        "mw": count * asset.max_mw,
+                        "probability": chance,
+                    }
+                    size["technology"] = asset.technology
                     yield at | {"asset": asset.name, "kind": _KINDS.get(type(asset))} | size
         else:
             for block in self._blocks[t]:

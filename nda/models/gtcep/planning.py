@@ -2,16 +2,20 @@
 
 import copy
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import nda
 from nda.arguments import explains_arguments
+from nda.errors import check_number
 from nda.models.gtcep.case import Case
 from nda.models.gtcep.loading import Source, load_case, require_valid
+from nda.models.gtcep.mending import plan_for_year
 from nda.models.gtcep.plan import Plan, Rows
 from nda.models.gtcep.system import System
+from nda.models.gtcep.year_check import require_hours
 from nda.models.gtcep.years import as_expansion
 
 
@@ -21,11 +25,13 @@ class PlanResult(nda.Summary):
 
     With `evaluated`, the bounds are on the cost of a given plan and say nothing of other plans.
     Where a structure has several plans, the column `branch` has the scenarios seen so far.
+    `hourly` has a row for each period if the plan was checked on every hour of the year.
     """
 
     case: Case = field(repr=False)
     structure: str
     evaluated: bool = False
+    hourly: Sequence[dict[str, Any]] = field(default=(), repr=False)
     _plan: Plan | None = field(default=None, repr=False)
     _found: nda.ExpansionResult | None = field(default=None, repr=False)
 
@@ -69,17 +75,29 @@ def checked(case: Case | Source) -> Case:
 
 @explains_arguments
 def solve(
-    case: Case | Source, *, structure: str = "shared", method: str = "auto", **options: Any
+    case: Case | Source,
+    *,
+    structure: str = "shared",
+    method: str = "auto",
+    hourly: bool = False,
+    **options: Any,
 ) -> PlanResult:
     """Plan a case, given as a `Case`, a bundled case's name or a path.
 
     `structure` is "shared", "adaptive" or "foresight". `method` and the other options are those of
-    `nda.solve_expansion`.
+    `nda.solve_expansion`. With `hourly`, plans are checked on every hour of the year and mended, and
+    the one that is best on the year is returned.
     """
     system = System(checked(case))
     expansion = as_expansion(system, structure)
     if isinstance(options.get("start"), PlanResult):
         options["start"] = options["start"]._expansion_result()
+    if hourly:
+        require_hours(system.case)
+        if options.get("time_limit") is not None:
+            check_number("time_limit", options["time_limit"], 0)
+        found, rows = plan_for_year(system, expansion, structure, method, options)
+        return as_result(found, expansion, structure, hourly=rows)
     return as_result(nda.solve_expansion(expansion, method=method, **options), expansion, structure)
 
 

@@ -20,6 +20,7 @@ class Stores:
     discharge: Array
     level: Array
     carried: Array
+    inflow: Array
 
 
 def add_storage(
@@ -63,4 +64,4 @@ def add_storage(
     rows, share = balance[system.plant_bus[assets]][:, group], own.weight / periods.weight[group]
     model.add(rows, share, discharge)
     model.add(rows, -share, charge)
-    return Stores(charge, discharge, level, carried)
+    return Stores(charge, discharge, level, carried, inflow)

@@ -124,12 +124,12 @@ class Year:
         return self.formulate([periods.merged(labels)], committed=False)[0]
 
 
-def as_expansion(system: System, structure: str) -> nda.Expansion:
+def as_expansion(system: System, structure: str, warn: bool = True) -> nda.Expansion:
     """The expansion problem of a structure. Its periods are `Year`s."""
     if structure not in STRUCTURES:
         raise nda.InputError(f"structure must be one of {', '.join(STRUCTURES)}, not {structure!r}")
     case = system.case
-    if case.transitions and structure != "adaptive":
+    if warn and case.transitions and structure != "adaptive":
         logger.warning("transitions.csv is not used, since the structure is not 'adaptive'.")
     mix = _rescaled(case.scenarios)
 

@@ -38,6 +38,28 @@ def is_imported(case: Case) -> bool:
     return found is not None and math.isclose(case.peak_mw(case.years[0]), float(found[1]), **close)
 
 
+def _settings_line(case: Case) -> str:
+    values = {name: getattr(case, name) for name in SETTINGS if name != "base_mva"}
+    return "case.toml: " + ", ".join(f"{n} = {v:g}" for n, v in values.items() if v is not None)
+
+
+def standing_assumptions(case: Case) -> list[str]:
+    """A case's assumptions, without those of its import that its tables now contradict."""
+    growth = np.array([case.demand[year] for year in case.years]) / (
+        case.demand[case.years[0]] or 1
+    )
+    grows = len(growth) == _YEARS and np.allclose(growth, (1 + _GROWTH) ** np.arange(_YEARS), 1e-3)
+
+    def stands(line: str) -> bool:
+        if _IS_THE_PEAK.search(line):
+            return grows and is_imported(case)
+        if line.startswith("case.toml: discount_rate"):
+            return line == _settings_line(case)
+        return "one made-up day" not in line or list(case.profiles.values()) == [plain_day(1)]
+
+    return list(filter(stands, case.assumptions.splitlines()))
+
+
 def assumptions_with_days(case: Case, keeps_peak: bool, words: str) -> str:
     """A case's assumptions, without those that real days make untrue."""
     lines = [line for line in case.assumptions.splitlines() if not line.startswith(_DAYS)]
@@ -98,7 +120,7 @@ def from_matpower(path: str | Path) -> tuple[Case, list[str]]:
         f"demand.csv: {_YEARS} years; the file's load of {peak:g} MW is the first year's peak, "
         f"and demand grows by {_GROWTH:.0%} a year",
         f"{_DAYS}one made-up day in one scenario; `nda days` replaces it",
-        "case.toml: " + ", ".join(f"{n} = {v:g}" for n, v in SETTINGS.items() if n != "base_mva"),
+        _settings_line(case),
         add_candidates(case, peak),
         "lifetime_years of candidates: {Thermal} for thermal plants, {Renewable} for renewables, "
         "and {Line} for lines".format(**_LIFETIMES),

@@ -16,6 +16,7 @@ _NO_COST = 50.0
 _PLANT_PRICES = (10.0, 6000.0), (25.0, 2500.0), (60.0, 1000.0), (math.inf, 650.0)
 _RENEWABLE_PRICES = {"solar": 800.0, "wind": 1100.0}
 _TONNES_PER_MWH = {"coal": 0.95, "ng": 0.4, "oil": 0.75, "dfo": 0.75, "rfo": 0.8}
+_TECHNOLOGIES = {"ng": "gas", "dfo": "oil", "rfo": "oil", "ess": "battery"}
 _STORAGE_HOURS, _EFFICIENCY = 4.0, 0.92
 
 
@@ -64,6 +65,7 @@ def add_generators(
         label = fuel if fuel in (*_RENEWABLE_PRICES, "ess") else "G"
         name = fresh(f"{label}{high:g}-{bus}", case)
         common: dict[str, Any] = {"name": name, "bus": bus, "max_mw": high, "existing": units}
+        common["technology"] = _TECHNOLOGIES.get(fuel, fuel) or None
         if fuel in _RENEWABLE_PRICES:
             price = _RENEWABLE_PRICES[fuel]
             case.renewables[name] = Renewable(
