@@ -1,10 +1,11 @@
 """Turn off each switch and each tuning rule in turn, and print what it is worth.
 
-    python -m benchmarks.ablation [--only REGEX] [--instances REGEX]
+    python -m benchmarks.ablation [--only REGEX] [--instances REGEX] [--quick]
 
 The default run sets each instance's goal: its proven optimum, or the bound that it has after a few
 seconds. A figure is the time to that goal without the part, over the time with it. A run is stopped
-at four times the default's time, and ">" means that it needed more.
+at four times the default's time, and ">" means that it needed more. `--quick` tries each part only on the
+instance that it is meant for, which takes minutes and not most of an hour.
 """
 
 import argparse
@@ -17,7 +18,7 @@ import time
 from unittest import mock
 
 import nda
-from benchmarks.support import HARDWARE, instance
+from benchmarks.support import DATA, HARDWARE, instance
 from nda.models import gtcep
 
 _SAMPLED = {"sampling": nda.Sampling(simulations=2)}  # the closing simulation is not timed
@@ -38,7 +39,26 @@ INSTANCES = {
     "fxm3_6": (9, {}),
     "pltexpA5_6": (9, {}),
     "sizes3": (4, {}),
+    "dcap342_300": (6, {}),
+    "battery(50, 100)": (6, _SAMPLED),
+    "model-energy": (9, {}),
     "ieee6-mini": (9, {"method": "nested", "gap": 0.02}),
+}
+MEANT_FOR = {
+    "brazil(12)": ("dual_pool", "several paths", "selection", "short memory", "tuning"),
+    "brazil(48)": ("replicas", "stretches"),
+    "brazil(3)": ("warm_up",),
+    "battery(24, 30)": ("share_cuts", "first_guess"),
+    "battery(50, 100)": ("share_models",),
+    "control(8)": ("branching", "warm_starts", "least gain of a cut"),
+    "knapsacks(5, 3)": ("sampled integer passes", "loose MIP gaps"),
+    "sslp_5_25_100": ("enumeration", "multicut", "lp_phase"),
+    "stormG2_125": ("stabilize",),
+    "assets_large": ("basis_sweep",),
+    "fxm3_6": ("cache",),
+    "sizes3": ("extensive",),
+    "dcap342_300": ("dual_decomposition",),
+    "model-energy": ("level_set", "moving_bounds"),
 }
 _LIMIT, _PAYS = 4, 1.1
 
@@ -56,11 +76,23 @@ def variants():
     return parts
 
 
+def week_by_week(name):
+    """The split problem that `nda.pypsa` makes of a network."""
+    import pypsa
+
+    import nda.pypsa
+
+    with mock.patch.object(nda.Split, "solve", autospec=True, side_effect=StopIteration) as solve:
+        with contextlib.suppress(StopIteration):
+            nda.pypsa.optimize(pypsa.Network(DATA / "pypsa" / f"{name}.nc"), progress=False)
+        return solve.call_args.args[0].problem
+
+
 @functools.cache
 def solver_of(name):
     if name in gtcep.bundled_cases():
         return functools.partial(gtcep.solve, name), False
-    problem = instance(name)
+    problem = week_by_week(name) if name == "model-energy" else instance(name)
     return functools.partial(nda.solve, problem), problem.maximize
 
 
@@ -77,7 +109,11 @@ def run(name, seconds, goal=None, fields=None, patches=()):
     with contextlib.ExitStack() as stack:
         for patch in patches:
             stack.enter_context(mock.patch.object(*patch))
-        options = INSTANCES[name][1] | {"strategy": nda.Strategy(**fields or {})}
+        # The race would hide the parts of the decomposition, so only its own instance has it.
+        fields = {"extensive": name in MEANT_FOR and "extensive" in MEANT_FOR[name]} | (
+            fields or {}
+        )
+        options = INSTANCES[name][1] | {"strategy": nda.Strategy(**fields)}
         result = solve(callback=watch, time_limit=1.2 * seconds + 2, **options)
     if result.status == "optimal":
         return time.perf_counter() - started, math.inf
@@ -90,24 +126,28 @@ def main(parts=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help="a regular expression on the parts' names")
     parser.add_argument("--instances", default="", help="a regular expression on their names")
+    parser.add_argument("--quick", action="store_true", help="one instance for each part")
     args = parser.parse_args()
     parts = {k: v for k, v in (parts or variants()).items() if re.search(args.only, k)}
     ratios = {part: {} for part in parts}
     for name in filter(re.compile(args.instances).search, INSTANCES):
+        chosen = {k: v for k, v in parts.items() if not args.quick or k in MEANT_FOR.get(name, ())}
+        if not chosen:
+            continue
         goal = run(name, INSTANCES[name][0])[1]
         before = run(name, _LIMIT * INSTANCES[name][0], goal)[0]
-        times = {k: run(name, _LIMIT * before, goal, *part)[0] for k, part in parts.items()}
+        times = {k: run(name, _LIMIT * before, goal, *part)[0] for k, part in chosen.items()}
         # Most parts do not touch an instance, so the median is the default's time, with less noise.
         usual = sorted([before, *times.values()])[len(times) // 2] if len(times) > 8 else before
         for part, seconds in times.items():
             ratios[part][name] = seconds / usual
-        print(name, f"{usual:.2f} s", {k: round(v[name], 2) for k, v in ratios.items()}, flush=True)
+        print(name, f"{usual:.2f} s", {k: round(ratios[k][name], 2) for k in chosen}, flush=True)
     print(f"\n{HARDWARE}\n\n| Without | Slowest | Next | Fastest |\n" + "|---" * 4 + "|")
-    for part, own in ratios.items():
+    for part, own in ((part, own) for part, own in ratios.items() if own):
         order = sorted(own, key=own.get, reverse=True)
         cells = [
             f"{f'> {_LIMIT}' if own[name] > _LIMIT else f'{own[name]:.2f}'} on `{name}`"
-            for name in (*order[:2], order[-1])
+            for name in (order[0], order[min(1, len(order) - 1)], order[-1])
         ]
         print(f"| {part}{' (does not pay)' * (own[order[0]] < _PAYS)} | {' | '.join(cells)} |")
 

@@ -128,9 +128,11 @@ class HighsModel:
                 watch(-math.inf, np.array(output.mip_solution))
             elif watch:
                 watch(output.mip_dual_bound, None)
+                _stop_if_cancelled(kind, message, output, control, data)
 
         if watch is not None and self._is_mip:
-            self._highs.setCallback(listen, None)
+            self._highs.setCallback(listen, None)  # which stops all kinds that were started
+            self._highs.startCallback(kinds.kCallbackMipInterrupt)
             self._highs.startCallback(kinds.kCallbackMipImprovingSolution)
 
     def set_costs(self, columns: Array, values: Array) -> None:

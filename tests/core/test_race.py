@@ -9,6 +9,7 @@ import pytest
 
 import nda
 from nda.core.auto import tuning
+from nda.solvers.whole import solve_reporting
 from tests import known
 from tests.support import SOLVERS, RandomProgram, assert_solved, close, random_lp
 
@@ -144,3 +145,10 @@ def test_auto_starts_on_dual_decomposition(on):
 def test_dual_decomposition_elsewhere_is_lagrangian():
     program = RandomProgram(1)
     assert nda.solve(program.problem(), cuts="D", gap=1e-7).lower_bound == close(program.optimum())
+
+
+def test_the_extensive_form_reports_its_bound_before_it_ends():
+    program, news = nda.extensive_form(capacities()[0]).program(), []
+    found = solve_reporting(news.append, nda.get_backend("highs"), program, nda.Limits())
+    bounds = [each.bound for each in news if each.bound > -np.inf]
+    assert bounds and max(bounds) <= found.objective + 1e-6

@@ -3,6 +3,7 @@ import itertools
 import json
 import logging
 import os
+import pickle
 import shutil
 import zipfile
 
@@ -152,3 +153,20 @@ def test_files_of_format_1_still_open(tmp_path, name, solve, optimum):
     saved = solve(checkpoint=path, max_iterations=0)
     assert saved.iterations > 0 and saved.lower_bound < optimum <= saved.objective
     assert solve(checkpoint=path).objective == close(optimum)
+
+
+def test_files_of_format_2_still_open(tmp_path):
+    """They hold an inner approximation and a risk measure's values, after three iterations."""
+    data, problem = ROOT / "tests" / "data", hydrothermal(5, 3)
+    options = {"sampling": True, "prove": True, "risk": nda.CVaR(0.5, 0.5)}
+    optimum = nda.solve_extensive(problem, risk=options["risk"]).objective
+    path = shutil.copy(data / "proven-format-2.checkpoint", tmp_path)
+    pickled = pickle.loads((data / "result-format-2.pickle").read_bytes())
+    for saved in (
+        {"checkpoint": path},
+        {"start": nda.load_result(data / "result-format-2.nda")},
+        {"start": pickled},
+    ):
+        kept = nda.solve(problem, max_iterations=0, **options, **saved)
+        assert kept.iterations == 3 and optimum < kept.upper_bound <= 4178.73
+        assert nda.solve(problem, **options, **saved).objective == close(optimum, 1e-4)

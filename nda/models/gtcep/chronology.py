@@ -22,6 +22,7 @@ from nda.models.gtcep.transfers import Transfers
 _BLOCK = 168  # hours
 _NEAR = 0.85  # share of its limit, from which a line is watched once another is overloaded
 _OVERLOAD = 1e-5  # share of its limit that counts as rounding
+_TOKEN = 0.01  # USD/MWh
 _SHORT_MW = 0.01  # unserved, from which an hour counts as one with a loss of load
 
 
@@ -92,6 +93,8 @@ def _frozen(system: System, year: int, units: Array, prices: Array | None) -> Sy
     frozen = System(replace(case, **tables, demand={first: case.demand[first]}))
     frozen.owner = np.flatnonzero(frozen.max_new)
     frozen.is_yearly[:] = False  # the whole year is the one cycle
+    if prices is not None:  # beside a plant's price, a token cost only harms the scaling
+        frozen.energy_cost[abs(frozen.energy_cost) < _TOKEN] = 0
     return frozen
 
 

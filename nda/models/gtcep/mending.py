@@ -51,7 +51,7 @@ def plan_for_year(
     gap = (value - lower) / abs(value) if value != lower else 0.0
     years = ", ".join(map(str, misleading_years(system.case, best.rows)))
     message = (
-        f"{len(planner.checked)} plans were checked, and this one is the cheapest on the full year, at "
+        f"of the plans checked ({len(planner.checked)}), this is the cheapest on the full year, at "
         f"{best.cost:,.1f} million USD without commitment or reserve; "
         + (
             f"the year is still worse than the days in {years}"
@@ -148,6 +148,9 @@ class _Planner:
                 prices = np.zeros(plan.shape[1])
                 prices[system.owner] = expansion.holding[period].clip(0) / year.weight
                 options = self.check.options | {"gap": _TOP_UP_GAP}
+                options["strategy"] = nda.Strategy(
+                    extensive=False
+                )  # a year is far too large for it
                 known[key] = operate(system, year.index, year.scenarios, plan[t], options, prices)
             if known[key] is None:
                 return None
