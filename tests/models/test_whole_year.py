@@ -96,7 +96,7 @@ def with_hours(case, count=340):
 def test_the_hourly_check_against_the_year_as_one_day(earlier, built):
     """Without commitment and reserve the model is the check, and its lines have angles."""
     case = with_hours(case_with(["reservoir", "futures"], earlier, years=1, scenarios=1))
-    case.scenario_demand[2030, "s0"] = 2 * case.demand[2030]
+    case.scenario_demand[2030, "s0"] = 3 * case.demand[2030]
     plan = [{"year": 2030, "asset": name, "new_units": 1} for name in built]
     [row] = gtcep.evaluate(case, plan, hourly=True).hourly
     case.days, case.profiles = {"d": 8760 / 340}, {("s0", "d"): case.hourly[""]}
@@ -235,3 +235,13 @@ def test_the_report_counts_hydro_and_shows_retirements():
     page = render_report(result)
     assert "1 × dam (45 MW)" in page and "<b>37.5</b><span>USD per MWh" in page
     assert 'background:#2f6690"></i>Hydro' in page
+
+
+def test_an_older_case_may_have_files_of_the_new_names(tmp_path):
+    gtcep.save_case(case := gtcep.load_case("garver"), tmp_path)
+    (tmp_path / "hourly.csv").write_text("date,hour,load\n2030-01-01,1,500\n2030-01-02,1,520\n")
+    (tmp_path / "calendar.csv").write_text("holiday,date\nNew Year,2030-01-01\n")
+    assert gtcep.load_case(tmp_path) == case
+    assert (
+        sum("this table is not used" in fault.message for fault in gtcep.check_case(tmp_path)) == 2
+    )

@@ -3,6 +3,7 @@
 import logging
 import math
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,7 @@ _MOST_PER_COLUMN = 10  # faults listed for one column of one file
 # What `--out` writes, which may well lie beside a case's own tables.
 _RESULTS = "plan capacity costs dispatch flows unserved history storage_operation bus_prices years"
 _RESULTS += " storage_year hourly_check"
+_NEW_TABLES = "hourly", "calendar", "transitions"
 Source = str | os.PathLike[str]
 
 
@@ -113,9 +115,30 @@ class _Reader:
         )
         self.faults = list(self.settings.faults)
         self.tables: dict[str, Table] = {}
+        self._skipped: set[str] = set()
         self.lines: dict[tuple[str, Any], int] = {}
 
     def read(self) -> tuple[Case, list[Fault]]:
+        case, faults = self._read()
+        # Before format 3, a planner's own files could lie in the folder under these names.
+        files = {self.tables[n].file: n for n in _NEW_TABLES if n in self.tables}
+        own = {f.file: f for f in reversed(faults) if f.file in files and not f.warning}
+        foreign = [
+            f
+            for f in own.values()
+            if files[f.file] == "hourly" or f.line == self.tables[files[f.file]].header_line
+        ]
+        if self.settings.format == "3" or not foreign:
+            return case, faults
+        self._skipped = {files[fault.file] for fault in foreign}
+        self.faults, self.tables, self.lines = list(self.settings.faults), {}, {}
+        case, faults = self._read()
+        return case, faults + [
+            replace(fault, message=f"this table is not used, since {fault.message}", warning=True)
+            for fault in foreign
+        ]
+
+    def _read(self) -> tuple[Case, list[Fault]]:
         fields: dict[str, Any] = {"name": (self.book or self.folder).resolve().stem}
         fields |= self.settings.values
         for name in schema.PAIRS:
@@ -162,6 +185,8 @@ class _Reader:
     def _table(self, name: str, required: Any, optional: Any) -> Table | None:
         path = self.files.get(f"{name}.csv", self.folder / f"{name}.csv")
         if name in schema.OPTIONAL_TABLES and name not in self.sheets and not path.exists():
+            return None
+        if name in self._skipped:
             return None
         try:
             if name in self.sheets:
@@ -310,12 +335,6 @@ class _Reader:
 
     def _hourly(self, used: set[str]) -> dict[str, Profile]:
         if (table := self._table("hourly", ("hour", "load"), None)) is None:
-            return {}
-        if "hour" not in table:  # a planner's own download, which `nda days` is to read
-            del self.tables["hourly"]
-            self.faults = [fault for fault in self.faults if fault.file != table.file]
-            message = "this table is not used, since it has no column 'hour'; `nda days` writes one"
-            self.faults.append(Fault(table.file, None, None, message, True))
             return {}
         names = [
             name for name in table.headings if name and name not in ("scenario", "hour", "load")

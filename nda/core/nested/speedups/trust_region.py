@@ -54,7 +54,8 @@ class Stabilizer(Hook):
             self._phase = saved["phase"]
             if region := saved.get("region"):
                 numbers = {
-                    n: saved_number(region, n) for n in region.keys() - {"centre", "released"}
+                    n: saved_number(region, n)
+                    for n in region.keys() & {"value", "scale", "radius", "misses"}
                 }
                 centre = None if region["centre"] is None else region["centre"].ravel()
                 vars(self.region).update(region | numbers | {"centre": centre})
