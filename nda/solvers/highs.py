@@ -51,6 +51,7 @@ _FEW_INTEGERS = 1000
 _LARGE = 50_000
 _PAST_CUTOFF = 1e-7  # so that the checked bound of an LP that stops there still reaches it
 _UNUSUAL_THREADS = 5  # a run with so many fails if the thread has a pool of any other size
+_USUAL_SMALL = 1e-9  # entries up to this are dropped under the solver's own settings
 _TOO_LARGE = 1e15  # for an entry of a matrix
 
 
@@ -85,6 +86,7 @@ class HighsModel:
         self._is_mip = bool(program.integer.any())
         self._basis: Any = None
         self._is_whole = False
+        self._has_tiny_entries = bool((abs(program.A.data) <= _USUAL_SMALL).any())
         self._large = program.A.nnz >= _LARGE
         heuristics = int(program.integer.sum()) > _FEW_INTEGERS
         self._set(
@@ -122,6 +124,8 @@ class HighsModel:
         """
         self._is_whole, kinds = True, highspy.cb.HighsCallbackType
         self._set(**_OWN_SETTINGS)
+        if self._is_mip and not self._has_tiny_entries:  # the setting shapes the solver's cuts too
+            self._set(small_matrix_value=_USUAL_SMALL)
 
         def listen(kind: int, message: str, output: Any, control: Any, data: None) -> None:
             if watch and kind == kinds.kCallbackMipImprovingSolution:

@@ -114,7 +114,10 @@ class _Planner:
                 return nda.Status.TIME_LIMIT
             if (units == found.units).all():
                 break
-            floors = np.maximum(floors, np.where(units > found.units, units, 0))
+            # The days would trade the other plants for the added ones, so a mended period keeps all.
+            is_plant = np.arange(units.shape[1]) < units.shape[1] - len(self.system.case.lines)
+            is_mended = (units > found.units).any(axis=1, keepdims=True)
+            floors = np.maximum(floors, units * (is_mended & is_plant))
             shared = {n: v for n, v in self.check.options.items() if n not in ("deadline", "gap")}
             limits = {"gap": self.options["gap"], "time_limit": self._seconds(_COSTING_SHARE)}
             self._checked(nda.cost_expansion(self.expansion, units, **shared, **limits))
@@ -158,7 +161,7 @@ class _Planner:
         return plan
 
     def _planned_above(self, floors: Array) -> nda.ExpansionResult:
-        """Plan anew with what the year has asked for, so that lines and the other plants can follow."""
+        """Plan anew with what the year has asked for, so that lines and the other periods can follow."""
         progress.info("Planning again, with the units that the year needs.")
         expansion = as_expansion(self.system, self.structure, warn=False)
         for k, year in enumerate(expansion.periods):
