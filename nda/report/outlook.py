@@ -73,6 +73,7 @@ def adequacy(result: PlanResult) -> str:
         "Peak, margin and retirements",
         note,
         table(["Year", "Retired", "Peak, MW", "Firm, MW", "Margin"], rows, 2),
+        wide=True,
     )
 
 

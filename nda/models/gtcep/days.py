@@ -40,6 +40,10 @@ class RepresentativeDays:
     hourly: dict[str, Profile] = field(default_factory=dict, repr=False)
     sources: Sequence[str] = ()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Days that an earlier release pickled have no calendar and no hours."""
+        vars(self).update({"calendar": {}, "hourly": {}} | state)
+
     def applied_to(self, case: Case, keep: str | None = None) -> Case:
         """The case with these days in place of its own.
 

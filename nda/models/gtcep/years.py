@@ -183,6 +183,7 @@ def _identity(system: System, structure: str) -> str:
                 for f in fields(value)
             }
             value = {n: v for n, default in usual.items() if (v := getattr(value, n)) != default}
+            value.pop("technology", None)  # which changes no optimum
         if isinstance(value, list | tuple) and all(isinstance(item, str) for item in value):
             return list(value)
         if isinstance(value, dict):
