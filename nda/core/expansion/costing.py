@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from nda.archive import saved_number
 from nda.core.expansion import tasks
 from nda.core.expansion.protocol import Expansion, ExpansionResult
 from nda.core.expansion.search import best_combination
@@ -166,8 +167,13 @@ class Ledger:
         """Take over a snapshot."""
         for entry in saved["blocks"]:
             status = SolveStatus.INFEASIBLE if entry["x"] is None else SolveStatus.OPTIMAL
-            block = entry["period"], entry["units"].tobytes(), entry["block"]
-            self.solutions[block] = Solution(status, entry["value"], entry["bound"], entry["x"])
+            period = range(len(self.expansion.periods))[entry["period"]]
+            block = self.blocks(period, entry["units"].reshape(self.expansion.max_units.shape))[
+                entry["block"]
+            ]
+            x = None if entry["x"] is None else entry["x"].ravel()
+            value, bound = (saved_number(entry, name) for name in ("value", "bound"))
+            self.solutions[block] = Solution(status, value, bound, x)
             if entry["rough"]:
                 self.unpolished.add(block)
         if saved["best"] is not None:

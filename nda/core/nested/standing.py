@@ -91,7 +91,8 @@ def _sample(run: Training, costs: estimation.Costs, request: Request, wanted: in
     """Independent samples: as many as the deadline allows, in growing batches so that it wastes little."""
     totals, growth = np.zeros(0), 10 if request.limits.deadline == math.inf else 1
     rng = run.rng
-    if run.options.risk is not None:  # so that a resumed run draws what an unbroken one would
+    if run.options.risk is not None or costs is estimation.excess_costs:
+        # These draw apart, so that the estimate and a resumed run get the same paths without them.
         rng = np.random.default_rng([run.options.seed, 4, len(run.progress.history)])
     with contextlib.suppress(TimeUp):
         while len(totals) < wanted:
