@@ -19,6 +19,7 @@ from nda.core.nested.node.spec import Answers, Ended
 from nda.core.nested.training import Training
 from nda.core.nodes import Node
 from nda.core.stage import Stage
+from nda.errors import Unreliable
 from nda.solvers.protocol import Array, Limits
 
 _RAY_LENGTH = 1024.0  # long, so that a row's tolerance is nothing against it
@@ -26,7 +27,14 @@ _MOST_FOR_CORNERS = 5  # states; with more, a box has too many
 _MOST_ORDERED = 2000  # outcomes
 # A sweep that does not reach the first stage proves nothing, so its pace is not trusted fully.
 _CAUTION, _MEMORY = 1.15, 0.8
+_LEAST_SHARE = 0.1  # of the largest hull, which each stage solves even if time is short
 _MOST_IMPROVEMENTS = 30  # of the worst-case weights on a cycle
+
+
+def _cap(sizes: Array, total: float) -> int:
+    """The most states for one hull with which all have no more than a total. Small hulls stay whole."""
+    caps = np.arange(sizes.max() + 1)
+    return int((np.minimum(sizes[:, None], caps).sum(axis=0) <= total).sum()) - 1
 
 
 class Approximation:
@@ -125,6 +133,17 @@ class Approximation:
                 self.leaning[node] = weights.mean(axis=0) / node.discount
         return values
 
+    def _reliable_costs(self, layer: Layer, states: Array) -> Array:
+        """As `_costs` with the hulls. A state at which an answer fails its check stays unknown."""
+        try:
+            return self._costs(layer, states, self.bounded)
+        except Unreliable:
+            if len(states) == 1:
+                return np.full((len(layer.parents), 1), np.inf)
+            return np.hstack(
+                [self._reliable_costs(layer, own) for own in np.array_split(states, 2)]
+            )
+
     def seed(self) -> None:
         """Find the rays along the states' axes, and start from the corners of small boxes."""
         for layer in reversed(
@@ -154,20 +173,23 @@ class Approximation:
         When time runs short, the states that were added last go without.
         """
         before = {layer: hull.values.copy() for layer, hull in self.hulls.items()}
-        counts = [sum(len(self.hulls[layer].states) for layer in own) for own in self.levels]
+        sizes = [[len(self.hulls[layer].states) for layer in level] for level in self.levels]
+        least = math.ceil(_LEAST_SHARE * max(itertools.chain(*sizes), default=0))
         pace = 0.0  # seconds for a state
         for k, level in reversed(list(enumerate(self.levels))):
-            needed, started = _CAUTION * pace * sum(counts[: k + 1]), time.time()
-            share = min(max(seconds_left(), 0) / needed, 1.0) if needed else 1.0
+            most, started = None, time.time()
+            if pace and not self.graph.problem.is_cyclic:
+                affordable = seconds_left() / (_CAUTION * pace)
+                most = max(_cap(np.concatenate(sizes[: k + 1]), affordable), least)
             for layer in level:
                 hull = self.hulls[layer]
-                most = None if self.graph.problem.is_cyclic else math.ceil(share * len(hull.states))
                 if len(states := hull.states[:most]):
-                    values = self._costs(layer, states, self.bounded)
+                    values = self._reliable_costs(layer, states)
+                    is_cyclic = self.graph.problem.is_cyclic
                     hull.values[:, :most] = (
-                        values if most is None else np.minimum(values, hull.values[:, :most])
+                        values if is_cyclic else np.minimum(values, hull.values[:, :most])
                     )
-            if (done := share * counts[k]) >= 1:
+            if done := np.minimum(sizes[k], most or np.inf).sum():
                 pace = max((time.time() - started) / done, _MEMORY * pace)
         is_proven = not self.graph.problem.is_cyclic or self._confirm(before)
         for hull in (self.hulls[layer] for level in self.levels for layer in level):

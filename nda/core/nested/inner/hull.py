@@ -49,9 +49,11 @@ class Hull:
 def with_mix(stage: Stage, hull: Hull, values: Array, slopes: Array, total: float = 1.0) -> Stage:
     """A stage whose outgoing state is a mix of the states with finite `values`, plus some rays."""
     known, usable, size = np.isfinite(values), np.isfinite(slopes), len(stage.state_out)
+    # Weights that sum to 1 would multiply a solver's tolerance on them by the size of the states.
+    whole = 2.0 ** np.ceil(np.log2(abs(hull.states[known]).max(initial=1.0)) / 2)
     parts = np.block(
         [
-            [hull.states[known].T, hull.rays[usable].T],
+            [hull.states[known].T / whole, hull.rays[usable].T],
             [np.ones(known.sum()), np.zeros(usable.sum())],
         ]
     )
@@ -66,9 +68,9 @@ def with_mix(stage: Stage, hull: Hull, values: Array, slopes: Array, total: floa
     )
     entries = np.concatenate([A.data, -np.ones(size), parts[row, column]])
     return Stage(
-        np.concatenate([stage.c, values[known], slopes[usable]]),
+        np.concatenate([stage.c, values[known] / whole, slopes[usable]]),
         sp.csr_array((entries, places), shape=(len(stage.b) + size + 1, len(stage.c) + count)),
-        np.concatenate([stage.b, np.zeros(size), [total]]),
+        np.concatenate([stage.b, np.zeros(size), [total * whole]]),
         np.append(stage.sense, ["=="] * (size + 1)),
         lb=np.pad(stage.lb, (0, count)),
         ub=np.append(stage.ub, np.full(count, np.inf)),

@@ -31,7 +31,7 @@ _ROUNDS = 2  # in which they are chosen, as each changes the errors of the other
 _EVEN = 0.05  # share of the greatest error that every state counts as having
 _LEAST_SHARE, _MOST_SHARE = 0.25, 2.0  # work on the cuts, over that on the next sweep
 _NOMINAL = 0.05  # share of the problem's own probabilities in those that paths are drawn by
-_SPARE = 0.01  # of a time limit, left after the last sweep
+_SPARE = 0.03  # of a time limit, left after the last sweep
 _PATIENCE, _WORTH = 4, 0.1  # sweeps in which a settled run's gap must shrink by a share
 _MOST_IDLE_WORK = 600.0  # nominal seconds of a sweep, above which a run without limits ends
 
