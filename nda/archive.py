@@ -41,9 +41,9 @@ def read_archive(path: Path, check: Callable[[dict[str, Any]], None]) -> dict[st
             raise ValueError("it is compressed")
         if sum(member.file_size for member in archive.infolist()) > path.stat().st_size:
             raise ValueError("its members are larger than the file")
+        check(json.loads(archive.read("header.json")))
         if archive.getinfo("state.json").file_size > MOST_JSON_BYTES:
             raise ValueError(f"its state.json is above the limit of {MOST_JSON_BYTES >> 20} MB")
-        check(json.loads(archive.read("header.json")))
         text, arrays = archive.read("state.json"), archive.read("arrays.bin")
     if not isinstance(state := _unpacked(json.loads(text), io.BytesIO(arrays)), dict):
         raise ValueError("its state is no table of fields")
