@@ -94,8 +94,8 @@ class Strategy:
     cache: keep a node's answers until its cuts change.
     enumeration: list the decisions of a stage that has few, instead of branching.
     basis_sweep: try each optimal basis of a last stage on its other outcomes.
-    warm_starts: start an outcome from its own last basis, a MIP from its last decision, and a
-        Lagrangian dual from the solutions that earlier ones met.
+    warm_starts: start a MIP from its last decision, and a Lagrangian dual from the solutions
+        that earlier ones met.
     branching: solve MIPs that have only a few integers by branching on warm LPs.
     dual_pool: on sampled paths, solve a few outcomes and bound the others by earlier duals.
     share_cuts: on sampled paths of a lattice, give each cut to all nodes of its stage.

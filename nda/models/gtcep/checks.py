@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from nda.errors import nearest
 from nda.models.gtcep import outlook, schema
 from nda.models.gtcep.case import Case
-from nda.models.gtcep.schema import ROUNDING, Remark
+from nda.models.gtcep.schema import ROUNDING, Remark, are_numbers, unknown
 from nda.models.gtcep.suspicions import suspicions
 
 # A table (or "case" for a setting), the row's key, the column, the message, and whether it only warns.
@@ -97,9 +96,6 @@ def _ranges(case: Case) -> Iterator[Remark]:
 
 
 def _references(case: Case) -> Iterator[Remark]:
-    def unknown(kind: str, name: str, names: Any) -> str:
-        return f"there is no {kind} {name!r}{nearest(str(name), map(str, names))}"
-
     if case.buses and case.reference_bus not in case.buses:
         yield (
             "case",
@@ -159,11 +155,8 @@ def _references(case: Case) -> Iterator[Remark]:
 
 
 def _consistency(case: Case) -> Iterator[Remark]:
-    def real(*values: Any) -> bool:
-        return all(isinstance(v, numbers.Real) and not math.isnan(v) for v in values)
-
     for key, unit in case.thermal.items():
-        if real(unit.min_mw, unit.max_mw) and unit.min_mw > unit.max_mw:
+        if are_numbers(unit.min_mw, unit.max_mw) and unit.min_mw > unit.max_mw:
             yield "thermal", key, "min_mw", f"{unit.min_mw:g} is above max_mw, {unit.max_mw:g}"
         costs = [
             own.get("variable_cost", 0) for (_, n), own in case.prices.items() if n == unit.name
@@ -171,7 +164,7 @@ def _consistency(case: Case) -> Iterator[Remark]:
         costs += [cost for (_, n, _), cost in case.scenario_costs.items() if n == unit.name]
         if (
             unit.take_or_pay_gwh
-            and real(unit.variable_cost, *costs)
+            and are_numbers(unit.variable_cost, *costs)
             and min(unit.variable_cost, *costs, 0) < 0
         ):
             yield (
@@ -190,7 +183,7 @@ def _consistency(case: Case) -> Iterator[Remark]:
         if line.kind == "ac" and not line.reactance_pu:
             yield "lines", key, "reactance_pu", "it must not be 0 or missing, except on a dc link"
     chances = list(case.scenarios.values())
-    if chances and real(*chances) and abs(sum(chances) - 1) > ROUNDING:
+    if chances and are_numbers(*chances) and abs(sum(chances) - 1) > ROUNDING:
         last = list(case.scenarios)[-1]
         yield "scenarios", last, "probability", f"the probabilities sum to {sum(chances):g}, not 1"
     if case.days and not any(case.days.values()):

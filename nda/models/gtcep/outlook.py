@@ -1,23 +1,13 @@
 """What must hold in the tables that tie days into a year, and scenarios into futures."""
 
-import numbers
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from nda.errors import nearest
 from nda.models.gtcep.case import Case
-from nda.models.gtcep.schema import MOST_HOURS, ROUNDING, Remark
+from nda.models.gtcep.schema import MOST_HOURS, ROUNDING, Remark, are_numbers, unknown
 
 _LONG_STORE = 24  # hours at full power, which one day's cycle cannot use
-
-
-def _unknown(kind: str, name: str, names: Any) -> str:
-    return f"there is no {kind} {name!r}{nearest(str(name), map(str, names))}"
-
-
-def _are_numbers(values: Any) -> bool:
-    return all(isinstance(value, numbers.Real) and value == value for value in values)
 
 
 def _scenarios(case: Case) -> Iterator[Remark]:
@@ -30,7 +20,7 @@ def _scenarios(case: Case) -> Iterator[Remark]:
     ]
     for table, key, column, name in named:
         if name not in case.scenarios:
-            yield table, key, column, _unknown("scenario", name, case.scenarios)
+            yield table, key, column, unknown("scenario", name, case.scenarios)
     for year, scenario in case.scenario_demand:
         if not case.demand.get(year):
             yield (
@@ -41,10 +31,10 @@ def _scenarios(case: Case) -> Iterator[Remark]:
             )
     for place in case.scenario_costs:
         if place[1] not in case.thermal:
-            yield "prices", place, "name", _unknown("thermal plant", place[1], case.thermal)
+            yield "prices", place, "name", unknown("thermal plant", place[1], case.thermal)
     for scenario in case.scenarios if case.transitions else ():
         row = {key: chance for key, chance in case.transitions.items() if key[0] == scenario}
-        if _are_numbers(row.values()) and abs((total := sum(row.values())) - 1) > ROUNDING:
+        if are_numbers(*row.values()) and abs((total := sum(row.values())) - 1) > ROUNDING:
             message = f"the probabilities from {scenario!r} sum to {total:g}, not 1"
             yield "transitions", next(iter(row), None), "probability", message
     for table in ("calendar", "hourly"):
@@ -55,10 +45,10 @@ def _scenarios(case: Case) -> Iterator[Remark]:
 
 def _calendar(case: Case) -> Iterator[Remark]:
     for scenario, dates in case.calendar.items():
-        if unknown := [k for k, day in enumerate(dates) if day not in case.days]:
-            for k in unknown:
-                yield "calendar", (scenario, k), "day", _unknown("day", dates[k], case.days)
-        elif _are_numbers(case.days.values()):
+        if strays := [k for k, day in enumerate(dates) if day not in case.days]:
+            for k in strays:
+                yield "calendar", (scenario, k), "day", unknown("day", dates[k], case.days)
+        elif are_numbers(*case.days.values()):
             counts = Counter(dates)
             for day, weight in case.days.items():
                 # Weights need not be whole, and those of a leap year are scaled to 365 days.
@@ -81,7 +71,7 @@ def _stores(case: Case) -> Iterator[Remark]:
             message = "a yearly cycle needs calendar.csv, which `nda days` writes"
             yield "storage", key, "cycle", message
         if (name := store.inflow_profile) is not None and name not in set.intersection(*series):
-            yield "storage", key, "inflow_profile", _unknown("profile", name, series[0])
+            yield "storage", key, "inflow_profile", unknown("profile", name, series[0])
 
 
 def _hours(case: Case) -> Iterator[Remark]:

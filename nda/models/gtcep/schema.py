@@ -2,9 +2,11 @@
 
 import dataclasses
 import math
+import numbers
 from dataclasses import dataclass
 from typing import Any
 
+from nda.errors import nearest
 from nda.models.gtcep.case import Case, Line, Renewable, Storage, Thermal
 
 FORMAT = 3
@@ -50,6 +52,16 @@ LATER |= {"last_period_years", "lifetime_years", "max_gwh", "take_or_pay_gwh", "
 LATEST = {"technology", "capacity_credit", "cycle", "inflow_profile", "max_charge_mw", "calendar"}
 LATEST |= {"planning_margin", "capacity_shortfall_cost", "scenario_demand", "scenario_costs"}
 LATEST |= {"transitions", "hourly"}
+
+
+def unknown(kind: str, name: str, names: Any) -> str:
+    """The message for a name that is none of some names."""
+    return f"there is no {kind} {name!r}{nearest(str(name), map(str, names))}"
+
+
+def are_numbers(*values: Any) -> bool:
+    """Whether some values can be compared. The check of ranges reports those that cannot."""
+    return all(isinstance(v, numbers.Real) and not math.isnan(v) for v in values)
 
 
 def columns_of(table: str) -> tuple[list[str], list[str]]:
