@@ -125,19 +125,20 @@ def facilities(sites=8, clients=12, scenarios=12, seed=0):
 
 
 def perturbed(name, seed):
-    """A bundled case with other costs, ratings, reactances, demand and profiles."""
+    """A bundled case with its costs, demand and profiles each moved by up to 10%."""
     case, rng = gtcep.load_case(name), np.random.default_rng(seed)
+
+    def moved(values):
+        return values * rng.uniform(0.9, 1.1, np.shape(values) or None)
+
+    costs = {"variable_cost", "investment_per_kw", "investment_musd"}
     for asset in case.assets:
-        for column in sorted(
-            vars(asset).keys() & {"variable_cost", "investment_per_kw", "investment_musd"}
-        ):
-            setattr(asset, column, getattr(asset, column) * rng.uniform(0.8, 1.2))
-    for line in case.lines.values():
-        line.max_mw, line.reactance_pu = np.array([line.max_mw, line.reactance_pu]) * rng.uniform(
-            0.85, 1.15, 2
-        )
-    case.demand = {year: gwh * rng.uniform(0.95, 1.05) for year, gwh in case.demand.items()}
-    case.profiles = {key: _shaken(profile, rng) for key, profile in case.profiles.items()}
+        for column in sorted(vars(asset).keys() & costs):
+            setattr(asset, column, moved(getattr(asset, column)))
+    case.demand = {year: moved(gwh) for year, gwh in case.demand.items()}
+    for profile in case.profiles.values():
+        profile.load = moved(profile.load)
+        profile.availability = {k: moved(own).clip(0, 1) for k, own in profile.availability.items()}
     return case
 
 

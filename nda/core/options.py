@@ -70,6 +70,8 @@ class Speedups:
     dual_pool: bool
     share_models: bool
     moving_bounds: bool
+    pieces: bool
+    bulk: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,6 +108,9 @@ class Strategy:
     dual_decomposition: start two stages with continuous states and integer recourse on cuts "D".
     moving_bounds: hand the solver a bound in place of a row with one column beside the state.
     level_set: with many states, take trial states from inside the first stage's level set.
+    pieces: solve a small stage's MIPs for all outcomes at once, as one LP for each choice of its
+        integers and of a cell.
+    bulk: solve the LPs of a last stage with few rows, and those of `prove`, hundreds at a time.
     tuning: adapt the families, the paths, the MIPs' gaps and the cuts kept to how the run goes.
     """
 
@@ -132,6 +137,8 @@ class Strategy:
     dual_decomposition: bool = True
     moving_bounds: bool = True
     level_set: bool = True
+    pieces: bool = True
+    bulk: bool = True
 
     @classmethod
     def textbook(cls, **switched_on: Any) -> "Strategy":

@@ -36,13 +36,24 @@ class Cells:
     def __len__(self) -> int:
         return len(self.origin)
 
-    def lowest(self, state: Array) -> tuple[int, float]:
-        """The cell that a decision at a state would choose, and the cost-to-go by its cuts."""
-        outside = np.maximum(self.lb - state, state - self.ub).max(axis=1, initial=0.0)
-        holding = np.flatnonzero(outside <= outside.min() + tolerances.ROW_VIOLATION)
-        heights = [(self.cuts[k] @ np.append(1.0, state)).max(initial=-np.inf) for k in holding]
-        inside = outside.min() <= tolerances.INFEASIBILITY
-        return int(holding[np.argmin(heights)]), min(heights) if inside else -np.inf
+    def _holding(self, states: Array) -> tuple[Array, Array]:
+        """By state, the cells that are nearest to it, and whether it is in them."""
+        outside = np.zeros((len(states), len(self)))
+        for own, low, high in zip(states.T[..., None], self.lb.T, self.ub.T):
+            np.maximum(outside, np.maximum(low - own, own - high), out=outside)
+        nearest = outside.min(axis=1)
+        holding = outside <= nearest[:, None] + tolerances.ROW_VIOLATION
+        return holding, nearest <= tolerances.INFEASIBILITY
+
+    def lowest(self, states: Array) -> tuple[Array, Array]:
+        """The cell that a decision at each state would choose, and the cost-to-go by its cuts."""
+        holding, inside = self._holding(states)
+        heights = np.full(holding.shape, np.inf)
+        for cell in np.flatnonzero(holding.any(axis=0)).tolist():
+            rows, cuts = holding[:, cell], self.cuts[cell]
+            own = cuts[:, 0] + states[rows] @ cuts[:, 1:].T
+            heights[rows, cell] = own.max(axis=1, initial=-np.inf)
+        return heights.argmin(axis=1), np.where(inside, heights.min(axis=1), -np.inf)
 
     def add(self, cell: int, cut: Array) -> None:
         """Add a cut that holds on a cell."""

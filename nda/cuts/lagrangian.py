@@ -16,7 +16,11 @@ class Lagrangian:
     method: DualMethod = field(default_factory=LevelBundle)
     name = "L"
     exact_at = "binary"
-    needs = ("target",)
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        """As in `CutFamily`. A dual method of the user's is never passed over."""
+        return ("target", "envelope") if self.method == LevelBundle() else ("target",)
 
     def cut(self, node: Subproblem, state: Array) -> Cut | None:
         """Improve the Benders cut at `state` by the dual method."""

@@ -193,7 +193,7 @@ class CutPool:
         whole = cuts[:, self.target == TOTAL].max(axis=1, initial=-np.inf)
         values = np.maximum(whole, self.weights @ self.heights(states, self.target >= 0))
         if len(self.cells) > 1:
-            values = np.maximum(values, [self.cells.lowest(state)[1] for state in states])
+            values = np.maximum(values, self.cells.lowest(states)[1])
         refused = (cuts[:, self.target == FEASIBILITY] > tolerances.INFEASIBILITY).any(axis=1)
         return np.where(refused, np.inf, values)
 

@@ -105,8 +105,10 @@ class CutFamily(Protocol):
     `exact_at` is "binary" if its cuts are exact at binary states, so that integer states get a
     binary expansion; or "cells" if they are exact on small enough cells, which the engine splits.
     `needs` may hold "tangent" if `cut` returns just the LP's tangent, which the engine then makes
-    in bulk; or "target" if the family can stop early at `Subproblem.slack`; or "consensus" if,
-    on two stages, the engine is to choose the slopes by dual decomposition in its place.
+    in bulk; or "target" if the family can stop early at `Subproblem.slack`; or, with that,
+    "envelope" if any cut within that slack of the highest will do, which the engine makes for all
+    outcomes of a small stage at once; or "consensus" if, on two stages, the engine is to choose
+    the slopes by dual decomposition in its place.
     """
 
     @property

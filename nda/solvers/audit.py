@@ -72,11 +72,16 @@ class Audit:
         return Audit(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
-def audit(rows: Rows, data: Array, x: Array, y: Array, unit: float) -> Audit:
-    """Check points `x` and multipliers `y`. Each row of `data` is `c`, `lb`, `ub` and `b` joined."""
+def audit(
+    rows: Rows, data: Array, x: Array, y: Array, unit: float, b: Array | None = None
+) -> Audit:
+    """Check points `x` and multipliers `y`. Each row of `data` is `c`, `lb`, `ub` and `b` joined.
+
+    If `b` is given apart, one row of `data` may serve for all.
+    """
     size = x.shape[1]
     c, lb = data[:, :size], data[:, size : 2 * size]
-    ub, b = data[:, 2 * size : 3 * size], data[:, 3 * size :]
+    ub, b = data[:, 2 * size : 3 * size], data[:, 3 * size :] if b is None else b
     x = np.minimum(np.maximum(x, lb), ub)
     feasible = rows.violations(x, b).max(axis=1, initial=0.0) <= 0
     y = y * (y * rows.sense >= 0)

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import nda
 from nda.core.nested.node.speedups import (
     basis_sweep,
+    bulk,
     dual_pool,
     enumeration,
     known_points,
@@ -59,7 +60,8 @@ FULL = {
     "first_guess": (wide(2), first_guess, "solve_mean"),
     "warm_up": (hydrothermal(4, 11), dual_pool.DualPool, "best"),
     "enumeration": (known.knapsacks(3), enumeration.Enumeration, "solve"),
-    "basis_sweep": (wide(2, 600, 420), basis_sweep.BasisSweep, "spread"),
+    "basis_sweep": (wide(2, 390, 1500), basis_sweep.BasisSweep, "spread"),
+    "bulk": (wide(3, 500), bulk, "solve_in_bulk"),
     "warm_starts": (known.no_linear_cut(), known_points.KnownPoints, "remember"),
     "branching": (RandomProgram(2).problem(), checked.CheckedModel, "_solve_lp"),
     "cache": (known.knapsacks(3), nda.core.nested.node.solves.NodeSolver, "solve_all"),
@@ -73,8 +75,8 @@ SAMPLED = {
     "share_models": (known.battery(3, 260), shared_models.SharedModel, "model_of"),
     "replicas": (hydrothermal(4, 5), replicas.Replicas, "passes"),
 }
-# Below, in test_race.py, and in decomposition/test_split.py.
-ELSEWHERE = {"stretches", "extensive", "dual_decomposition", "moving_bounds", "level_set"}
+# Below, in test_race.py, test_pieces.py and decomposition/test_split.py.
+ELSEWHERE = {"stretches", "pieces", "extensive", "dual_decomposition", "moving_bounds", "level_set"}
 
 
 def test_every_switch_is_tested():

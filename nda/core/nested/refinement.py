@@ -33,7 +33,7 @@ def refine(on: Pass, layer: Layer, state: Array, family: CutFamily, least_gain: 
     error = exact - height if exact < np.inf else (penalty or 0.0)
     slack = _SLACK * error / weight if error < np.inf else 0.0
     for _ in range(_MOST_SPLITS):
-        cell = cells.lowest(state)[0] if on_cells else 0
+        cell = int(cells.lowest(state[None])[0][0]) if on_cells else 0
         local = on_cells and len(cells) > 1
         lb, ub = cells.lb[cell], cells.ub[cell]
         at = state.clip(lb, ub)[None] if local else state[None]

@@ -42,7 +42,7 @@ def _solve(model: NodeSolver, outgoing: Array) -> Solution:
     if model.cells is None:
         return model.solve(Limits(), relax=True)
     cells, program, out = model.cells.cells, model.solver.program(), model.stage.state_out
-    cell, height = cells.lowest(outgoing)
+    [cell], [height] = cells.lowest(outgoing[None])
     if height == -np.inf:
         return model.solve(Limits(), relax=True)
     cuts, lb, ub = cells.cuts[cell], cells.lb[cell], cells.ub[cell]

@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nda import tolerances
 from nda.core.nested.node.solves import NodeSolver
 from nda.core.nested.node.spec import Box, Infeasibility
+from nda.core.nested.node.speedups.envelope import highest_cuts
 from nda.core.stage import Stage
-from nda.cuts.protocol import Answer, Cut, CutFamily, Domain
+from nda.cuts.protocol import Answer, Cut, CutFamily, Domain, needs
 from nda.errors import InputError, TimeUp, Unreliable
 from nda.solvers.protocol import Array, Limits, Solution, SolveStatus
 
@@ -51,9 +53,23 @@ def separate(
     """
     infeasibilities, nu, pi = list[Infeasibility](), nu.copy(), pi.copy()
     values = model.random.values(outcomes)
-    for k, offset in enumerate(model.offsets(values)):
+    offsets, left = model.offsets(values), np.arange(len(values))
+    domain = _within(model.spec.incoming, aim and aim.cell)
+    is_bounded = abs(np.append(domain.lb, domain.ub)).max(initial=0.0) < tolerances.FAR
+    if (
+        aim
+        and "envelope" in needs(family)
+        and is_bounded
+        and model.pieces
+        and model.pieces.is_usable
+    ):
+        found, slopes = highest_cuts(model, limits, outcomes, states, domain, aim.slack)
+        better = found + offsets + ((slopes - pi) * states).sum(axis=1) > nu
+        nu[better], pi[better] = (found + offsets)[better], slopes[better]
+        left = np.flatnonzero(found == -np.inf)
+    for k in left.tolist():
         model.load_outcome(values[k])
-        at = outcomes[k], float(offset), states[k], Cut(nu[k], pi[k].copy()), known[k]
+        at = outcomes[k], float(offsets[k]), states[k], Cut(nu[k], pi[k].copy()), known[k]
         view = _View(model, limits, aim or Aim(None, 0.0, None), at)
         try:
             cut = family.cut(view, states[k].copy())
@@ -69,6 +85,12 @@ def separate(
                 )
             nu[k], pi[k] = cut
     return (nu, pi, infeasibilities), *model.take_work()
+
+
+def _within(domain: Domain, cell: Box | None) -> Domain:
+    if cell is None:
+        return domain
+    return replace(domain, lb=np.maximum(domain.lb, cell[0]), ub=np.minimum(domain.ub, cell[1]))
 
 
 def solve_at_prices(
@@ -113,12 +135,9 @@ class _View:
     def __init__(self, model: NodeSolver, limits: Limits, aim: Aim, at: _Trial) -> None:
         outcome, offset, state, cut, known = at
         self._model, self._limits, self._offset, self._state = model, limits, offset, state
-        self.domain, self.backend, self.gap = model.spec.incoming, model.spec.backend, limits.gap
+        self.domain = _within(model.spec.incoming, aim.cell)
+        self.backend, self.gap = model.spec.backend, limits.gap
         self.has_integers = bool(model.stage.integrality.any()) or model.cells is not None
-        if aim.cell is not None:
-            low = np.maximum(self.domain.lb, aim.cell[0])
-            high = np.minimum(self.domain.ub, aim.cell[1])
-            self.domain = replace(self.domain, lb=low, ub=high)
         height, self.outcome, self.slack = cut.nu + float(cut.pi @ state), outcome, aim.slack
         self._penalised = None if aim.penalty is None else height + aim.penalty
         self.name, self._values = model.spec.name, model.loaded
@@ -157,14 +176,15 @@ class _View:
             anything = self._penalised - float(pi @ self._state)  # holds where nothing is feasible
             return Answer(anything, anything, self._state)
         if found.x is not None and not relax and model.known_points is not None:
-            for x in (*found.others, found.x):
-                model.known_points.remember(self.outcome, x, costs)
+            model.known_points.remember(
+                self.outcome, np.array([found.x, *found.others[::-1]]), costs
+            )
         return self._answer(found, None if found.x is None else found.x[copies])
 
     def known_points(self) -> tuple[Array, Array]:
         if self._model.known_points is None:
             return np.zeros(0), np.zeros((0, len(self._state)))
-        values, states = self._model.known_points.within(self.outcome, self.domain)
+        _, values, states = self._model.known_points.within(self.outcome[None], self.domain)
         return values + self._offset, states
 
     def _checked(self, found: Solution) -> Solution:

@@ -3,6 +3,7 @@
 import functools
 import time
 from collections import Counter
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -10,18 +11,21 @@ from nda import tolerances
 from nda.core.nested.node.feasibility import Elastic, solve_in_box
 from nda.core.nested.node.model import NodeModel
 from nda.core.nested.node.spec import LAST_RADIUS, Answers, Duals, Ended, Mode, Spec
+from nda.core.nested.node.speedups import bulk
 from nda.core.nested.node.speedups.basis_sweep import BasisSweep
 from nda.core.nested.node.speedups.dual_pool import DualPool
 from nda.core.nested.node.speedups.enumeration import Enumeration
 from nda.core.nested.node.speedups.known_points import KnownPoints
 from nda.core.nested.node.speedups.mip_start import lifted_start
 from nda.core.nested.node.speedups.moving_bounds import MovingBounds, bounding_rows
+from nda.core.nested.node.speedups.pieces import Pieces
 from nda.core.nested.node.speedups.rhs_outcomes import RhsOutcomes
 from nda.core.nested.node.speedups.shared_models import SharedModel
 from nda.core.outcomes import Kind
 from nda.cuts.pool import CutChanges
 from nda.errors import TimeUp
 from nda.executors.protocol import Memory
+from nda.solvers.audit import Audit
 from nda.solvers.checked import Claim, FeasibleModel
 from nda.solvers.protocol import Array, Limits, Solution, SolveStatus
 
@@ -53,6 +57,7 @@ class NodeSolver(NodeModel):
         if wanted.enumeration and Enumeration.suits(spec):
             self._enumeration = Enumeration(spec)
         self.known_points = KnownPoints(spec) if wanted.warm_starts else None
+        self.pieces = Pieces(self) if wanted.pieces and Pieces.suits(spec) else None
         out = self.stage.state_out
         reach = np.maximum(abs(self.stage.lb[out]), abs(self.stage.ub[out]))
         is_far = (reach >= tolerances.FAR) & (reach < np.inf)
@@ -67,13 +72,24 @@ class NodeSolver(NodeModel):
             self.known_points.update(changes)
 
     def solve(self, limits: Limits, relax: bool, start: Array | None = None) -> Solution:
-        """Solve the model as it stands, by enumeration where that is possible."""
+        """Solve the model as it stands, by enumeration or by its pieces where that is possible."""
         if self._enumeration is not None and not relax and self.cells is None:
             started = time.perf_counter()
             if (found := self._enumeration.solve(self.solver)) is not None:
                 self.solves += 1
                 self.seconds += time.perf_counter() - started
                 return found
+        if self.cells and not relax and self.pieces and self.pieces.is_usable:
+            copies, solver = self.stage.state_in, self.solver
+            b, low, high = (
+                solver.b[None, : len(self.stage.b)],
+                solver.lb[None, copies],
+                solver.ub[None, copies],
+            )
+            if abs(np.append(low, high)).max(initial=0.0) < tolerances.FAR:
+                value, bound, x, *_ = self.pieces.solve(limits, b, low, high, 0 * low)
+                if value[0] < np.inf:
+                    return Solution(SolveStatus.OPTIMAL, float(value[0]), float(bound[0]), x[0])
         return super().solve(limits, relax, start)
 
     def load_outcome(self, values: Array) -> None:
@@ -110,8 +126,16 @@ class NodeSolver(NodeModel):
         self, states: Array, state_of: Array, outcomes: Array, values: Array, mode: Mode
     ) -> Answers:
         answers, left, claimed = self._blank(len(values), mode), range(len(values)), set[int]()
-        if mode.relax and mode.box is None and not self._can_go_far:
-            claimed = self._solve_lps(states, state_of, outcomes, values, mode, answers)
+        if mode.box is None and not self._can_go_far:
+            if mode.relax:
+                claimed = self._solve_lps(states, state_of, outcomes, values, mode, answers)
+            elif self.pieces is not None and self.pieces.is_usable:
+                at = states[state_of]
+                best = self.pieces.solve(
+                    mode.limits, self.pieces.right_hand_sides(values), at, at, 0 * at
+                )
+                rows = np.flatnonzero(best.value < np.inf)
+                self._enter_optima(answers, rows, best.x[rows], best.value[rows], best.bound[rows])
             left = (answers.ended == Ended.NOT_TRIED.value).nonzero()[0].tolist()
         infeasible: Counter[int] = Counter()
         for k in left:
@@ -142,11 +166,19 @@ class NodeSolver(NodeModel):
         solver, random_rows, many = self.solver, self._rhs, len(values) >= _MANY
         rhs = random_rows.right_hand_sides(values, states, state_of)
         duals, waiting, current = np.zeros(rhs.shape), dict[int, Claim](), -1
+        left: Iterable[tuple[int, int]] = enumerate(state_of.tolist())
+        if len(values) >= bulk.LEAST_LPS and bulk.suits(self.spec, random_rows):
+            self.load(random_rows.rest(values[0]))
+            given = mode.limits, random_rows.rows, rhs, states[state_of]
+            for rows, seen in bulk.solve_in_bulk(self, *given):
+                self._enter_lps(answers, duals, rows, seen)
+            rows, many = np.flatnonzero(answers.ended == Ended.NOT_TRIED.value), False
+            left = zip(rows.tolist(), state_of[rows].tolist())
         shares = self._sweeps and many and not mode.keep and not solver.is_wide
         sweep = BasisSweep(solver.solver, random_rows.rows, rhs, state_of) if shares else None
         failed, claimed = Counter[int](), set[int]()
         at_once, matrices = _CHECKED_AT_ONCE // len(solver.c), random_rows.matrices(values)
-        for k, which in enumerate(state_of.tolist()):
+        for k, which in left:
             if (sweep and sweep.source[k] != k) or (failed and failed[which] >= _MOST_EXPLAINED):
                 continue
             if waiting and (len(waiting) > at_once or matrices[k] != matrices[next(iter(waiting))]):
@@ -184,24 +216,30 @@ class NodeSolver(NodeModel):
 
     def _check(self, waiting: dict[int, Claim], answers: Answers, duals: Array) -> None:
         """Enter the waiting claims that pass their audit."""
-        if not waiting:
-            return
-        stage = self.stage
-        rows = np.array(list(waiting))
-        seen = self.solver.audit([*waiting.values()])
-        waiting.clear()
+        if waiting:
+            seen = self.solver.audit([*waiting.values()])
+            self._enter_lps(answers, duals, np.array(list(waiting)), seen)
+            waiting.clear()
+
+    def _enter_lps(self, answers: Answers, duals: Array, rows: Array, seen: Audit) -> None:
         if not seen.accurate.all():
             rows, seen = rows[seen.accurate], seen[seen.accurate]
-        size, value = len(stage.c), np.maximum(seen.value, seen.bound)
-        answers.ended[rows], answers.value[rows] = Ended.SOLVED.value, value
-        answers.bound[rows] = seen.bound if self.is_bounding else -np.inf
-        answers.cost[rows] = value - seen.x[:, size:] @ self.spec.weights
-        answers.state[rows] = seen.x[:, stage.state_out]
-        answers.x[rows] = seen.x[:, : answers.x.shape[1]]
-        answers.slope[rows] = seen.column_duals[:, stage.state_in]
+        self._enter_optima(answers, rows, seen.x, np.maximum(seen.value, seen.bound), seen.bound)
+        answers.slope[rows] = seen.column_duals[:, self.stage.state_in]
         duals[rows] = seen.row_duals[:, self._rhs.rows]
         if self._gives_duals and len(rows):
             answers.duals = Duals.of(seen.row_duals[0], self.cut_ids)
+
+    def _enter_optima(
+        self, answers: Answers, rows: Array, x: Array, value: Array, bound: Array
+    ) -> None:
+        answers.ended[rows], answers.value[rows] = Ended.SOLVED.value, value
+        answers.bound[rows] = bound if self.is_bounding else -np.inf
+        answers.cost[rows] = value - x[:, len(self.stage.c) :] @ self.spec.weights
+        answers.state[rows], answers.x[rows] = (
+            x[:, self.stage.state_out],
+            x[:, : answers.x.shape[1]],
+        )
 
     def _enter(self, answers: Answers, k: int, ended: Ended, found: Solution) -> None:
         answers.ended[k], stage = ended, self.stage

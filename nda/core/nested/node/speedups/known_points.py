@@ -5,6 +5,7 @@ They only steer the search for multipliers. Every cut still rests on a solve.
 
 import numpy as np
 
+from nda import tolerances
 from nda.core.nested.node.spec import Spec
 from nda.cuts.pool import CutChanges, CutPool
 from nda.cuts.protocol import Domain
@@ -30,20 +31,24 @@ class KnownPoints:
             self._pool.follow(changes)
 
     def remember(self, outcome: Array, x: Array, costs: Array) -> None:
-        """Keep a solution, given the outcome's own costs."""
+        """Keep some solutions, the latest first, given the outcome's own costs."""
         stage, key = self._stage, outcome.tobytes()
-        point = np.concatenate([[costs @ x[: len(costs)]], x[stage.state_in], x[stage.state_out]])
-        if key in self._points or len(self._points) * len(point) * _MOST_POINTS < _MOST_VALUES:
-            earlier = self._points.get(key, point[None])
-            others = earlier[(earlier != point).any(axis=1)]
-            self._points[key] = np.vstack([point, others[:_MOST_POINTS]])
+        new = np.column_stack(
+            [x[:, : len(costs)] @ costs, x[:, stage.state_in], x[:, stage.state_out]]
+        )
+        if key in self._points or len(self._points) * new.shape[1] * _MOST_POINTS < _MOST_VALUES:
+            points = np.vstack([new, self._points.get(key, new[:0])])
+            repeats = abs(points - new[:, None]).max(axis=2) <= tolerances.WHOLE
+            self._points[key] = points[~np.triu(repeats, 1).any(axis=0)][:_MOST_POINTS]
 
-    def within(self, outcome: Array, domain: Domain) -> tuple[Array, Array]:
-        """The present values and the incoming states of an outcome's solutions in a domain."""
-        size, pool = len(domain.lb), self._pool
-        if (points := self._points.get(outcome.tobytes())) is None or pool is None:
-            return np.zeros(0), np.zeros((0, size))
-        states = points[:, 1 : 1 + size]
-        points = points[((states >= domain.lb) & (states <= domain.ub)).all(axis=1)]
-        values = points[:, 0] + pool.values(points[:, 1 + size :])
-        return values[np.isfinite(values)], points[np.isfinite(values), 1 : 1 + size]
+    def within(self, outcomes: Array, domain: Domain) -> tuple[Array, Array, Array]:
+        """The solutions in a domain: each one's place in `outcomes`, present value and incoming state."""
+        size, none = len(domain.lb), np.zeros((0, 1 + len(domain.lb) + len(self._stage.state_out)))
+        parts = [self._points.get(outcome.tobytes(), none) for outcome in outcomes]
+        owner, points = np.arange(len(parts)).repeat([len(own) for own in parts]), np.vstack(parts)
+        states, values = points[:, 1 : 1 + size], np.full(len(points), np.inf)
+        inside = ((states >= domain.lb) & (states <= domain.ub)).all(axis=1)
+        if self._pool is not None and inside.any():
+            values[inside] = points[inside, 0] + self._pool.values(points[inside, 1 + size :])
+        usable = np.isfinite(values)
+        return owner[usable], values[usable], states[usable]
