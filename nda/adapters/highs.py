@@ -45,7 +45,7 @@ def matrices(model: Any, state_in: list[Any]) -> Matrices:
         raise not_linear("a quadratic objective")
     lp = getattr(model, "lp_", model)
     kinds, stored, shape = highspy.HighsVarType, lp.a_matrix_, (lp.num_row_, lp.num_col_)
-    if {kinds.kSemiContinuous, kinds.kSemiInteger} & set(lp.integrality_):
+    if set(lp.integrality_) - {kinds.kContinuous, kinds.kInteger, kinds.kImplicitInteger}:
         raise not_linear("a semi-continuous variable")
     layout = sp.csc_array if stored.format_ == highspy.MatrixFormat.kColwise else sp.csr_array
     return Matrices(
@@ -57,7 +57,7 @@ def matrices(model: Any, state_in: list[Any]) -> Matrices:
         row_upper=np.array(lp.row_upper_),
         lb=np.array(lp.col_lower_),
         ub=np.array(lp.col_upper_),
-        integer=np.array([kind == kinds.kInteger for kind in lp.integrality_] or False),
+        integer=np.array([kind != kinds.kContinuous for kind in lp.integrality_] or False),
         column_names=_padded(lp.col_names_, lp.num_col_),
         row_names=_padded(lp.row_names_, lp.num_row_),
         load=load,

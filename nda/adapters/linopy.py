@@ -28,7 +28,7 @@ def matrices(model: Any, state_in: list[Any]) -> Matrices:
     found, variables = model.matrices, [model.variables[name] for name in model.variables]
     if model.is_quadratic:
         raise not_linear("a quadratic objective")
-    if "S" in found.vtypes:
+    if not np.isin(found.vtypes, ("C", "B", "I")).all():
         raise not_linear("a semi-continuous variable")
     if any("sos_type" in variable.attrs for variable in variables):
         raise not_linear("a special ordered set")

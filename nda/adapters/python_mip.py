@@ -11,6 +11,13 @@ from nda.adapters.matrices import Array, Matrices, not_linear
 from nda.errors import InputError
 
 _FIRST_WORDS = 96  # of a record that has over a hundred
+_IN_GUROBI = {
+    "NumSOS": "a special ordered set",
+    "NumQNZs": "a quadratic objective",
+    "NumQConstrs": "a quadratic constraint",
+    "NumGenConstrs": "a general constraint",
+    "NumPWLObjVars": "a piecewise linear objective",
+}
 
 
 def is_model(model: Any) -> bool:
@@ -49,8 +56,21 @@ def matrices(model: Any, state_in: list[Any]) -> Matrices:
 def _refuse_what_is_not_in_the_matrix(model: Any) -> None:
     if model.lazy_constrs_generator is not None:
         raise not_linear("a generator of lazy constraints")
-    if type(model.solver).__name__ != "SolverCbc":
-        return
+    # Each solver keeps the model in its own way. HiGHS's takes rows only, and Gurobi lists lazy ones.
+    if (solver := type(model.solver).__name__) == "SolverGurobi":
+        model.solver.update()
+        for count, what in _IN_GUROBI.items():
+            if model.solver.get_int_attr(count):
+                raise not_linear(what)
+    elif solver == "SolverCbc":
+        _refuse_what_cbc_holds(model)
+    elif solver != "SolverHighs":
+        raise InputError(
+            f"nda cannot tell what python-mip's {solver} holds; build the model on CBC"
+        )
+
+
+def _refuse_what_cbc_holds(model: Any) -> None:
     library, own = mip.cbc.cbclib, model.solver._model
     if library.Cbc_numberSOS(own):
         raise not_linear("a special ordered set")

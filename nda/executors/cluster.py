@@ -1,11 +1,8 @@
 """Workers on a Dask cluster."""
 
 import contextlib
-import ctypes
-import os
 import threading
 import time
-import weakref
 from collections.abc import Hashable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from typing import Any
@@ -17,7 +14,6 @@ from nda.errors import SolverError
 from nda.executors.protocol import WorkerLost, serve
 
 _LOOK_EVERY = 0.5  # seconds between asking the scheduler who has joined or left
-_DASK_TRIM = 65536  # bytes
 
 
 class DaskExecutor:
@@ -137,19 +133,13 @@ class _Models:
         return _Models, ()  # solver models cannot be spilled or moved; the run builds them again
 
 
-_RUNS = weakref.WeakSet[_Models]()
-
-
 def nda_wants_a_worker() -> None:
     """Nothing; but while this waits, an adaptive cluster sees work to be done."""
 
 
 def nda_models() -> _Models:
     """An empty memory."""
-    _RUNS.add(models := _Models())
-    _keep_freed_memory(True)
-    weakref.finalize(models, lambda: _keep_freed_memory(bool(list(_RUNS))))
-    return models
+    return _Models()
 
 
 def nda_solve(models: _Models, message: bytes, calls: int) -> bytes:
@@ -163,16 +153,3 @@ def nda_solve(models: _Models, message: bytes, calls: int) -> bytes:
         if task is not None and task.state == "cancelled":
             models.stop.set()
     return answer.result()
-
-
-def _keep_freed_memory(keep: bool) -> None:
-    """Lift, or put back, Dask's default of handing freed memory to the system at once.
-
-    Under it a solver's work arrays are paged in anew for every solve, which takes a third longer.
-    """
-    if os.environ.get("MALLOC_TRIM_THRESHOLD_") == str(_DASK_TRIM):
-        with contextlib.suppress(OSError, AttributeError):  # only glibc has this setting
-            mallopt, trim_threshold, mmap_threshold = ctypes.CDLL("libc.so.6").mallopt, -1, -3
-            # The larger values are those that glibc would reach by itself.
-            mallopt(trim_threshold, 64 << 20 if keep else _DASK_TRIM)
-            mallopt(mmap_threshold, 32 << 20 if keep else 128 << 10)

@@ -218,7 +218,8 @@ class CheckedModel:
             return branch_and_bound(relaxed, self._rounded, self._integers, box, limits, most)
 
         answers: list[Solution] = []
-        few, nodes = _WHEN_WIDE if self.is_wide else _WHEN_TINY if self._branching else (0, 0)
+        is_tiny = self._branching and np.isfinite(box).all()  # a dive could go on without end
+        few, nodes = _WHEN_WIDE if self.is_wide else _WHEN_TINY if is_tiny else (0, 0)
         free, nodes = max(int((box[0] < box[1]).sum()) - self._splits, 0), nodes + 4 * self._splits
         if few and free <= few and self._overruns < _MOST_OVERRUNS:
             if (found := search(by_lp, nodes)).status is not SolveStatus.LIMIT:

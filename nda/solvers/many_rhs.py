@@ -12,8 +12,9 @@ import numpy as np
 from nda.solvers.lockstep import FEASIBLE, PIVOT, START, TIE
 from nda.solvers.protocol import Array, Program
 
-_MOST_BASES = 2048  # to start from; choosing among more costs what it saves
-_AT_ONCE = 100_000  # columns of all LPs in a round, so that the arrays stay in the cache
+_MOST_BASES = 4096  # to start from; choosing among more costs what it saves
+_AT_ONCE = 250_000  # columns of all LPs in a round: enough to share the steps of the slowest
+_CHECKED_AT_ONCE = 30_000  # and of those that are handed out together, which then stay in the cache
 _STEPS_PER_COLUMN = 4
 
 
@@ -50,8 +51,9 @@ def solve_each(program: Program, b: Array) -> Iterator[tuple[Array, Array, Array
             fresh = np.flatnonzero((bases.columns != known.columns[first]).any(axis=1))
             planes = np.vstack([planes, new[fresh]])
             known = _Bases(*(np.concatenate([old, own[fresh]]) for old, own in zip(known, bases)))
-        near = abs(x).max(axis=1) < START
-        yield rows[near], x[near, :size], y[near]
+        near = np.flatnonzero(abs(x).max(axis=1) < START)
+        for some in np.array_split(near, len(near) * size // _CHECKED_AT_ONCE + 1):
+            yield rows[some], x[some, :size], y[some]
 
 
 def _times(matrices: Array, vectors: Array) -> Array:

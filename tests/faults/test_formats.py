@@ -429,3 +429,15 @@ def test_smps_with_tabs_and_period_names_that_have_spaces(tmp_path):
         tmp_path / "t.sto", "STOCH t\nINDEP DISCRETE\n rhs need 2 0.5\n rhs need 4 0.5\nENDATA\n"
     )
     assert nda.solve(nda.read(tmp_path / "t.cor")).objective == close(4)
+
+
+@pytest.mark.parametrize(
+    ("name", "words"), [("SolverGurobi", "ordered set"), ("SolverX", "SolverX")]
+)
+def test_python_mip_on_another_solver(name, words):
+    """A stand-in, since python-mip reaches Gurobi only with a full licence."""
+    model = two_choices(mip.CONTINUOUS)[0]
+    counts = {"update": lambda self: None, "get_int_attr": lambda self, what: what == "NumSOS"}
+    model.solver.__class__ = type(name, (type(model.solver),), counts)
+    with pytest.raises(nda.InputError, match=words):
+        nda.Stage.from_model(model)

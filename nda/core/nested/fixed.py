@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,14 +12,17 @@ from nda.core.nested.backward import Cutting
 from nda.core.nested.bounds import PREPARED
 from nda.core.nested.control import Step
 from nda.core.nested.evaluator import Request
+from nda.core.nested.graph import Graph
 from nda.core.nested.node.spec import LAST_RADIUS
 from nda.core.nested.node.speedups.dual_pool import outcomes_to_solve
+from nda.core.nested.node.speedups.enumeration import Enumeration
 from nda.core.nested.record import IterationRecord
 from nda.core.nested.training import Training
 from nda.core.nested.tree import first_decisions, visit_all
 from nda.core.passes import ForwardPass, FullPass, SampledPass
 from nda.core.progress import WHOLE, Iteration, Status
-from nda.cuts.protocol import CutFamily, CutSelection, Round, exact_at, is_tangent
+from nda.cuts.benders import Benders
+from nda.cuts.protocol import CutFamily, CutSelection, Record, Round, exact_at, is_tangent
 from nda.cuts.schedules import Pattern
 from nda.cuts.selection import Dominance
 from nda.solvers.protocol import Limits
@@ -43,6 +46,20 @@ class Phase:
     tight: bool = False
     relaxed: bool = False
     binary: bool = False
+
+
+class _OnRelaxedLeaves:
+    """Benders cuts at the first stage's own decisions, with the last stage as LPs."""
+
+    def next_round(self, history: Sequence[Record]) -> Round | None:
+        return None if history and history[-1].stalled else Round(Benders(), "leaves")
+
+
+def _is_quick(graph: Graph) -> bool:
+    """Whether a pass that solves a few of many outcomes is brief, even with integers in the first stage."""
+    first = graph.levels[0][0].spec
+    is_listed = first.speedups.enumeration and Enumeration.suits(first)
+    return graph.is_broad and is_listed and graph.has_dual_pools
 
 
 class Fixed:
@@ -80,7 +97,11 @@ class Fixed:
         unasked = given is None and run.options.forward is None
         if strategy.warm_up and unasked and graph.is_deep and not sampled:
             phases.append(Phase("warm-up", lp, True, preparatory=True, binary=binary))
-        if graph.is_integer and wanted:
+        if strategy.warm_up and unasked and not (sampled or strategy.lp_phase) and _is_quick(graph):
+            phases.append(
+                Phase("warm-up", _OnRelaxedLeaves(), True, preparatory=True, binary=binary)
+            )
+        elif graph.is_integer and wanted:
             phases.append(Phase("LP", lp, sampled, preparatory=True, binary=binary))
         return phases
 
@@ -128,6 +149,8 @@ class Fixed:
         run, solved = self.run, None
         if self.phase.sampled and is_tangent(family) and run.graph.has_dual_pools:
             solved = outcomes_to_solve(self._rise / self._settling_rise)
+            if solved and run.graph.is_broad and self.phase.preparatory:
+                solved = math.isqrt(int(run.graph.breadth)) // 2
         on_cells = "cells" in exact_at(family)
         shared = run.options.strategy.share_cuts and not on_cells
         return Cutting(family, shared, solved, self._selection(_MEMORY), aimed=on_cells)

@@ -35,6 +35,7 @@ _MOST_KEPT = 250_000  # decision values that a pass keeps for a node of many LPs
 _SHARE_FROM = 500  # nodes, from which a solver model for each would take much memory
 _MOST_SWEEPS = 40  # over a cycle, in search of floors under risk
 _WARM_UP_FROM = 1000  # solves per pass, from which sampled passes find the first cuts sooner
+_BROAD_FROM = 32  # solves per pass, from which two stages gain by solving only some
 
 Listed = Mapping[int, tuple[Array, Array]]  # outcomes and their probabilities, by a node's index
 
@@ -154,10 +155,12 @@ class Graph:
         self.solves_per_pass = sum(solves.values())
         self.is_sampled = self._decide_on_sampling()
         self.is_deep = len(self.levels) > 2 and self.solves_per_pass > _WARM_UP_FROM
+        is_wide = len(self.levels) == 2 and self.solves_per_pass > _BROAD_FROM
+        self.is_broad = is_wide and self.has_integer_recourse
         self.parts = parts or [self._parts(node, solves[n]) for n, node in self.nodes.items()]
         floors = self._floors(own_floors(problem, incoming, factor, backend))
         speedups = speedups_of(options.strategy)
-        pools = speedups.dual_pool and (self.is_sampled or self.is_deep)
+        pools = speedups.dual_pool and (self.is_sampled or self.is_deep or self.is_broad)
         shares = speedups.share_models and len(self.nodes) > _SHARE_FROM
         speedups = replace(speedups, dual_pool=pools, share_models=shares)
         for (name, node), count in zip(self.nodes.items(), self.parts):

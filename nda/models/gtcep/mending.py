@@ -163,9 +163,9 @@ class _Planner:
     def _planned_above(self, floors: Array) -> nda.ExpansionResult:
         """Plan anew with what the year has asked for, so that lines and the other periods can follow."""
         progress.info("Planning again, with the units that the year needs.")
-        expansion = as_expansion(self.system, self.structure, warn=False)
-        for k, year in enumerate(expansion.periods):
-            vars(year)["floor"] = floors[expansion.period == k].min(axis=0)
+        period = self.expansion.period
+        floors = np.array([floors[period == k].min(axis=0) for k in np.unique(period)])
+        expansion = as_expansion(self.system, self.structure, floors)
         # A checkpoint or an earlier result belongs to the problem without floors.
         options = {
             n: v for n, v in self.options.items() if n not in ("checkpoint", "start", "callback")

@@ -11,8 +11,9 @@ from nda.io.tables import csv_text
 from nda.io.text import make_folder, write_files
 from nda.models.gtcep import schema
 from nda.models.gtcep.case import Case
-from nda.models.gtcep.loading import Source, require_valid
+from nda.models.gtcep.loading import require_valid
 from nda.models.gtcep.matpower import from_matpower
+from nda.models.gtcep.sheets import Source
 from nda.models.gtcep.starter import UNITS, starter_case
 
 _UNITS = {

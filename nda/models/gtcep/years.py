@@ -38,10 +38,13 @@ class Year:
     A block is one day of one scenario, or all its days if yearly limits tie them together.
     """
 
-    floor: Array | None = None  # new units that must stand, by asset
+    floor: Array | None = None  # for the pickles of releases that had none
 
-    def __init__(self, system: System, index: int, scenarios: Mapping[str, float]) -> None:
-        self.system, self.index, self.scenarios = system, index, scenarios
+    def __init__(
+        self, system: System, index: int, scenarios: Mapping[str, float], floor: Array | None = None
+    ) -> None:
+        """`floor` has the new units that must stand, by asset."""
+        self.system, self.index, self.scenarios, self.floor = system, index, scenarios, floor
         horizon, self.tied = system.horizon, system.ties_days(index)
         self.weight = float(horizon.weight[index])
         self.price = (
@@ -124,12 +127,12 @@ class Year:
         return self.formulate([periods.merged(labels)], committed=False)[0]
 
 
-def as_expansion(system: System, structure: str, warn: bool = True) -> nda.Expansion:
-    """The expansion problem of a structure. Its periods are `Year`s."""
+def as_expansion(system: System, structure: str, floors: Array | None = None) -> nda.Expansion:
+    """The expansion problem of a structure. Its periods are `Year`s, each with a row of `floors`."""
     if structure not in STRUCTURES:
         raise nda.InputError(f"structure must be one of {', '.join(STRUCTURES)}, not {structure!r}")
     case = system.case
-    if warn and case.transitions and structure != "adaptive":
+    if floors is None and case.transitions and structure != "adaptive":
         logger.warning("transitions.csv is not used, since the structure is not 'adaptive'.")
     mix = _rescaled(case.scenarios)
 
@@ -160,6 +163,8 @@ def as_expansion(system: System, structure: str, warn: bool = True) -> nda.Expan
                 if name in row
             ]
         before = range(first, len(years))
+    if floors is not None:
+        years = [Year(system, own.index, own.scenarios, row) for own, row in zip(years, floors)]
     return nda.Expansion(system.max_new, years, transitions, _identity(system, structure))
 
 

@@ -15,6 +15,7 @@ from nda.core.nested.evaluator import Request
 from nda.core.nested.inner import closure
 from nda.core.nested.inner.approximation import Approximation
 from nda.core.nested.inner.hull import Hull
+from nda.core.nested.layers import Layer
 from nda.core.nested.paths import TRAINING_TAIL, Leaning, RandomPaths, walk
 from nda.core.nested.record import IterationRecord
 from nda.core.nested.training import Training
@@ -27,6 +28,7 @@ from nda.solvers.protocol import Array, Limits
 
 _FIRST_STATES, _GROWTH = 2, 4.0  # of a hull; each sweep solves all again, so they must be few
 _CANDIDATES, _MOST_CANDIDATES = 3, 20_000  # sampled states for each one that is to be added
+_EARLY = 0.25  # share of the trial states that a policy too poor to go by has left
 _ROUNDS = 2  # in which they are chosen, as each changes the errors of the others
 _EVEN = 0.05  # share of the greatest error that every state counts as having
 _LEAST_SHARE, _MOST_SHARE = 0.25, 2.0  # work on the cuts, over that on the next sweep
@@ -166,21 +168,31 @@ class Prover(Hook):
             self._inner = inner
         return self._inner
 
-    def _add_states(self, inner: Approximation, size: int, record: IterationRecord) -> None:
-        """Fill each hull up with sampled states, the more likely the worse it describes them."""
-        run = self.run
-        count = min(_CANDIDATES * size, _MOST_CANDIDATES) // (4 if run.problem.is_cyclic else 1)
+    def _candidates(
+        self, inner: Approximation, size: int, record: IterationRecord
+    ) -> dict[Layer, list[Array]]:
+        """States that the policy reaches: the later trial states, and those of enough fresh paths."""
+        run, reached = self.run, dict[Layer, list[Array]]()
+        for node, (layer, _) in inner.places.items():
+            if layer is not inner.root:
+                states = node.pool.states
+                reached.setdefault(layer, []).append(states[int(_EARLY * len(states)) :])
+        known = np.median([max(map(len, own)) for own in reached.values()] or [0])
+        count = max(min(_CANDIDATES * size, _MOST_CANDIDATES) - int(known), size // 2, 1)
+        count = math.ceil(count / (4 if run.problem.is_cyclic else 1))
         paths = RandomPaths(count, self._sampler, run.rng, TRAINING_TAIL)
-        request = Request(
-            "proof", Limits(run.options.gap, 0.0, run.progress.deadline), radius=run.radius
-        )
-        reached: dict[Any, list[Array]] = {}
+        limits = Limits(run.options.gap, 0.0, run.progress.deadline)
+        request = Request("proof", limits, radius=run.radius)
         for node, stop in walk(run.graph, run.evaluator, paths, request)[1].items():
             record.learn(node, stop.answers)
             if node.edges:
-                reached.setdefault(inner.places[node][0], []).append(
-                    stop.answers.state[stop.answers.decided]
-                )
+                reached[inner.places[node][0]].append(stop.answers.state[stop.answers.decided])
+        return reached
+
+    def _add_states(self, inner: Approximation, size: int, record: IterationRecord) -> None:
+        """Fill each hull up with sampled states, the more likely the worse it describes them."""
+        run = self.run
+        reached = self._candidates(inner, size, record)
         least = run.options.gap * abs(run.bounds.bound) / run.graph.total_weight / 10
         for layer, parts in reached.items():
             hull = inner.hulls[layer]
