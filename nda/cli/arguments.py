@@ -6,7 +6,7 @@ from typing import Any
 from nda import __version__
 
 SOLVERS = "highs", "cbc", "gurobi"
-USUAL_GAP = 1e-4  # this very object, as the gap, means that none was asked for
+USUAL_GAP, COSTING_GAP = 1e-4, 1e-3  # these very objects, as the gap, mean that none was asked for
 STRUCTURES = "shared", "adaptive", "foresight"
 
 
@@ -80,7 +80,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("input", metavar="CASE", help="a bundled case, a case folder or a workbook")
     add("plan", metavar="PLAN", help="a table with the columns year, asset and new_units")
     add("--scenarios", metavar="CASE", help="take scenarios, days and profiles from this case")
-    _add_run_options(add, 1e-3)
+    _add_run_options(add, COSTING_GAP)
 
     add = command(
         "simulate",

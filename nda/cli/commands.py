@@ -14,7 +14,7 @@ from typing import Any
 
 import nda
 from nda.cli import models
-from nda.cli.arguments import USUAL_GAP
+from nda.cli.arguments import COSTING_GAP, USUAL_GAP
 from nda.cli.display import Console, describe, describe_estimate, printable
 from nda.cli.history import read_history
 from nda.cli.small import is_small
@@ -150,7 +150,7 @@ def _run(
     if args.out is not None:
         make_folder(Path(args.out))
     options = {name: getattr(args, name) for name in ("solver", "gap", "time_limit", "workers")}
-    if args.gap is USUAL_GAP:
+    if args.gap is USUAL_GAP or args.gap is COSTING_GAP:
         del options["gap"]
     try:
         with _cluster(args.scheduler) as executor, console:

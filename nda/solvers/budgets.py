@@ -1,4 +1,4 @@
-"""Parts of a large program that only a few long rows tie together, as a yearly limit ties days.
+"""Parts of a large program that only a few long rows or columns tie together, as a yearly limit ties days.
 
 Each part gets a budget on those rows, after Jacobson, Pecci, Sepulveda, Xu and Jenkins (2024), and
 may trade beyond it at slightly worse than the rows' duals. This serves heuristics, and proves nothing.
@@ -13,7 +13,7 @@ from nda.solvers.protocol import Array, Program
 from nda.solvers.reduction import independent_parts, restricted
 
 LEAST_ROWS = 6000  # of a program that is worth taking apart
-_LONG = 5  # times the mean number of entries in a row
+_LONG = 5  # times the mean number of entries in a row, or in a column
 _SPREAD = 0.2  # share of its dual that trading on a row costs
 
 
@@ -24,12 +24,17 @@ def budgeted_parts(program: Program, x: Array, duals: Array) -> list[tuple[Progr
     """
     if len(program.b) < LEAST_ROWS:
         return []
-    lengths, everything = np.diff(program.A.indptr), np.arange(len(program.c))
-    short = np.flatnonzero(lengths <= _LONG * lengths.mean())
-    groups = [own for _, own in independent_parts(restricted(program, short, everything))]
-    entries = np.array([np.diff(program.A[:, own].indptr) for own in groups])
-    ties = np.flatnonzero((entries > 0).sum(axis=0) > 1)
-    if not len(ties) or (entries.sum(axis=1) > 0.75 * entries.sum()).any():
+    lengths, heights = np.diff(program.A.indptr), np.bincount(program.A.indices)
+    short, pattern = lengths <= _LONG * lengths.mean(), (program.A != 0)[:, : len(heights)]
+    # What ties the parts may also be a few long columns, as a yearly store has for each day.
+    for kept in (short, short & (pattern @ (heights > _LONG * heights.mean()) == 0)):
+        apart = restricted(program, np.flatnonzero(kept), np.arange(len(program.c)))
+        groups = [own for _, own in independent_parts(apart)]
+        entries = np.array([np.diff(program.A[:, own].indptr) for own in groups])
+        ties = np.flatnonzero((entries > 0).sum(axis=0) > 1)
+        if len(ties) and (entries.sum(axis=1) <= 0.75 * entries.sum()).all():
+            break
+    else:
         return []
     costs, parts = program.c - duals[ties] @ program.A[ties], []
     for own, counts in zip(groups, entries):

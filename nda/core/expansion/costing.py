@@ -189,18 +189,25 @@ def cost_plan(expansion: Expansion, plan: Array, options: Options) -> ExpansionR
     if len(bad := np.argwhere((plan < before) | (plan > most))):
         raise InputError(f"units{bad[0].tolist()} falls, or is more than may stand")
     progress, ledger = Progress(options), Ledger(expansion, get_backend(options.solver))
-    dispatcher = Dispatcher(options.workers, options.executor, progress.deadline)
-    counters = Counters()
+    dispatcher, counters = (
+        Dispatcher(options.workers, options.executor, progress.deadline),
+        Counters(),
+    )
     limits = Limits(options.gap * 0.99, 0.0, progress.deadline)
-    jobs = ledger.jobs([plan], limits, dispatcher.width())
-    blocks = list(jobs)
-    finished, interrupted = dispatcher.run_once(list(jobs.values()))
-    if interrupted:
-        progress.end(Status.INTERRUPTED)
-    for index, done in sorted(finished.items()):
-        counters.add("costing", blocks[index][0], done.solves, done.seconds)
-        ledger.enter(blocks[index], done.answer)
-    ledger.offer(plan)
+    # Dives give a cost soon, and one that is often close enough. Only then is any block branched on.
+    for is_first in (True, False):
+        share = 0.0 if is_first else dispatcher.width()
+        jobs = ledger.jobs([plan], limits, share, unpolished=is_first)
+        finished, interrupted = dispatcher.run_once(list(jobs.values()))
+        for index, done in sorted(finished.items()):
+            counters.add("costing", (block := list(jobs)[index])[0], done.solves, done.seconds)
+            ledger.enter(block, done.answer, unpolished=is_first)
+        ledger.offer(plan)
+        if interrupted:
+            progress.end(Status.INTERRUPTED)
+        is_close = ledger.best is not None and ledger.slack(plan) <= limits.gap * abs(ledger.value)
+        if interrupted or is_close or any(own.x is None for own in ledger.solutions.values()):
+            break
     for (period, _, k), found in ledger.solutions.items():
         if found.x is None:
             progress.lower = math.inf

@@ -23,7 +23,9 @@ from nda.models.gtcep.year_check import YearCheck, require_hours
 from nda.models.gtcep.years import as_expansion
 
 logger = logging.getLogger("nda")
+_USUAL_GAP = 1e-3  # this very object, as the gap, means that none was asked for
 _DAYS_SHARE = 0.3  # of a time limit, if the hourly check follows
+_GAP_BESIDE_THE_YEAR = 0.05  # of the days' cost, which is then only shown for comparison
 _TAKEN = "scenarios", "days", "profiles", "calendar", "hourly", "transitions"
 _TAKEN_FILES = [f"{name}.csv" for name in _TAKEN]
 _COLUMNS = "year", "asset", "new_units"
@@ -36,7 +38,7 @@ def evaluate(
     *,
     structure: str = "shared",
     scenarios: Case | Source | None = None,
-    gap: float = 1e-3,
+    gap: float = _USUAL_GAP,
     hourly: bool = False,
     **options: Any,
 ) -> PlanResult:
@@ -44,7 +46,7 @@ def evaluate(
 
     `scenarios` is another case, whose scenarios, days and profiles replace this one's. The options
     are `solver`, `time_limit`, `workers` and `executor`. With `hourly`, the plan is also run through
-    every hour of the year.
+    every hour of the year, and the days are costed to 5% unless you give a gap.
     """
     case = checked(case)
     if scenarios is not None:
@@ -68,6 +70,7 @@ def evaluate(
     expansion = as_expansion(system, structure)
     units = _units(table, system, expansion, structure)
     if hourly:
+        gap = _GAP_BESIDE_THE_YEAR if gap is _USUAL_GAP else gap
         return _on_days_and_year(case, expansion, structure, units, options | {"gap": gap})
     found = nda.cost_expansion(expansion, units, gap=gap, **options)
     return as_result(found, expansion, structure, evaluated=True)
