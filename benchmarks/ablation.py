@@ -28,6 +28,7 @@ INSTANCES = {
     "brazil(48)": (5, _SAMPLED | {"workers": 2}),
     "brazil(3)": (9, {"gap": 1e-6}),
     "battery(24, 30)": (2, _SAMPLED),
+    "brazil_bounds()": (40, {"prove": True, "gap": 0.12}),
     "control(8)": (4, _SAMPLED),
     "lot_sizing(4)": (4, {}),
     "knapsacks(5, 3)": (4, {}),
@@ -48,6 +49,8 @@ MEANT_FOR = {
     "brazil(12)": ("dual_pool", "several paths", "selection", "short memory", "tuning"),
     "brazil(48)": ("replicas", "stretches"),
     "brazil(3)": ("warm_up",),
+    "brazil_bounds()": ("bulk",),
+    "lot_sizing(4)": ("pieces",),
     "battery(24, 30)": ("share_cuts", "first_guess"),
     "ieee6-mini": ("lp_phase", "branching"),
     "knapsacks(5, 3)": (

@@ -21,7 +21,7 @@ from benchmarks.support import (
 from nda.models import gtcep
 from nda.models.textbook import hydrothermal
 from tests.support import ROOT
-from tests.test_docs import link_public_files, run_commands
+from tests.test_docs import run_commands, run_on_public_files
 
 pytestmark = pytest.mark.long
 # The optimum lies between a bound and a plan that independent programs found.
@@ -58,11 +58,16 @@ def test_time_limit(benchmark, case):
         ("ieee24", 0.01),
         ("ieee6-4days", 0.02),
         ("ieee24-4days", 0.02),
-        ("ieee24-2040", 0.02),
     ],
 )
 def test_gap(benchmark, case, gap):
     assert plan(benchmark, case, gap=gap).status == "optimal"
+
+
+def test_the_study_of_2040_has_a_sensible_plan(benchmark):
+    for row in plan(benchmark, "ieee24-2040", gap=0.02).table("years"):
+        assert row["unserved_gwh"] < 2e-5 * row["demand_gwh"]
+        assert row["highest_emissions_mt"] <= 1.001 * row["max_emissions_mt"]
 
 
 def test_a_run_that_ends_unasked(benchmark):
@@ -103,7 +108,7 @@ def test_structure_to_two_percent(benchmark, structure):
 @pytest.mark.parametrize("seed", range(1, 6))
 @pytest.mark.parametrize("case", RANGES)
 def test_perturbed_to_one_percent(benchmark, case, seed):
-    plan(benchmark, perturbed(case, seed), gap=0.01, time_limit=600)
+    plan(benchmark, perturbed(case, seed), gap=0.01, time_limit=120)
 
 
 @pytest.fixture
@@ -120,7 +125,7 @@ def test_hourly_check(benchmark, rts_2045, lines_bind):
     for line in () if lines_bind else rts_2045.lines.values():
         line.max_mw = np.inf
     given = rts_2045, DATA / "rts-2045-plan.csv"
-    result = timed(benchmark, lambda: gtcep.evaluate(*given, hourly=True, workers=2, gap=0.02))
+    result = timed(benchmark, lambda: gtcep.evaluate(*given, hourly=True, workers=2))
     benchmark.extra_info["hourly"] = result.hourly
     unserved = [row["unserved_gwh"] for row in result.hourly]
     assert lines_bind or unserved == pytest.approx([0, 0, 82.7, 262.1], abs=0.1)
@@ -203,10 +208,10 @@ def test_executors_on_sslp(benchmark):
 @pytest.mark.skipif(not DATA.is_dir(), reason="needs the public files in NDA_DATA")
 def test_the_planner_s_tutorial(benchmark, tmp_path):
     page = ROOT / "docs" / "planner.md"
-    link_public_files(tmp_path)
-    run_commands(page, "sh public", tmp_path)
+    run_on_public_files(page, tmp_path)
     benchmark.pedantic(run_commands, (page, "sh long", tmp_path))
     benchmark.extra_info |= json.loads((tmp_path / "rts-results" / "summary.json").read_text())
     assert gtcep.load_case(tmp_path / "rts").peak_mw(1) == pytest.approx(8550, abs=0.5)
-    # At its own peak the network has plant enough for all but a few hours of the fifth year.
-    assert benchmark.extra_info["gap"] <= 0.03 and benchmark.extra_info["plan"] == []
+    built = {row["asset"].split("-")[0] for row in benchmark.extra_info["plan"]}
+    assert benchmark.extra_info["gap"] <= 0.03 and "solar" in built
+    assert all(row["unserved_gwh"] < 0.1 for row in benchmark.extra_info["years"])

@@ -108,7 +108,8 @@ INTEGER = {
 def test_integer(benchmark, name):
     seconds, workers, low, high = INTEGER[name]
     problem = instance(name)
-    options = {"time_limit": seconds, "workers": workers, "gap": 0.01 if "lot" in name else 1e-4}
+    gap = 0.01 if name == "lot_sizing(4)" else 1e-4
+    options = {"time_limit": seconds, "workers": workers, "gap": gap}
     result = timed(benchmark, lambda: nda.solve(problem, **options))
     assert result.lower_bound <= high and result.upper_bound >= low
 

@@ -7,6 +7,7 @@ import resource
 import runpy
 import time
 
+import highspy
 import pypsa
 import pytest
 
@@ -39,6 +40,8 @@ def ours(benchmark, network, **options):
 
 def peer(network, method, seconds):
     """Its seconds in all and in the solver; None if it did not finish. HiPO needs highspy-extras."""
+    if highspy.Highs().setOptionValue("solver", method) != highspy.HighsStatus.kOk:
+        pytest.skip(f"this HiGHS lacks {method}, and would use another method in silence")
     started, options = (
         time.perf_counter(),
         {"solver": method, "time_limit": seconds, "run_crossover": "off"},
@@ -79,7 +82,7 @@ def test_three_buses(benchmark, cap, seed, method):
 def test_model_energy(benchmark):
     path, times = DATA / "pypsa" / "model-energy.nc", {}
     result = ours(benchmark, n := pypsa.Network(path))[0]
-    for method in ("hipo", "ipx", "simplex"):
+    for method in ("simplex", "ipx", "hipo"):
         times[method] = peer(other := pypsa.Network(path), method, 100)
     benchmark.extra_info |= {
         "peers": times,

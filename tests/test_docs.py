@@ -40,8 +40,17 @@ def run_commands(page, kind, folder):
 
 
 def link_public_files(folder):
-    for path in [*PUBLIC_DATA.glob("matpower/*.m"), *PUBLIC_DATA.glob("rts-gmlc/*.csv")]:
-        (folder / path.name).symlink_to(path)
+    for files in ("matpower/*.m", "rts-gmlc/*.csv", "pypsa/*.nc"):
+        for path in PUBLIC_DATA.glob(files):
+            (folder / path.name).symlink_to(path)
+
+
+def run_on_public_files(page, folder):
+    """A page's commands, and then its Python, beside the public files."""
+    link_public_files(folder)
+    run_commands(page, "sh public", folder)
+    assert all("assert " in block for block in blocks(page, "python public"))
+    python(folder, "-c", "\n".join(blocks(page, "python public")))
 
 
 @pages_with("python")
@@ -57,10 +66,9 @@ def test_commands(page, tmp_path):
 
 
 @needs_public_data
-@pages_with("sh public")
-def test_commands_on_public_files(page, tmp_path):
-    link_public_files(tmp_path)
-    run_commands(page, "sh public", tmp_path)
+@pages_with("(?:sh|python) public")
+def test_examples_on_public_files(page, tmp_path):
+    run_on_public_files(page, tmp_path)
 
 
 def test_the_first_command_of_the_readme(tmp_path):

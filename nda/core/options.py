@@ -92,7 +92,8 @@ class Strategy:
     first_guess: start a wide two-stage problem from the solution for its mean, or for a sample;
         start sampled passes from paths that are solved with foresight;
         and improve an expansion's plans by local search before they are costed.
-    warm_up: make the first cuts of a deep tree on sampled paths.
+    warm_up: make the first cuts of a deep tree on sampled paths, and those of two integer stages
+        from a few of their outcomes.
     cache: keep a node's answers until its cuts change.
     enumeration: list the decisions of a stage that has few, instead of branching.
     basis_sweep: try each optimal basis of a last stage on its other outcomes.

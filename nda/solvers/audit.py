@@ -4,6 +4,7 @@ Any row multipliers of the right signs give a lower bound on an LP (Neumaier and
 So the bound computed here holds however accurate the solver was.
 """
 
+import functools
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -29,6 +30,11 @@ class Rows:
         self.sense, self._transposed = sense, self.A.T
         self._sizes = None if self.is_dense else abs(self._transposed)
         self._above, self._below = (sense <= 0) * 1.0, (sense >= 0) * -1.0
+
+    @functools.cached_property
+    def dense(self) -> Array:
+        """The matrix as an array."""
+        return self.A if isinstance(self.A, np.ndarray) else self.A.toarray()
 
     def extended(self, A: Any) -> "Rows":
         """With further rows of the sense >=."""

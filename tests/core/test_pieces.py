@@ -6,10 +6,11 @@ import scipy.sparse as sp
 from scipy.optimize import linprog, milp
 
 import nda
-from nda.core.nested.node.speedups import cell_bounds, pieces
+from nda.core.nested.node.speedups import bulk, cell_bounds, pieces
 from nda.solvers import lockstep, many_rhs
 from nda.solvers.audit import Rows, audit
 from nda.solvers.protocol import Program
+from tests import differential
 from tests.support import close
 
 
@@ -123,3 +124,10 @@ def test_many_right_hand_sides(seed):
             assert accurate == true.success and (not accurate or value == close(true.fun))
             counts[true.success] += 1
     assert min(counts) > 0 and sum(counts) == len(b)
+
+
+@pytest.mark.parametrize("seed", range(0, 24, 4))
+def test_bulk_proves_nothing_false_in_harmful_units(seed, monkeypatch):
+    monkeypatch.setattr(bulk, "LEAST_LPS", 1)
+    given, harmed = differential.trial(seed, ("prove", "highs"))
+    assert given == "solved" and harmed in ("solved", "open")

@@ -60,7 +60,7 @@ FULL = {
     "first_guess": (wide(2), first_guess, "solve_mean"),
     "warm_up": (hydrothermal(4, 11), dual_pool.DualPool, "best"),
     "enumeration": (known.knapsacks(3), enumeration.Enumeration, "solve"),
-    "basis_sweep": (wide(2, 390, 1500), basis_sweep.BasisSweep, "spread"),
+    "basis_sweep": (wide(2, 600, 420), basis_sweep.BasisSweep, "spread"),
     "bulk": (wide(3, 500), bulk, "solve_in_bulk"),
     "warm_starts": (known.no_linear_cut(), known_points.KnownPoints, "remember"),
     "branching": (RandomProgram(2).problem(), checked.CheckedModel, "_solve_lp"),
@@ -90,8 +90,8 @@ def test_in_full_passes(switch, calls):
     optimum, seen, uses = nda.solve_extensive(problem, gap=1e-9).objective, [], []
     seen = calls(owner, name) if owner else seen
     for on in (True, False):
-        result = nda.solve(problem, gap=1e-8, strategy=nda.Strategy(**{switch: on}))
-        assert_solved(result, optimum)
+        strategy = nda.Strategy(**{"bulk": False, switch: on})  # which would leave no LP to sweep
+        assert_solved(result := nda.solve(problem, gap=1e-8, strategy=strategy), optimum)
         uses.append(len(seen) + sum(line.relax == "all" for line in result.history if not owner))
         seen.clear()
     assert uses[0] < uses[1] if switch == "cache" else uses[0] > uses[1]

@@ -52,7 +52,7 @@ def _portfolios(run: Training, deep: bool, discrete: bool) -> list[Phase]:
         phases.append(Phase("linear", portfolio("B+SB+L", tuning.LINEAR_PATIENCE), sampled))
     limited = options.time_limit is not None or options.max_iterations is not None
     patience = (0.0, math.inf) if limited else tuning.LAST_PATIENCE
-    last = portfolio("B+I+SB+L" if discrete else "SB+C", patience)
+    last = portfolio("B+I+SB+L" if discrete else "SB+L+C", patience)
     phases.append(Phase("exact", last, sampled, binary=discrete))
     tight = Escalation() if discrete else Pattern.parse("C")
     return phases if sampled else [*phases, Phase("tight", tight, tight=True, binary=discrete)]

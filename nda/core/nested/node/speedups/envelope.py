@@ -43,8 +43,9 @@ def highest_cuts(
         found.met[:, 0] = left[found.met[:, 0].astype(int)]
         met, left = np.vstack([met, found.met]), left[found.value < np.inf]
         solutions[left] = found.x[found.value < np.inf]
-    for outcome, x in zip(outcomes, best[::-1].swapaxes(0, 1)) if known else ():
-        known.remember(outcome, x[~np.isnan(x[:, 0])], model.solver.c[: len(model.stage.c)])
+    if known is not None:
+        for outcome, x in zip(outcomes, best[::-1].swapaxes(0, 1)):
+            known.remember(outcome, x[~np.isnan(x[:, 0])], model.solver.c[: len(model.stage.c)])
     return heights - (pi * states).sum(axis=1), pi
 
 

@@ -141,8 +141,7 @@ class Pieces:
             cuts = known.cuts[known.starts[cell, None] + np.arange(sizes.max()) % sizes]
         own, own_b = np.zeros((*cuts.shape[:2], len(solver.c))), cuts[..., 0]
         own[..., out], own[..., model.parts] = -cuts[..., 1:], model.spec.weights
-        A = solver.rows.A if solver.rows.is_dense else solver.rows.A.toarray()
-        lps = lockstep.TinyLPs(c, lb, ub, A, solver.rows.sense, b, own, own_b)
+        lps = lockstep.TinyLPs(c, lb, ub, solver.rows.dense, solver.rows.sense, b, own, own_b)
         x, y, weights = lockstep.solve_all(lps, cutoff)
         solver.work += lockstep.effort(lps)
         # With a cell's cuts priced into the costs, what is left is the model's own LP.
