@@ -120,7 +120,8 @@ class HighsModel:
     def expect_one_solve(self, watch: Callable[[float, Array | None], None] | None) -> None:
         """Go back to the solver's own settings, which suit one large program. Optional in a back end.
 
-        During a MIP, `watch` sees the bound now and then, and each better solution.
+        During a MIP, `watch` sees the bound now and then, and each better solution. The gap must be
+        measured against the plan's value.
         """
         self._is_whole, kinds = True, highspy.cb.HighsCallbackType
         self._set(**_OWN_SETTINGS)
@@ -180,7 +181,9 @@ class HighsModel:
         else:
             # Idle helper threads spin, and halve the speed of other workers. A thread's first run
             # fixes its pool, so the caller's own thread, and a retry, take whatever is there (0).
-            self._set(threads=int(CANCELLED.get() is not None and not attempt))
+            # A whole MIP does too, since with 1 it takes another path than it would by default.
+            is_alone = self._is_whole and self._is_mip
+            self._set(threads=int(CANCELLED.get() is not None and not attempt and not is_alone))
         mip = self._is_mip and not relax
         solution = self._solve_mip(limits, start) if mip else self._solve_lp(limits)
         if attempt:

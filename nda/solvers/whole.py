@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from nda import tolerances
 from nda.errors import Unreliable
 from nda.solvers.checked import CheckedModel
 from nda.solvers.protocol import Array, Backend, Limits, Program, Solution, SolveStatus
@@ -19,11 +20,13 @@ def solve_for_certain(
     backend: Backend, program: Program, limits: Limits, start: Array | None, watch: Any = None
 ) -> Solution:
     """Solve a program, and tell infeasible from unbounded for certain."""
-    # Solvers measure the gap against the larger of bound and value; nda against the value.
-    limits = replace(limits, gap=limits.gap / (1 + limits.gap) * 0.999)
-    model = CheckedModel(backend, program)
+    model, gap = CheckedModel(backend, program), limits.gap
     if hasattr(model.solver, "expect_one_solve"):
         model.solver.expect_one_solve(watch and watch(model))
+        gap *= 1 - tolerances.AGREEMENT_SHARE  # any more would send it down another path than alone
+    else:  # some measure the gap against the larger of bound and value, and nda against the value
+        gap *= 0.999 / (1 + gap)
+    limits = replace(limits, gap=gap)
     found = model.solve(limits, start=start)
     if found.status not in (SolveStatus.INFEASIBLE, SolveStatus.UNBOUNDED):
         return replace(found, others=())

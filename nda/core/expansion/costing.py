@@ -189,10 +189,8 @@ def cost_plan(expansion: Expansion, plan: Array, options: Options) -> ExpansionR
     if len(bad := np.argwhere((plan < before) | (plan > most))):
         raise InputError(f"units{bad[0].tolist()} falls, or is more than may stand")
     progress, ledger = Progress(options), Ledger(expansion, get_backend(options.solver))
-    dispatcher, counters = (
-        Dispatcher(options.workers, options.executor, progress.deadline),
-        Counters(),
-    )
+    dispatcher = Dispatcher(options.workers, options.executor, progress.deadline)
+    counters = Counters()
     limits = Limits(options.gap * 0.99, 0.0, progress.deadline)
     # Dives give a cost soon, and one that is often close enough. Only then is any block branched on.
     for is_first in (True, False):

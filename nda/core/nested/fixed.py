@@ -98,9 +98,8 @@ class Fixed:
         if strategy.warm_up and unasked and graph.is_deep and not sampled:
             phases.append(Phase("warm-up", lp, True, preparatory=True, binary=binary))
         if strategy.warm_up and unasked and not (sampled or strategy.lp_phase) and _is_quick(graph):
-            phases.append(
-                Phase("warm-up", _OnRelaxedLeaves(), True, preparatory=True, binary=binary)
-            )
+            leaves = _OnRelaxedLeaves()
+            phases.append(Phase("warm-up", leaves, True, preparatory=True, binary=binary))
         elif graph.is_integer and wanted:
             phases.append(Phase("LP", lp, sampled, preparatory=True, binary=binary))
         return phases

@@ -4,6 +4,7 @@ Each cell has a weight, its share of the outgoing state, and its share of the co
 on the upper side of each split add up to a binary, so that branching halves the cells.
 """
 
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -22,8 +23,12 @@ class CellModel:
     ) -> None:
         """`columns` are the outgoing states and then the parts of the cost-to-go, with `weights`."""
         self._backend, self._branching, self._columns = backend, branching, columns
-        self.cells, self._rows = cells, _hull(cells, weights)
+        self.cells, self._weights = cells, weights
         self._count, self._made_for = len(cells), None
+
+    @functools.cached_property
+    def _rows(self) -> Program:
+        return _hull(self.cells, self._weights)
 
     def solve(self, plain: CheckedModel, limits: Limits) -> Solution:
         """Solve the plain model as it stands, with the cost-to-go of the cell that it chooses."""

@@ -56,13 +56,7 @@ def separate(
     offsets, left = model.offsets(values), np.arange(len(values))
     domain = _within(model.spec.incoming, aim and aim.cell)
     is_bounded = abs(np.append(domain.lb, domain.ub)).max(initial=0.0) < tolerances.FAR
-    if (
-        aim
-        and "envelope" in needs(family)
-        and is_bounded
-        and model.pieces
-        and model.pieces.is_usable
-    ):
+    if aim and "envelope" in needs(family) and is_bounded and model.usable_pieces:
         found, slopes = highest_cuts(model, limits, outcomes, states, domain, aim.slack)
         better = found + offsets + ((slopes - pi) * states).sum(axis=1) > nu
         nu[better], pi[better] = (found + offsets)[better], slopes[better]
@@ -176,9 +170,8 @@ class _View:
             anything = self._penalised - float(pi @ self._state)  # holds where nothing is feasible
             return Answer(anything, anything, self._state)
         if found.x is not None and not relax and model.known_points is not None:
-            model.known_points.remember(
-                self.outcome, np.array([found.x, *found.others[::-1]]), costs
-            )
+            latest_first = np.array([found.x, *found.others[::-1]])
+            model.known_points.remember(self.outcome, latest_first, costs)
         return self._answer(found, None if found.x is None else found.x[copies])
 
     def known_points(self) -> tuple[Array, Array]:

@@ -57,11 +57,18 @@ class NodeSolver(NodeModel):
         if wanted.enumeration and Enumeration.suits(spec):
             self._enumeration = Enumeration(spec)
         self.known_points = KnownPoints(spec) if wanted.warm_starts else None
-        self.pieces = Pieces(self) if wanted.pieces and Pieces.suits(spec) else None
+        self._pieces = Pieces(self) if wanted.pieces and Pieces.suits(spec) else None
         out = self.stage.state_out
         reach = np.maximum(abs(self.stage.lb[out]), abs(self.stage.ub[out]))
         is_far = (reach >= tolerances.FAR) & (reach < np.inf)
         self._can_go_far = not last_stage and bool(is_far.any())
+
+    @property
+    def usable_pieces(self) -> Pieces | None:
+        """The pieces, if the model is a MIP whose bounds count, in numbers that rounding leaves alone."""
+        if self._pieces is None or not self.is_bounding or self.solver.is_wide:
+            return None
+        return self._pieces if self.cells is not None or self.stage.integrality.any() else None
 
     def update(self, changes: CutChanges) -> None:
         """Drop and add cuts."""
@@ -79,17 +86,9 @@ class NodeSolver(NodeModel):
                 self.solves += 1
                 self.seconds += time.perf_counter() - started
                 return found
-        if self.cells and not relax and self.pieces and self.pieces.is_usable:
-            copies, solver = self.stage.state_in, self.solver
-            b, low, high = (
-                solver.b[None, : len(self.stage.b)],
-                solver.lb[None, copies],
-                solver.ub[None, copies],
-            )
-            if abs(np.append(low, high)).max(initial=0.0) < tolerances.FAR:
-                value, bound, x, *_ = self.pieces.solve(limits, b, low, high, 0 * low)
-                if value[0] < np.inf:
-                    return Solution(SolveStatus.OPTIMAL, float(value[0]), float(bound[0]), x[0])
+        by_pieces = self.cells is not None and not relax and self.usable_pieces
+        if by_pieces and (found := by_pieces.solve_as_it_stands(limits)) is not None:
+            return found
         return super().solve(limits, relax, start)
 
     def load_outcome(self, values: Array) -> None:
@@ -129,11 +128,9 @@ class NodeSolver(NodeModel):
         if mode.box is None and not self._can_go_far:
             if mode.relax:
                 claimed = self._solve_lps(states, state_of, outcomes, values, mode, answers)
-            elif self.pieces is not None and self.pieces.is_usable:
-                at = states[state_of]
-                best = self.pieces.solve(
-                    mode.limits, self.pieces.right_hand_sides(values), at, at, 0 * at
-                )
+            elif pieces := self.usable_pieces:
+                b, at = pieces.right_hand_sides(values), states[state_of]
+                best = pieces.solve(mode.limits, b, at, at, 0 * at)
                 rows = np.flatnonzero(best.value < np.inf)
                 self._enter_optima(answers, rows, best.x[rows], best.value[rows], best.bound[rows])
             left = (answers.ended == Ended.NOT_TRIED.value).nonzero()[0].tolist()
@@ -236,10 +233,8 @@ class NodeSolver(NodeModel):
         answers.ended[rows], answers.value[rows] = Ended.SOLVED.value, value
         answers.bound[rows] = bound if self.is_bounding else -np.inf
         answers.cost[rows] = value - x[:, len(self.stage.c) :] @ self.spec.weights
-        answers.state[rows], answers.x[rows] = (
-            x[:, self.stage.state_out],
-            x[:, : answers.x.shape[1]],
-        )
+        answers.state[rows] = x[:, self.stage.state_out]
+        answers.x[rows] = x[:, : answers.x.shape[1]]
 
     def _enter(self, answers: Answers, k: int, ended: Ended, found: Solution) -> None:
         answers.ended[k], stage = ended, self.stage

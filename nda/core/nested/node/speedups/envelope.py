@@ -17,7 +17,7 @@ def highest_cuts(
 ) -> tuple[Array, Array]:
     """For each outcome a cut that holds on a domain, and is on average within `slack` of the highest
     at its state. The intercept is -inf where a solver must do the work."""
-    pieces, known = model.pieces, model.known_points
+    pieces, known = model.usable_pieces, model.known_points
     assert pieces is not None
     b = pieces.right_hand_sides(model.random.values(outcomes))
     width = np.maximum(domain.ub - domain.lb, tolerances.NARROWEST_CELL)

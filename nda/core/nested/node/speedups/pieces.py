@@ -16,7 +16,7 @@ from nda.core.nested.node.speedups.cell_bounds import CellBounds
 from nda.core.outcomes import Kind
 from nda.solvers import lockstep
 from nda.solvers.audit import audit
-from nda.solvers.protocol import Array, Limits
+from nda.solvers.protocol import Array, Limits, Solution, SolveStatus
 
 _MOST_CHOICES, _MOST_COLUMNS = 32, 32  # beyond these, branching on a solver's LPs is the faster
 _FIRST_PIECES, _GROWTH = 3, 8  # of each MIP in the first round, and the factor to the next
@@ -48,7 +48,8 @@ class Pieces:
         states = np.append(stage.state_in, stage.state_out)
         if max(len(stage.c), len(spec.weights)) > _MOST_COLUMNS or len(set(states)) < len(states):
             return False
-        few = math.prod((stage.ub - stage.lb + 1)[stage.integrality].tolist()) <= _MOST_CHOICES
+        ends = np.ceil(stage.lb - tolerances.WHOLE), np.floor(stage.ub + tolerances.WHOLE)
+        few = 0 < math.prod((ends[1] - ends[0] + 1)[stage.integrality].tolist()) <= _MOST_CHOICES
         whole = stage.integrality[states].any() or (domain.integer & (domain.lb < domain.ub)).any()
         return bool(few and not whole and np.isin(random.kind, (Kind.b, Kind.offset)).all())
 
@@ -57,13 +58,6 @@ class Pieces:
         ends = (end[self._integers].astype(int) for end in (model.solver.lb, model.solver.ub))
         self._choices = np.array([*itertools.product(*(range(a, b + 1) for a, b in zip(*ends)))])
         self._known: CellBounds | None = None
-
-    @property
-    def is_usable(self) -> bool:
-        """Whether the model is a MIP whose bounds count, in numbers that rounding does not upset."""
-        model = self._model
-        is_mip = len(self._integers) > 0 or model.cells is not None
-        return is_mip and len(self._choices) > 0 and model.is_bounding and not model.solver.is_wide
 
     def right_hand_sides(self, values: Array) -> Array:
         """The stage's right-hand side in each outcome."""
@@ -87,6 +81,16 @@ class Pieces:
             parts[-1].met[:, 0] += first
             model.solves += len(given[0]) - 1
         return Solved(*map(np.concatenate, zip(*parts)))
+
+    def solve_as_it_stands(self, limits: Limits) -> Solution | None:
+        """Solve for the model's present outcome and state; None where a solver must answer."""
+        solver, stage = self._model.solver, self._model.stage
+        low, high = solver.lb[None, stage.state_in], solver.ub[None, stage.state_in]
+        if abs(np.append(low, high)).max(initial=0.0) >= tolerances.FAR:
+            return None
+        value, bound, x, *_ = self.solve(limits, solver.b[None, : len(stage.b)], low, high, 0 * low)
+        best = Solution(SolveStatus.OPTIMAL, float(value[0]), float(bound[0]), x[0])
+        return best if best.objective < np.inf else None
 
     def _search(self, limits: Limits, given: list[Array]) -> Solved:
         """Solve the pieces with the lowest bounds, until none is left below the best value."""
