@@ -41,10 +41,11 @@ def main():
         met = (
             is_done and ours.seconds <= 1.5 * peer.seconds + 3
             if peer.is_done
-            else ours.gap <= peer.gap
+            else ours.gap <= peer.gap + 1e-12
+            and ours.objective is not None  # equal but for rounding
         )
         cells = [
-            f"{run.seconds:.1f} s" if done else f"{run.gap:.2%}"
+            f"{run.seconds:.1f} s" if done else f"{run.gap:.3%}"
             for run, done in ((peer, peer.is_done), (ours, is_done))
         ]
         misses += not met

@@ -57,7 +57,9 @@ def planning(seed):
         day.availability = {name: own[:periods] for name, own in day.availability.items()}
     method = ("priced", "priced", "nested", "extensive")[seed % 4]
     result = gtcep.solve(case, method=method, gap=GAP, time_limit=20)
-    return judged(result, Plain(case).optimum())
+    found = judged(result, (plain := Plain(case)).optimum())
+    # SciPy's presolve can cut off the optimum, as it does for seed 599.
+    return judged(result, plain.optimum(presolve=False)) if found.startswith("false") else found
 
 
 class Tilted:

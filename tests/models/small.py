@@ -396,7 +396,7 @@ class Plain:
                 self.rule([*net[bus, t], (1, lost)], own[t], own[t])
             self.rule(reserve[t], case.reserve_fraction * load[t])
 
-    def optimum(self):
+    def optimum(self, presolve=True):
         c, low, high, integer = zip(*self.columns)
         values, *places = zip(*((v, k, j) for k, row in enumerate(self.rows) for v, j in row[0]))
         A = coo_array((np.array(values, float), places), shape=(len(self.rows), len(c)))
@@ -406,5 +406,5 @@ class Plain:
             constraints=rules,
             bounds=Bounds(low, high),
             integrality=integer,
-            options={"mip_rel_gap": 1e-9},
+            options={"mip_rel_gap": 1e-9, "presolve": presolve},
         ).fun

@@ -80,6 +80,8 @@ class Race(Hook):
         if bound <= self._bound:
             is_far_behind = value - bound > tuning.FAR_BEHIND * (value - self._bound)
             return 1 - tuning.LOSERS_SHARE if is_far_behind else tuning.USUAL_SHARE
+        if value == math.inf and self._seconds > tuning.FIRST_PLAN:
+            return tuning.LOSERS_SHARE
         is_far_ahead = tuning.FAR_AHEAD * (value - bound) < value - self._bound < math.inf
         since = now * (tuning.LONG_MEMORY if is_far_ahead else 0.5)
         earlier = self._own[bisect.bisect(self._own, (since, math.inf)) - 1][1]

@@ -47,6 +47,8 @@ FAR_BEHIND = 3
 # It is winning if it has the better bound, and the last half of its time left this share of its gap,
 # or the solver has had these seconds. A solver's bound often rests that long at the root.
 CONVERGING, CHANCE = 1 / 3, 42.0
+# Seconds in which a solver mostly has a plan. If it has none, the one with the better bound goes first.
+FIRST_PLAN = 4.0
 # With a gap this many times smaller, its progress since this share of its time counts. Its bound
 # rests while it costs its last plans.
 FAR_AHEAD, LONG_MEMORY = 10, 0.2
