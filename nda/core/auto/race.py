@@ -77,15 +77,19 @@ class Race(Hook):
     def _share(self) -> float:
         """The share of the time that the extensive form should have now."""
         (now, bound), value = self._own[-1], self.run.bounds.value
+
+        def gap_at(share: float) -> float:
+            return value - self._own[bisect.bisect(self._own, (share * now, math.inf)) - 1][1]
+
         if bound <= self._bound:
             is_far_behind = value - bound > tuning.FAR_BEHIND * (value - self._bound)
-            return 1 - tuning.LOSERS_SHARE if is_far_behind else tuning.USUAL_SHARE
+            rests = value - bound > tuning.RESTING * gap_at(0.5)
+            return 1 - tuning.LOSERS_SHARE if is_far_behind or rests else tuning.USUAL_SHARE
         if value == math.inf and self._seconds > tuning.FIRST_PLAN:
             return tuning.LOSERS_SHARE
         is_far_ahead = tuning.FAR_AHEAD * (value - bound) < value - self._bound < math.inf
-        since = now * (tuning.LONG_MEMORY if is_far_ahead else 0.5)
-        earlier = self._own[bisect.bisect(self._own, (since, math.inf)) - 1][1]
-        converges = value - bound < tuning.CONVERGING * (value - earlier) < math.inf
+        earlier = gap_at(tuning.LONG_MEMORY if is_far_ahead else 0.5)
+        converges = value - bound < tuning.CONVERGING * earlier < math.inf
         has_had_its_chance = self._seconds > max(tuning.CHANCE, self._head_start())
         return tuning.LOSERS_SHARE if converges or has_had_its_chance else tuning.USUAL_SHARE
 

@@ -42,8 +42,9 @@ HEAD_START, HEAD_START_PER_ENTRY, HEAD_START_SHARE = 1.5, 4e-5, 0.25
 USUAL_SHARE = 0.78
 # What is left to the one that is losing, so that it can come back.
 LOSERS_SHARE = 0.1
-# The decomposition is losing if its gap is this many times the other's.
-FAR_BEHIND = 3
+# The decomposition is losing if its gap is this many times the other's, or if it is behind and the
+# last half of its time has left this share of its gap.
+FAR_BEHIND, RESTING = 3, 0.95
 # It is winning if it has the better bound, and the last half of its time left this share of its gap,
 # or the solver has had these seconds. A solver's bound often rests that long at the root.
 CONVERGING, CHANCE = 1 / 3, 42.0
