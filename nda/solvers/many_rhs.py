@@ -39,7 +39,8 @@ def solve_each(program: Program, b: Array) -> Iterator[tuple[Array, Array, Array
     planes[0, 0] = -np.inf
     order, done = np.random.default_rng(0).permutation(len(b)), 0
     while done < len(b):
-        rows = order[done : (done := done + min(3 * done + 1, _AT_ONCE // len(c) + 1))]
+        most = _AT_ONCE // max(len(c), len(planes) // 8) + 1
+        rows = order[done : (done := done + min(3 * done + 1, most))]
         first = (planes[:, 0] + b[rows] @ planes[:, 1:].T).argmax(axis=1)
         bases = _pivot(A, c, lb, ub, b[rows], _Bases(*(own[first] for own in known)))
         x = np.where(bases.side < 0, ub, lb)
@@ -49,6 +50,7 @@ def solve_each(program: Program, b: Array) -> Iterator[tuple[Array, Array, Array
         if len(planes) < _MOST_BASES:
             new = np.column_stack([x @ c - (y * b[rows]).sum(axis=1), y])
             fresh = np.flatnonzero((bases.columns != known.columns[first]).any(axis=1))
+            fresh = fresh[np.unique(np.sort(bases.columns[fresh]), axis=0, return_index=True)[1]]
             planes = np.vstack([planes, new[fresh]])
             known = _Bases(*(np.concatenate([old, own[fresh]]) for old, own in zip(known, bases)))
         near = np.flatnonzero(abs(x).max(axis=1) < START)

@@ -56,7 +56,7 @@ def _runs_held():
     from nda.executors import cluster
 
     gc.collect()
-    return len(cluster._RUNS)
+    return sum(type(own) is cluster._Models for own in gc.get_objects())
 
 
 def held(client):

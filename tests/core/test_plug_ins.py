@@ -26,9 +26,7 @@ def course(result):
     ],
 )
 def test_a_stranger_with_the_same_declarations_has_the_same_run(family, problem, options):
-    declared = {
-        key: getattr(family, key) for key in ("needs", "exact_at") if key in vars(type(family))
-    }
+    declared = {key: getattr(family, key) for key in ("needs", "exact_at") if hasattr(family, key)}
     stranger = type("Stranger", (), {"name": "x", "cut": staticmethod(family.cut)} | declared)()
     ours, theirs = (
         nda.solve(problem, cuts=c, max_iterations=30, **options) for c in (family, stranger)

@@ -121,7 +121,7 @@ def test_continuous_states(seed, kinds, solver):
 @pytest.mark.parametrize("seed", range(3))
 def test_one_basis_serves_many_outcomes(seed):
     problem = random_lp(seed, stages=2, outcomes=180, kinds="bT")
-    shared = nda.solve(problem, gap=1e-8)
+    shared = nda.solve(problem, gap=1e-8, strategy=nda.Strategy(bulk=False))
     assert shared.status == "optimal"
     assert shared.counters.by_stage[1].solves < 180 * 180 / 10
     # Each outcome's own LP, solved in one piece: the rows' slacks take the penalty.

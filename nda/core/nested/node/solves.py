@@ -169,8 +169,8 @@ class NodeSolver(NodeModel):
             given = mode.limits, random_rows.rows, rhs, states[state_of]
             for rows, seen in bulk.solve_in_bulk(self, *given):
                 self._enter_lps(answers, duals, rows, seen)
-            rows, many = np.flatnonzero(answers.ended == Ended.NOT_TRIED.value), False
-            left = zip(rows.tolist(), state_of[rows].tolist())
+            if len(rows := np.flatnonzero(answers.ended == Ended.NOT_TRIED.value)) < len(rhs) / 2:
+                left, many = zip(rows.tolist(), state_of[rows].tolist()), False
         shares = self._sweeps and many and not mode.keep and not solver.is_wide
         sweep = BasisSweep(solver.solver, random_rows.rows, rhs, state_of) if shares else None
         failed, claimed = Counter[int](), set[int]()

@@ -15,6 +15,7 @@ from nda.solvers.protocol import Array, Limits
 
 LEAST_LPS = 400  # in a batch; the first few take as long as hundreds do later
 _MOST_ROWS = 32  # as each LP has a dense inverse
+_FEW, _FAILING = 8, 0.2  # LPs without an optimum that are put up with, and a further share
 _SPEED = 8  # over a solver's, roughly
 
 
@@ -27,7 +28,10 @@ def suits(spec: Spec, random: RhsOutcomes) -> bool:
 def solve_in_bulk(
     model: NodeModel, limits: Limits, rows: Array, rhs: Array, states: Array
 ) -> Iterator[tuple[Array, Audit]]:
-    """Solve at `states[k]` with `rhs[k]` in some rows. Yields some `k` at a time, with their audits."""
+    """Solve at `states[k]` with `rhs[k]` in some rows. Yields some `k` at a time, with their audits.
+
+    It ends early if many have no optimum, since a few solves cut off an infeasible state.
+    """
     solver, copies = model.solver, model.stage.state_in
     program = solver.program()
     program.lb[copies] = program.ub[copies] = 0.0
@@ -35,7 +39,7 @@ def solve_in_bulk(
     b[:, rows] = rhs
     b -= states @ program.A[:, copies].toarray().T
     data = np.concatenate([program.c, program.lb, program.ub])[None]
-    rounds = solve_each(program, b)
+    rounds, tried, failed = solve_each(program, b), 0, 0
     while (found := model.counted(lambda _: next(rounds, None), limits)) is not None:
         which, x, y = found
         seen = audit(solver.rows, data, x, y, solver.unit, b[which])
@@ -43,3 +47,6 @@ def solve_in_bulk(
         model.solves += len(which) - 1
         solver.work += len(which) * effort(solver.rows.entries, relax=True) / _SPEED
         yield which, replace(seen, value=seen.value + paid, bound=seen.bound + paid)
+        tried, failed = tried + len(which), failed + (~seen.accurate).sum()
+        if failed > _FEW + _FAILING * tried:
+            return
