@@ -164,3 +164,21 @@ def test_a_cycle_that_runs_dry_is_not_called_close():
     problem = nda.Problem.cycle([drain], discount=0.5, initial_state=[40])
     assert nda.solve(problem, max_iterations=200).status == "infeasible"
     assert nda.solve(problem, prove=True, max_iterations=20).upper_bound == math.inf
+
+
+def test_eight_states_of_which_four_have_no_upper_bound():
+    """Stores, and inflows that remember. With no inflow at all there is no way on."""
+    rng, one, none = np.random.default_rng(0), np.eye(4), np.zeros((4, 4))
+    stage = nda.Stage(
+        np.r_[np.zeros(16), 1, 2, 3, 4],
+        np.block([[-one, none, one, -one, -one], [none, -one / 2, none, one, none]]),
+        [-5] * 4 + [0] * 4,
+        ["<="] * 4 + ["=="] * 4,
+        ub=[0] * 8 + [6] * 4 + [np.inf] * 8,
+        state_in=range(8),
+        state_out=range(8, 16),
+    )
+    shocks = [{4 + k: rng.uniform(-0.2, 3, 3) for k in range(4)} for _ in range(3)]
+    nodes = [nda.Node(stage, [nda.Factor([1 / 3] * 3, b=own)]) for own in shocks]
+    problem = nda.Problem.chain(nodes, initial_state=[2] * 4 + [6] * 4)
+    assert_solved(nda.solve(problem, **PROVE), nda.solve_extensive(problem).objective)

@@ -52,6 +52,7 @@ class Approximation:
         self.hulls[self.root].add(run.graph.problem.initial_state[None])
         self.leaning: dict[GraphNode, Array] = {}  # the mean risk-adjusted weights on what follows
         self._orders: dict[GraphNode, Array] = {}
+        self.has_corners = True  # of every box, with which all outcomes are mostly feasible
         self.first: list[Answers] = []  # the first stage's decisions in the last sweep
 
     def solve(
@@ -106,6 +107,13 @@ class Approximation:
         none, slopes = np.full(len(hull.states), np.inf), hull.slopes[k] / self.graph.factor
         return Node(with_mix(own.stage, hull, none, slopes, 0.0), own.factors)
 
+    def _far_once(self, node: GraphNode) -> Node:
+        """As `_far_out`, in the first outcome only."""
+        own = self._far_out(node)
+        if not own.factors:
+            return own
+        return Node(own.outcomes.realised(own.stage, own.outcomes.values(node.outcomes[:1])[0]))
+
     def _costs(self, layer: Layer, states: Array, form: Callable[[GraphNode], Node]) -> Array:
         """By node and state, a bound on the cost-to-go from the checked plans of all that can follow."""
         solved, parts = self.solve(layer, states, form), []
@@ -151,15 +159,17 @@ class Approximation:
         ):
             hull, domain = self.hulls[layer], layer.parents[0].pool.domain
             axes = _RAY_LENGTH * np.vstack([np.eye(len(domain.lb)), -np.eye(len(domain.lb))])
-            one = replace(layer, children=layer.children[:1])  # which mostly shows if there is none
-            if len(axes) and self.solve(one, axes, self._far_out)[0].decided.any():
+            one = replace(layer, children=layer.children[:1])  # which mostly shows the dead ends
+            if len(axes) and len(axes := axes[self.solve(one, axes, self._far_once)[0].decided]):
                 slopes = self._costs(layer, axes, self._far_out) / _RAY_LENGTH
                 known = np.isfinite(slopes).any(axis=0)
                 hull.rays, hull.slopes = axes[known] / _RAY_LENGTH, slopes[:, known]
-            if (domain.ub - domain.lb < tolerances.FAR).all():
-                corners = itertools.product(*zip(domain.lb, domain.ub))
-                count = 2 ** len(domain.lb) if len(domain.lb) <= _MOST_FOR_CORNERS else 1
-                hull.add(np.array([*itertools.islice(corners, count)]).reshape(count, -1))
+            is_bounded = (domain.ub - domain.lb < tolerances.FAR).all()
+            if is_bounded and len(domain.lb) <= _MOST_FOR_CORNERS:
+                corners = [*itertools.product(*zip(domain.lb, domain.ub))]
+                hull.add(np.array(corners).reshape(len(corners), -1))
+            else:
+                self.has_corners = False
 
     def guess(self) -> None:
         """Take the cuts' values. A sweep around a cycle needs some to start from, and any will do."""

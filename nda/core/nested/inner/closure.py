@@ -10,7 +10,7 @@ from nda import tolerances
 from nda.core.nested.evaluator import Request
 from nda.core.nested.graph import GraphNode
 from nda.core.nested.inner.approximation import Approximation
-from nda.core.nested.inner.hull import with_mix
+from nda.core.nested.inner.hull import Hull, with_mix
 from nda.core.nested.layers import Layer
 from nda.core.nested.record import IterationRecord
 from nda.core.nested.tree import children_of
@@ -56,10 +56,20 @@ def _reach(inner: Approximation, layer: Layer, states: Array) -> Array:
             is_far[far // (len(distance) // len(states))] = True
             if len(far):
                 farthest = far[np.argsort(-distance[far])[:_ADDED_AT_ONCE]]
-                inner.hulls[inner.places[child][0]].add(own.state[farthest])
+                hull = inner.hulls[inner.places[child][0]]
+                hull.add(np.vstack([_corner(hull, own.state[far]), own.state[farthest]]))
         lost.append(states[is_lost])
         states = states[is_far & (~is_lost | (len(layer.parents) > 1))]
     return np.vstack(lost)
+
+
+def _corner(hull: Hull, states: Array) -> Array:
+    """A state from which rays lead to all the given ones, along the axes that have any.
+
+    Among many states that is worth more than dozens of them, if there is a way on from it.
+    """
+    up, down = ((sign * hull.rays > 0).any(axis=0) for sign in (1, -1))
+    return np.where(up, states.min(axis=0), np.where(down, states.max(axis=0), states.mean(axis=0)))
 
 
 def _nearest(inner: Approximation, node: GraphNode) -> Node:

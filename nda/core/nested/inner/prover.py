@@ -131,8 +131,8 @@ class Prover(Hook):
         self._add_states(inner, int(size), record)
         size = max(len(hull.states) for hull in inner.hulls.values())
         for attempt in range(3):
-            # Without a cycle, the corners of the boxes mostly make every outcome feasible.
-            if run.bounds.value == math.inf and (attempt or run.problem.is_cyclic):
+            is_open = attempt or run.problem.is_cyclic or not inner.has_corners
+            if run.bounds.value == math.inf and is_open:
                 closure.close(inner, record)
             if run.problem.is_cyclic and run.bounds.value == math.inf:
                 inner.guess()
