@@ -121,7 +121,8 @@ def test_continuous_states(seed, kinds, solver):
 @pytest.mark.parametrize("seed", range(3))
 def test_one_basis_serves_many_outcomes(seed):
     problem = random_lp(seed, stages=2, outcomes=180, kinds="bT")
-    shared = nda.solve(problem, gap=1e-8, strategy=nda.Strategy(bulk=False))
+    one_by_one = nda.Strategy(bulk=False)
+    shared = nda.solve(problem, gap=1e-8, strategy=one_by_one)
     assert shared.status == "optimal"
     assert shared.counters.by_stage[1].solves < 180 * 180 / 10
     # Each outcome's own LP, solved in one piece: the rows' slacks take the penalty.
@@ -132,7 +133,9 @@ def test_one_basis_serves_many_outcomes(seed):
     alone = nda.Problem.chain([nda.Node(node.stage, [sample])], initial_state=state)
     padded = nda.Stage([0, 0], lb=state, ub=state, state_out=[0, 1])
     wide = _widened(node.stage, 100)  # so many columns that decisions are not kept
-    bunched = nda.solve(nda.Problem.chain([padded, nda.Node(wide, [sample])]), gap=1e-9)
+    both = nda.Problem.chain([padded, nda.Node(wide, [sample])])
+    bunched = nda.solve(both, gap=1e-9, strategy=one_by_one)
+    assert nda.solve(both, gap=1e-9).objective == close(bunched.objective, 1e-8)
     assert bunched.counters.by_stage[1].solves < 1000
     assert bunched.objective == close(nda.solve_extensive(alone).objective, 1e-8)
 
