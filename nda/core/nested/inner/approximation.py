@@ -273,7 +273,10 @@ class Approximation:
         probe.spec = replace(probe.spec, incoming=incoming)
         request = Request("proof", Limits(deadline=self.run.progress.deadline), exhaustive=True)
         given = states, np.arange(len(states)), np.zeros((len(states), 0), np.int32)
-        [found] = self.run.evaluator.solve([Batch(probe, *given, request.mode(probe))], "proof")
+        try:
+            [found] = self.run.evaluator.solve([Batch(probe, *given, request.mode(probe))], "proof")
+        except Unreliable:  # these values only steer, so the states are then chosen without them
+            return np.full(len(states), np.inf)
         with np.errstate(invalid="ignore"):
             return np.nan_to_num(
                 np.where(found.decided, found.value, np.inf) - node.pool.values(states),
