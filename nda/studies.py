@@ -1,6 +1,7 @@
 """The figures that a study of a stochastic program reports beside its optimum."""
 
 import math
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -210,6 +211,7 @@ def optimality_gap(
 
     Each replication draws so many `outcomes` afresh for each node that has more. It solves that
     problem, with the options of `solve`, and compares its bound with the decision's cost on it.
+    A `time_limit` is for all replications together. One that it cuts short widens the interval.
     """
     from scipy.special import stdtrit  # slow to import
 
@@ -225,13 +227,23 @@ def optimality_gap(
         )
     rng, gaps = np.random.default_rng([options.get("seed", 0), 6]), []
     large = {name: node for name, node in problem.nodes.items() if node.outcomes.count > outcomes}
-    for _ in range(replications if large else 1):
+    if (seconds := options.pop("time_limit", None)) is not None:
+        check_number("time_limit", seconds, 0)
+    started = time.perf_counter()
+
+    def within(parts: int) -> dict[str, Any]:
+        """The options, with one of so many parts of the time that is left."""
+        left = None if seconds is None else max(seconds - (time.perf_counter() - started), 0)
+        return options | {"time_limit": left and left / parts}
+
+    for remaining in range(replications if large else 1, 0, -1):
         drawn = {
             n: Node(own.stage, [own.outcomes.sample(_drawn(own, outcomes, rng))])
             for n, own in large.items()
         }
-        best = solve(sample := problem.with_nodes(drawn), **options)
-        cost = evaluate(sample, result.first_stage, **options)
+        # The cost comes first: a solve that is cut short still has a bound, but it has no value.
+        cost = evaluate(sample := problem.with_nodes(drawn), result.first_stage, **within(1))
+        best = cost if cost.status == "interrupted" else solve(sample, **within(remaining))
         if "interrupted" in (best.status, cost.status):
             raise KeyboardInterrupt
         value = sign * math.inf if cost.objective is None else cost.objective

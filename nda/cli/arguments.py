@@ -60,7 +60,8 @@ def build_parser() -> argparse.ArgumentParser:
         "--replications",
         type=int,
         metavar="N",
-        help="if a problem's outcomes are sampled, solve N more samples for an interval on the optimum",
+        help="if a problem's outcomes are sampled, solve N more samples for an interval on the "
+        "optimum; together they get the time limit once more",
     )
     add("--max-iterations", type=int, metavar="N", help="stop after so many iterations")
     add("--seed", type=int, default=0, metavar="N", help="for sampling (default: 0)")

@@ -1,6 +1,7 @@
 """Risk measures by node, in both methods; and the figures that studies report."""
 
 import math
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -163,3 +164,8 @@ def test_replications_bracket_the_optimum_of_a_problem_that_was_sampled():
     found = nda.optimality_gap(poor, replications=5, outcomes=35)
     assert loss > 0.5 and found.mean == close(loss, 0.1) and found.high >= found.mean
     assert found.optimum[0] < 46.8 < poor.estimate.low < found.optimum[1]
+    with mock.patch("nda.studies.solve", wraps=nda.solve) as solve:
+        limited = nda.optimality_gap(poor, replications=5, outcomes=35, time_limit=5000)
+    shares = [call.kwargs["time_limit"] for call in solve.call_args_list]
+    assert limited == found and shares == pytest.approx(5000 / np.arange(5, 0, -1), rel=0.1)
+    assert nda.optimality_gap(poor, replications=2, outcomes=35, time_limit=0).high == math.inf
