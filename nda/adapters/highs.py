@@ -1,11 +1,7 @@
 """highspy models, and the LP and MPS files that HiGHS reads."""
 
-import contextlib
 import functools
-import gzip
 import os
-import zlib
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from nda.adapters.matrices import Array, Matrices, not_linear
+from nda.adapters.mps_outline import check_outline
 from nda.errors import InputError
-
-_HEAD_SECTIONS = "NAME", "OBJSENSE", "OBJSEN", "OBJNAME", "ROWS"
-_LONGEST_LINE = 1 << 16
 
 
 def is_model(model: Any) -> bool:
@@ -79,7 +73,7 @@ def _padded(names: list[str], size: int) -> list[str]:
 def _read(path: Path) -> Any:
     if not path.is_file():
         raise InputError(f"{path}: there is no such file")
-    maximize = _check_mps(path) if ".mps" in [s.lower() for s in path.suffixes[-2:]] else None
+    maximize = check_outline(path) if ".mps" in [s.lower() for s in path.suffixes[-2:]] else None
     highs, said = highspy._core._Highs(), list[str]()
     for option, value in (("log_to_console", False), ("small_matrix_value", 1e-12)):
         highs.setOptionValue(option, value)
@@ -100,42 +94,3 @@ def _read(path: Path) -> Any:
     if maximize:
         highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
     return highs
-
-
-def _check_mps(path: Path) -> bool:
-    """Refuse what HiGHS would misread in the lines before COLUMNS; return whether they maximise."""
-    section, words, rows, first = "", dict[str, str](), set[str](), None
-    for number, line in _head(path):
-        fields = line.split()
-        if not line[0].isspace() and fields[0].upper() in _HEAD_SECTIONS:
-            section, fields = fields[0].upper(), fields[1:]
-        if fields and section == "ROWS":
-            if (name := " ".join(fields[1:])) in rows:
-                raise InputError(f"{path}, line {number}: the row {name!r} is given twice")
-            rows.add(name)
-            first = name if first is None and fields[0].upper() == "N" else first
-        elif fields:
-            words[section] = " ".join(fields)
-    if words.get("OBJNAME", first) != first:
-        raise InputError(
-            f"{path}: OBJNAME chooses the row {words['OBJNAME']!r}, but only the first N row can be "
-            "the objective; move it to the top of ROWS"
-        )
-    sense = words.get("OBJSENSE", words.get("OBJSEN", "MIN")).upper()
-    if not sense.startswith(("MIN", "MAX")):
-        raise InputError(f"{path}: OBJSENSE must be MIN or MAX, not {sense[:40]!r}")
-    return sense.startswith("MAX")
-
-
-def _head(path: Path) -> Iterator[tuple[int, str]]:
-    """The numbered lines before COLUMNS, without comments. HiGHS reports a file that cannot be read."""
-    opener: Any = gzip.open if path.suffix.lower() == ".gz" else open
-    with (
-        contextlib.suppress(OSError, EOFError, zlib.error),
-        opener(path, "rt", encoding="utf-8-sig", errors="replace") as file,
-    ):
-        for number, line in enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1):
-            if line.strip().upper() == "COLUMNS":
-                return
-            if line.strip() and not line.startswith("*"):
-                yield number, line

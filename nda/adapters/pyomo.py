@@ -31,6 +31,7 @@ def matrices(model: Any, state_in: list[Any]) -> Matrices:
         raise InputError("the Pyomo model is abstract; pass model.create_instance(...)")
     if not model.active:
         raise InputError(f"the Pyomo block {model.name!r} is deactivated")
+    _refuse_what_the_compiler_skips(model)
     blocks = model.block_data_objects(active=True)
     variables = [v for b in blocks for v in b.component_data_objects(pyo.Var, descend_into=False)]
     declared = {id(v): k for k, v in enumerate(model.component_data_objects(pyo.Var))}
@@ -74,6 +75,15 @@ def matrices(model: Any, state_in: list[Any]) -> Matrices:
         owner_names=[row.name for row in rows],
         load=functools.partial(_load, model, variables, rows),
     )
+
+
+def _refuse_what_the_compiler_skips(model: Any) -> None:
+    """It refuses unknown components itself, but not these two, which change what the rows mean."""
+    for part in model.component_objects(active=True):
+        if part.ctype is pyo.Suffix and part.local_name == "sosno" and len(part):
+            raise not_linear(f"a special ordered set, in the suffix {part.name}")
+        if part.ctype.__name__ in ("DerivativeVar", "Integral"):  # until they are discretised
+            raise not_linear(f"the {part.ctype.__name__} {part.name}, which is not discretised")
 
 
 def _compiled(model: Any, freed: list[Any]) -> Any:

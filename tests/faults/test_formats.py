@@ -16,6 +16,7 @@ import numpy as np
 import openpyxl
 import pyomo.environ as pyo
 import pytest
+from pyomo import dae
 
 import nda
 from nda.models import gtcep
@@ -134,6 +135,37 @@ def test_mps_free_row_with_the_name_of_a_constraint(tmp_path):
         nda.Stage.from_model(written(tmp_path / "model.mps", text))
 
 
+def least_two(folder, *, rows="", rhs="", before_end="", after_end=""):
+    """Minimise x, which must be at least 2."""
+    text = f"NAME t\nROWS\n N cost\n G r\n{rows}COLUMNS\n x cost 1 r 1\nRHS\n RHS r 2\n{rhs}"
+    return written(folder / "model.mps", f"{text}{before_end}ENDATA\n{after_end}")
+
+
+@pytest.mark.parametrize("section", ["LAZYCONS", "SOS", "INDICATORS", "PWLOBJ"])
+def test_mps_section_that_a_linear_model_does_not_have(section, tmp_path):
+    with pytest.raises(nda.InputError, match=f"line 9: the section {section} is not supported"):
+        optimum(least_two(tmp_path, before_end=f"{section}\n G other\n"))
+
+
+def test_mps_model_that_goes_on_after_its_end(tmp_path):
+    assert optimum(least_two(tmp_path, after_end="Written by hand\n")) == close(2)
+    with pytest.raises(nda.InputError, match="line 10: the model goes on after ENDATA"):
+        optimum(least_two(tmp_path, after_end="QUADOBJ\n x x 2\nENDATA\n"))
+
+
+@pytest.mark.parametrize(
+    ("parts", "said"),
+    [
+        ({}, []),
+        ({"rows": " N other\n"}, ["further N rows, such as 'other'"]),
+        ({"rows": " L s\n", "rhs": " SECOND s 1\n"}, ["all sets in RHS are applied"]),
+    ],
+)
+def test_mps_parts_that_solvers_read_differently_are_warned_of(parts, said, tmp_path, caplog):
+    assert optimum(least_two(tmp_path, **parts)) == close(2)
+    assert len(caplog.messages) == len(said) and all(words in caplog.text for words in said)
+
+
 # Pyomo
 
 
@@ -162,6 +194,28 @@ def test_pyomo_fixed_variable_in_a_row_with_a_random_right_side():
 def test_pyomo_fixed_variable_with_a_random_value():
     factor = nda.Factor([0.5, 0.5], lb={"supply": [0, 1]}, ub={"supply": [0, 1]})
     right_or_refused(lambda: optimum(with_fixed_supply(), factor), close(4.5), "fixed")
+
+
+def test_pyomo_special_ordered_set_in_a_suffix():
+    m = least_x()
+    m.sosno = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    assert optimum(m) == close(1)
+    m.sosno[m.x] = 1
+    with pytest.raises(nda.InputError, match="special ordered set"):
+        optimum(m)
+
+
+def test_pyomo_derivative_must_be_discretised():
+    m = least_x()
+    m.time = dae.ContinuousSet(bounds=(0, 3))
+    m.level = pyo.Var(m.time, bounds=(0, None))
+    m.rate = dae.DerivativeVar(m.level)
+    m.filling = pyo.Constraint(m.time, rule=lambda m, t: m.rate[t] == 1)
+    m.enough = pyo.Constraint(expr=m.x >= m.level[3])
+    with pytest.raises(nda.InputError, match="rate, which is not discretised"):
+        optimum(m)
+    pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=2)
+    assert optimum(m) == close(3)
 
 
 def test_pyomo_unused_variable_of_a_deactivated_block():

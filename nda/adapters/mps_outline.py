@@ -1,0 +1,88 @@
+"""What HiGHS would misread or pass over in an MPS file, without a word."""
+
+import contextlib
+import gzip
+import logging
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from nda.errors import InputError
+
+logger = logging.getLogger("nda")
+_WITH_WORDS = "NAME", "OBJSENSE", "OBJSEN", "OBJNAME"
+_SECTIONS = *_WITH_WORDS, "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA"
+_QUADRATIC = "QUADOBJ", "QMATRIX"  # which may be empty, so the model itself is asked
+_WITHOUT_VALUE = "FR", "MI", "PL"
+_LONGEST_LINE = 1 << 16
+
+
+def check_outline(path: Path) -> bool:
+    """Check the sections, the rows and the names of sets; return whether the file maximises."""
+    words, rows, free = dict[str, str](), set[str](), list[str]()
+    sets: dict[str, set[str]] = {"RHS": set(), "RANGES": set(), "BOUNDS": set()}
+    for section, number, fields in _entries(path):
+        if section == "ROWS":
+            if (name := " ".join(fields[1:])) in rows:
+                raise InputError(f"{path}, line {number}: the row {name!r} is given twice")
+            rows.add(name)
+            free += [name] * (fields[0].upper() == "N")
+        elif section in _WITH_WORDS:
+            words[section] = " ".join(fields)
+        elif section == "BOUNDS":
+            if len(fields) == (3 if fields[0].upper() in _WITHOUT_VALUE else 4):
+                sets[section].add(fields[1])
+        elif section in sets and len(fields) % 2:
+            sets[section].add(fields[0])
+    if "OBJNAME" in words and [words["OBJNAME"]] != free[:1]:
+        raise InputError(
+            f"{path}: OBJNAME chooses the row {words['OBJNAME']!r}, but only the first N row can be "
+            "the objective; move it to the top of ROWS"
+        )
+    sense = words.get("OBJSENSE", words.get("OBJSEN", "MIN")).upper()
+    if not sense.startswith(("MIN", "MAX")):
+        raise InputError(f"{path}: OBJSENSE must be MIN or MAX, not {sense[:40]!r}")
+    if free[1:]:
+        message = "%s: the objective is %r; further N rows, such as %r, are left out."
+        logger.warning(message, path, *free[:2])
+    for section, names in sets.items():
+        if len(names) > 1:
+            message = (
+                "%s: all sets in %s are applied, such as %r and %r; some solvers take only one."
+            )
+            logger.warning(message, path, section, *sorted(names)[:2])
+    return sense.startswith("MAX")
+
+
+def _entries(path: Path) -> Iterator[tuple[str, int, list[str]]]:
+    """The section, number and fields of each line of data. A section that is not known is refused."""
+    section, is_head = "", True
+    for number, line in _lines(path):
+        word = (fields := line.split())[0].upper()
+        if section == "ENDATA" and word in (*_SECTIONS[:-1], *_QUADRATIC, "QSECTION"):
+            raise InputError(f"{path}, line {number}: the model goes on after ENDATA, with {word}")
+        is_heading = not line[0].isspace() and (
+            len(fields) == 1 or (is_head and word in _WITH_WORDS)
+        )
+        if is_heading and word in (*_SECTIONS, *_QUADRATIC):
+            section, fields, is_head = word, fields[1:], is_head and word != "COLUMNS"
+        elif is_heading and section not in ("", "ENDATA", *_WITH_WORDS):
+            raise InputError(
+                f"{path}, line {number}: the section {word[:40]} is not supported; the sections of "
+                "a linear model are ROWS, COLUMNS, RHS, RANGES and BOUNDS"
+            )
+        if fields:
+            yield section, number, fields
+
+
+def _lines(path: Path) -> Iterator[tuple[int, str]]:
+    """The numbered lines without comments. HiGHS reports a file that cannot be read."""
+    opener: Any = gzip.open if path.suffix.lower() == ".gz" else open
+    with (
+        contextlib.suppress(OSError, EOFError, zlib.error),
+        opener(path, "rt", encoding="utf-8-sig", errors="replace") as file,
+    ):
+        for number, line in enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1):
+            if line.strip() and not line.startswith("*"):
+                yield number, line
