@@ -2,6 +2,7 @@
 
 import functools
 import os
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from nda.adapters.matrices import Array, Matrices, not_linear
-from nda.adapters.mps_outline import check_outline
+from nda.adapters.mps_outline import check_outline, without_labels
 from nda.errors import InputError
+from nda.text import read_text
+
+_MOST_BYTES = 2 << 30
 
 
 def is_model(model: Any) -> bool:
@@ -73,16 +77,22 @@ def _padded(names: list[str], size: int) -> list[str]:
 def _read(path: Path) -> Any:
     if not path.is_file():
         raise InputError(f"{path}: there is no such file")
-    maximize = check_outline(path) if ".mps" in [s.lower() for s in path.suffixes[-2:]] else None
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    if suffix not in (".lp", ".mps"):
+        raise InputError(f"{path}: a model's file must be an .lp or .mps file, plain or gzipped")
+    text = read_text(path, _MOST_BYTES)
+    maximize = suffix == ".mps" and check_outline(path, text := without_labels(text))
     highs, said = highspy._core._Highs(), list[str]()
     for option, value in (("log_to_console", False), ("small_matrix_value", 1e-12)):
         highs.setOptionValue(option, value)
     highs.setCallback(lambda kind, message, *_: said.append(message.strip()), None)
     highs.startCallback(highspy.cb.HighsCallbackType.kCallbackLogging)
-    status = highs.readModel(str(path))
+    with tempfile.TemporaryDirectory() as folder:  # HiGHS reads only files, and only plain UTF-8
+        (copy := Path(folder, "model" + suffix)).write_text(text, encoding="utf-8")
+        status = highs.readModel(str(copy))
     # A warning means that HiGHS has ignored or changed something, unless it only notes the layout.
     faults = [
-        line.partition(":")[2].strip()
+        line.partition(":")[2].strip().replace(str(copy), path.name)
         for line in said
         if line.startswith(("ERROR", "WARNING")) and "fixed format" not in line
     ]

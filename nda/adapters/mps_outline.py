@@ -1,12 +1,9 @@
 """What HiGHS would misread or pass over in an MPS file, without a word."""
 
-import contextlib
-import gzip
 import logging
-import zlib
+import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from nda.errors import InputError
 
@@ -15,14 +12,19 @@ _WITH_WORDS = "NAME", "OBJSENSE", "OBJSEN", "OBJNAME"
 _SECTIONS = *_WITH_WORDS, "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA"
 _QUADRATIC = "QUADOBJ", "QMATRIX"  # which may be empty, so the model itself is asked
 _WITHOUT_VALUE = "FR", "MI", "PL"
-_LONGEST_LINE = 1 << 16
+_LABELLED = re.compile(r"\n(RHS|RANGES|BOUNDS)[ \t]+[A-Za-z]\S*[ \t]*(?=\n[ \t*])")
 
 
-def check_outline(path: Path) -> bool:
+def without_labels(text: str) -> str:
+    """Some writers repeat a set's name in its section's heading, which HiGHS takes for data."""
+    return _LABELLED.sub(r"\n\1", text)
+
+
+def check_outline(path: Path, text: str) -> bool:
     """Check the sections, the rows and the names of sets; return whether the file maximises."""
     words, rows, free = dict[str, str](), set[str](), list[str]()
     sets: dict[str, set[str]] = {"RHS": set(), "RANGES": set(), "BOUNDS": set()}
-    for section, number, fields in _entries(path):
+    for section, number, fields in _entries(path, text):
         if section == "ROWS":
             if (name := " ".join(fields[1:])) in rows:
                 raise InputError(f"{path}, line {number}: the row {name!r} is given twice")
@@ -55,11 +57,13 @@ def check_outline(path: Path) -> bool:
     return sense.startswith("MAX")
 
 
-def _entries(path: Path) -> Iterator[tuple[str, int, list[str]]]:
+def _entries(path: Path, text: str) -> Iterator[tuple[str, int, list[str]]]:
     """The section, number and fields of each line of data. A section that is not known is refused."""
     section, is_head = "", True
-    for number, line in _lines(path):
-        word = (fields := line.split())[0].upper()
+    for number, match in enumerate(re.finditer(".*\n?", text), 1):
+        if not (fields := (line := match[0]).split()) or line.startswith("*"):
+            continue
+        word = fields[0].upper()
         if section == "ENDATA" and word in (*_SECTIONS[:-1], *_QUADRATIC, "QSECTION"):
             raise InputError(f"{path}, line {number}: the model goes on after ENDATA, with {word}")
         is_heading = not line[0].isspace() and (
@@ -74,15 +78,3 @@ def _entries(path: Path) -> Iterator[tuple[str, int, list[str]]]:
             )
         if fields:
             yield section, number, fields
-
-
-def _lines(path: Path) -> Iterator[tuple[int, str]]:
-    """The numbered lines without comments. HiGHS reports a file that cannot be read."""
-    opener: Any = gzip.open if path.suffix.lower() == ".gz" else open
-    with (
-        contextlib.suppress(OSError, EOFError, zlib.error),
-        opener(path, "rt", encoding="utf-8-sig", errors="replace") as file,
-    ):
-        for number, line in enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1):
-            if line.strip() and not line.startswith("*"):
-                yield number, line

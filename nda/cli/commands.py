@@ -20,10 +20,10 @@ from nda.cli.history import read_history
 from nda.cli.small import is_small
 from nda.errors import check_number, import_extra
 from nda.io.tables import csv_text
-from nda.io.text import make_folder, write_text
 from nda.models import gtcep
 from nda.models.gtcep.loading import is_case
 from nda.report.files import RESULT_FILE, summary, write_results
+from nda.text import make_folder, write_text
 
 logger = logging.getLogger("nda")
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from nda.errors import InputError
 from nda.io.limits import MOST_BYTES, MOST_NESTING
-from nda.io.text import read_text
+from nda.text import read_text
 
 _GAP = re.compile(r"[\s,:]*")
 _MISSING: Any = object()

@@ -11,7 +11,7 @@ from nda.io.limits import MOST_BYTES
 from nda.io.msp import read_msp
 from nda.io.smps.graph import read_smps
 from nda.io.sof.reader import read_sof
-from nda.io.text import read_text
+from nda.text import read_text
 
 _SUFFIXES = {
     "problem": (".problem.json",),

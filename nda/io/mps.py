@@ -9,7 +9,7 @@ from nda.arguments import explains_arguments
 from nda.core.extensive import extensive_form
 from nda.core.problem import Problem
 from nda.core.stage import Stage
-from nda.io.text import write_text
+from nda.text import write_text
 
 _TYPES = {"<=": "L", "==": "E", ">=": "G"}
 

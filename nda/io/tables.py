@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from nda.errors import InputError
-from nda.io.text import read_text
 from nda.io.workbooks import MOST_TABLE_BYTES, Row, read_workbook
+from nda.text import read_text
 
 _HEADER_WITHIN = 100  # lines
 _FORMULA_STARTS = "=", "+", "-", "@", "\t", "\r"

@@ -9,12 +9,12 @@ from typing import Any
 from nda import InputError, Iteration, Result, SplitResult, Summary
 from nda.arguments import explains_arguments
 from nda.io.tables import csv_text
-from nda.io.text import make_folder, write_files
 from nda.models.gtcep import PlanResult, year_check
 from nda.models.gtcep.matpower.importing import standing_assumptions
 from nda.models.gtcep.plan import Plan
 from nda.report.answers import answers
 from nda.report.page import render_report
+from nda.text import make_folder, write_files
 
 _FIGURES = "objective", "lower_bound", "upper_bound", "gap", "iterations", "seconds"
 RESULT_FILE = "result.nda"

@@ -147,6 +147,20 @@ def test_mps_section_that_a_linear_model_does_not_have(section, tmp_path):
         optimum(least_two(tmp_path, before_end=f"{section}\n G other\n"))
 
 
+@pytest.mark.parametrize("newline", ["\r", "\r\n"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("a.lp", "\\ Coût\nMinimize\n cost: x\nSubject To\n r: x >= 2\nEnd\n"),
+        ("a.mps", "ROWS\n N cost\n G r\nCOLUMNS\n é cost 1 r 1\nRHS B\n B r 2\nENDATA\n"),
+    ],
+)
+def test_a_model_s_file_as_editors_save_it(name, text, encoding, newline, tmp_path):
+    (path := tmp_path / name).write_text(text, encoding=encoding, newline=newline)
+    assert optimum(path) == close(2)
+
+
 def test_mps_model_that_goes_on_after_its_end(tmp_path):
     assert optimum(least_two(tmp_path, after_end="Written by hand\n")) == close(2)
     with pytest.raises(nda.InputError, match="line 10: the model goes on after ENDATA"):

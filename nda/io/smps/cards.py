@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from nda.errors import InputError
 from nda.io.limits import MOST_BYTES
-from nda.io.text import read_text
+from nda.text import read_text
 
 logger = logging.getLogger("nda")
 T = TypeVar("T")

@@ -14,8 +14,8 @@ from nda.core.problem import Problem
 from nda.core.stage import Stage
 from nda.errors import InputError
 from nda.io.limits import MOST_NODES
-from nda.io.text import write_text
 from nda.solvers.protocol import Array
+from nda.text import write_text
 
 _MOST_OUTCOMES = 1_000_000  # of one node; the format lists them all
 _SETS = {"<=": ("LessThan", "upper"), "==": ("EqualTo", "value"), ">=": ("GreaterThan", "lower")}

@@ -12,13 +12,13 @@ import numpy as np
 
 from nda import InputError
 from nda.arguments import explains_arguments
-from nda.io.text import write_files
 from nda.models.gtcep.case import Array, Case, Profile
 from nda.models.gtcep.hourly.assembly import Reading, assemble
 from nda.models.gtcep.loading import load_case, require_valid
 from nda.models.gtcep.matpower.importing import assumptions_with_days, is_imported
 from nda.models.gtcep.saving import case_files
 from nda.models.gtcep.sheets import Source
+from nda.text import write_files
 
 _FULL_YEAR = 300  # days, from which a calendar year is a scenario of its own
 

@@ -8,13 +8,13 @@ from typing import Any
 from nda import InputError
 from nda.arguments import explains_arguments
 from nda.io.tables import csv_text
-from nda.io.text import make_folder, write_files
 from nda.models.gtcep import schema
 from nda.models.gtcep.case import Case
 from nda.models.gtcep.loading import require_valid
 from nda.models.gtcep.matpower import from_matpower
 from nda.models.gtcep.sheets import Source
 from nda.models.gtcep.starter import UNITS, starter_case
+from nda.text import make_folder, write_files
 
 _UNITS = {
     "discount_rate": "a fraction per year: 0.1 is 10%",

@@ -10,9 +10,9 @@ from typing import Any
 from nda import InputError
 from nda.errors import nearest
 from nda.io.tables import Fault, as_name, heading
-from nda.io.text import read_text
 from nda.io.workbooks import MOST_TABLE_BYTES, Row
 from nda.models.gtcep import schema
+from nda.text import read_text
 
 _REQUIRED = [name for name in schema.SETTINGS if name != "name"]
 

@@ -17,10 +17,10 @@ from nda.io.tables import (
     as_name,
     heading,
 )
-from nda.io.text import read_text
 from nda.io.workbooks import read_workbook
 from nda.models.gtcep import schema
 from nda.models.gtcep.settings import Settings, whole_file_fault
+from nda.text import read_text
 
 _BUNDLED = Path(__file__).parent / "cases"
 # What `--out` writes, which may well lie beside a case's own tables.

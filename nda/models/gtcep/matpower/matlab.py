@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from nda import InputError
-from nda.io.text import read_text
 from nda.io.workbooks import MOST_TABLE_BYTES
 from nda.models.gtcep.case import Array
+from nda.text import read_text
 
 _WIDTHS = {"bus": 3, "gen": 10, "branch": 11, "gencost": 4, "dcline": 11}
 _LISTS = "genfuel", "bus_name"
