@@ -43,6 +43,7 @@ INSTANCES = {
     "lot_sizing(3, 8)": (4, {}),
     "dcap342_300": (6, {}),
     "model-energy": (9, {}),
+    "rts-2045": (25, {"gap": 0.001, "workers": 2}),
     "ieee6-mini": (9, {"method": "nested", "gap": 0.02}),
 }
 MEANT_FOR = {
@@ -52,6 +53,7 @@ MEANT_FOR = {
     "pgp2": ("bulk",),
     "lot_sizing(4)": ("pieces",),
     "battery(24, 30)": ("share_cuts", "first_guess"),
+    "rts-2045": ("tight_bound",),
     "ieee6-mini": ("lp_phase", "branching"),
     "knapsacks(5, 3)": (
         "sampled integer passes",
@@ -97,8 +99,8 @@ def week_by_week(name):
 
 @functools.cache
 def solver_of(name):
-    if name in gtcep.bundled_cases():
-        return functools.partial(gtcep.solve, name), False
+    if name in (*gtcep.bundled_cases(), "rts-2045"):
+        return functools.partial(gtcep.solve, DATA / name if name == "rts-2045" else name), False
     problem = week_by_week(name) if name == "model-energy" else instance(name)
     return functools.partial(nda.solve, problem), problem.maximize
 

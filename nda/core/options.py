@@ -112,6 +112,7 @@ class Strategy:
     pieces: solve a small stage's MIPs for all outcomes at once, as one LP for each choice of its
         integers and of a cell.
     bulk: solve the LPs of a last stage with few rows, and those of `prove`, hundreds at a time.
+    tight_bound: in an expansion, solve one LP over the periods' `tight_relaxation`s.
     tuning: adapt the families, the paths, the MIPs' gaps and the cuts kept to how the run goes.
     """
 
@@ -140,6 +141,7 @@ class Strategy:
     level_set: bool = True
     pieces: bool = True
     bulk: bool = True
+    tight_bound: bool = True
 
     @classmethod
     def textbook(cls, **switched_on: Any) -> "Strategy":

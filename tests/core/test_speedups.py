@@ -38,23 +38,6 @@ def wide(entries, outcomes=40, idle=0):
     )
 
 
-@pytest.fixture
-def calls(monkeypatch):
-    """Count the calls of a function."""
-
-    def watch(owner, name):
-        seen, function = [], getattr(owner, name)
-
-        def counted(*args, **options):
-            seen.append(name)
-            return function(*args, **options)
-
-        monkeypatch.setattr(owner, name, counted)
-        return seen
-
-    return watch
-
-
 FULL = {
     "stabilize": (wide(2), trust_region.TrustRegion, "learn"),
     "first_guess": (wide(2), first_guess, "solve_mean"),
@@ -75,8 +58,16 @@ SAMPLED = {
     "share_models": (known.battery(3, 260), shared_models.SharedModel, "model_of"),
     "replicas": (hydrothermal(4, 5), replicas.Replicas, "passes"),
 }
-# Below, in test_race.py, test_pieces.py and decomposition/test_split.py.
-ELSEWHERE = {"stretches", "pieces", "extensive", "dual_decomposition", "moving_bounds", "level_set"}
+# Below, in test_race.py, test_pieces.py, models/test_cycling.py and decomposition/test_split.py.
+ELSEWHERE = {
+    "stretches",
+    "pieces",
+    "extensive",
+    "dual_decomposition",
+    "moving_bounds",
+    "level_set",
+    "tight_bound",
+}
 
 
 def test_every_switch_is_tested():

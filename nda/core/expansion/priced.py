@@ -15,7 +15,7 @@ import numpy as np
 
 from nda.archive import saved_number
 from nda.core.expansion import prices as lp
-from nda.core.expansion import proving, tasks
+from nda.core.expansion import proving, tasks, tightening
 from nda.core.expansion.costing import Ledger
 from nda.core.expansion.guessing import Estimator, detours, long_shots
 from nda.core.expansion.patience import Patience
@@ -74,6 +74,7 @@ class Priced:
         self._retries = 0  # rounds in a row that proofs have sent back for better prices
         self._hard: set[int] = set()  # periods in which a brief proof has achieved nothing
         self._tried: set[bytes] = set()  # where detours have started
+        self._has_tight_bound_left = options.strategy.tight_bound
         self._fingerprint = "priced:" + expansion.digest
         if (store := options.checkpoint) and (saved := store.load(self._fingerprint)) is not None:
             with store.reading():
@@ -96,6 +97,12 @@ class Priced:
             self._begin()
         elif level == "whole":
             solve_rest(self.expansion, self.ledger, self.progress, self.relaxations.counters)
+        elif self._wants_tight_bound():
+            self._has_tight_bound_left, tolerances = False, self._tolerances(self.accuracy)
+            self.proofs += tightening.proofs(
+                self.relaxations, self.prices, tolerances, self.progress
+            )
+            self._update_bounds()
         else:
             # The fullest state is the likeliest to be feasible, so a search has somewhere to start.
             self.relaxations.solve((t.index, t.most) for t in self.relaxations.periods)
@@ -147,6 +154,10 @@ class Priced:
         self._watched = self._places(self.plan)
         self._run([self.plan], {}, (), unpolished=True)
         self.level = "relaxed"
+
+    def _wants_tight_bound(self) -> bool:
+        given = self.relaxations, self.ledger, self.progress
+        return self._has_tight_bound_left and tightening.is_promising(*given)
 
     def _settle_prices(self) -> tuple[Array, float]:
         """Improve prices and relaxations in turn; return the cheapest states, and their bound."""

@@ -18,7 +18,8 @@ MOST_TREE_NODES = 20_000
 class Period(Protocol):
     """A period's costs, discounted, as functions of a state with one binary per candidate unit.
 
-    Its stages read that state through `state_in`. An asset's units stand in order.
+    Its stages read that state through `state_in`. An asset's units stand in order. A period may also
+    have `tight_relaxation`, which is like `relaxation` but larger and closer to the operation.
     """
 
     @property

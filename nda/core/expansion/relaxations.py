@@ -61,19 +61,24 @@ class PeriodRelaxation:
         heights = np.where(costs < np.inf, costs - (slopes * to_state(known)).sum(axis=1), -np.inf)
         return (to_state(units) @ slopes.T + heights).max(axis=1)
 
-    def refit(self, prices: Array, tolerance: float) -> list[Array]:
-        """Refine the relaxation if it makes a probed state look too cheap; return states to cost.
+    def watched(self, prices: Array, tolerance: float) -> tuple[list[bytes], list[Array], Array]:
+        """The cheapest probed states, their probes, and what a relaxation may miss at each.
 
         A state that costs more than the best by some amount may be missed by that much more.
         """
         units, costs = self.listed(self.probed, prices)
         units, costs = units[np.isfinite(costs)], costs[np.isfinite(costs)]
-        units, allowances = units[:_MOST_WATCHED], tolerance + costs[:_MOST_WATCHED] - costs[:1]
-        keys = [each.tobytes() for each in units]
+        keys = [each.tobytes() for each in units[:_MOST_WATCHED]]
+        probes = [self.probed[key][1] for key in keys]
+        return keys, probes, tolerance + costs[:_MOST_WATCHED] - costs[:1]
+
+    def refit(self, prices: Array, tolerance: float) -> list[Array]:
+        """Refine the relaxation if it makes a probed state look too cheap; return states to cost."""
+        keys, probes, allowances = self.watched(prices, tolerance)
         errors = [self.probed[key][0] - self.solved[key][0] for key in keys]
         if self.version and (errors <= allowances).all():
             return []
-        stage = self.period.relaxation([self.probed[key][1] for key in keys], allowances)
+        stage = self.period.relaxation(probes, allowances)
         if np.array_equal(stage.b, self.stage.b) and np.array_equal(stage.c, self.stage.c):
             return []
         carried = self.listed(self.solved, prices)[0][:_MOST_CARRIED]

@@ -10,6 +10,7 @@ import numpy as np
 import nda
 from nda.models.builder import Array, Builder
 from nda.models.gtcep.case import Profile
+from nda.models.gtcep.cycling import add_cycling
 from nda.models.gtcep.grouping import grouped
 from nda.models.gtcep.limits import YearlyLimits, add_margin, add_yearly_limits
 from nda.models.gtcep.network import add_choices
@@ -71,7 +72,7 @@ class Year:
         ]
 
     def formulate(
-        self, days: Sequence[Periods], *, committed: bool, share: float = 1.0
+        self, days: Sequence[Periods], *, committed: bool, share: float = 1.0, cycling: bool = False
     ) -> tuple[nda.Stage, Layout]:
         """The operation of some days, with `share` of the existing units' fixed cost."""
         system, year, model = self.system, self.index, Builder()
@@ -81,6 +82,8 @@ class Year:
             add_operation(model, system, year, day, standing, choices, committed=committed)
             for day in days
         ]
+        if cycling:
+            add_cycling(model, system, year, operations[0], standing)
         chances = np.array([self.scenarios.get(name, 0.0) for name in system.case.scenarios])
         parts = [(each.periods, each.fleet) for each in operations]
         limits = add_yearly_limits(model, system, year, chances, parts, standing)
@@ -117,14 +120,18 @@ class Year:
         return total, np.hstack(planes)
 
     def relaxation(self, probes: Sequence[Array], allowances: Array) -> nda.Stage:
-        """All periods merged into a few groups, without commitment.
+        """All periods merged into a few groups, without commitment."""
+        return self.formulate([self._merged(probes, allowances)], committed=False)[0]
 
-        Any grouping is valid that keeps scenarios apart where each has limits or prices of its own.
-        """
+    def tight_relaxation(self, probes: Sequence[Array], allowances: Array) -> nda.Stage:
+        """The same groups for the network, with starts and ramps in every period."""
+        return self.formulate([self._merged(probes, allowances)], committed=False, cycling=True)[0]
+
+    def _merged(self, probes: Sequence[Array], allowances: Array) -> Periods:
+        """Any grouping is valid that keeps scenarios apart where each has limits or prices of its own."""
         periods = Periods.joined([day for k in range(self.block_count) for day in self.days(k)])
         apart = self.tied or self.system.costs_differ(self.index)
-        labels = grouped(periods, periods.scenario * apart, probes, allowances)
-        return self.formulate([periods.merged(labels)], committed=False)[0]
+        return periods.merged(grouped(periods, periods.scenario * apart, probes, allowances))
 
 
 def as_expansion(system: System, structure: str, floors: Array | None = None) -> nda.Expansion:
