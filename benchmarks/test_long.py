@@ -136,6 +136,7 @@ def test_planning_for_the_year(benchmark, rts_2045):
         benchmark, rts_2045, hourly=True, time_limit=1200
     ).hourly
     assert max(row["unserved_gwh"] / row["demand_gwh"] for row in rows) < 5e-4
+    assert all(row["excess_mt"] == 0 for row in rows)
 
 
 def test_a_yearly_store(benchmark, rts_2045):

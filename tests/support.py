@@ -204,3 +204,14 @@ def mutated(text, rng):
     for _ in range(rng.randint(1, 3)):
         pieces[rng.randrange(len(pieces))] = rng.choice([*junk, *rng.sample(pieces, 9)])
     return "".join(pieces)
+
+
+def right_or_refused(action, expected, cause):
+    """The action gives the expected value, or raises an nda error that names the cause."""
+    try:
+        found = action()
+    except nda.NdaError as error:
+        said = re.sub(r"\S*[/\\]test_\S*", "", str(error))  # a path holds the test's own name
+        assert re.search(cause, said, re.IGNORECASE), f"the cause is not named: {error}"
+    else:
+        assert found == expected

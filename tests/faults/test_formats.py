@@ -3,7 +3,6 @@
 import csv
 import datetime
 import json
-import re
 import subprocess
 import sys
 import time
@@ -20,21 +19,11 @@ from pyomo import dae
 
 import nda
 from nda.models import gtcep
+from tests.support import right_or_refused
 
 
 def close(value):
     return pytest.approx(value, rel=1e-4, abs=1e-5)
-
-
-def right_or_refused(action, expected, cause):
-    """The action gives the expected value, or raises an nda error that names the cause."""
-    try:
-        found = action()
-    except nda.NdaError as error:
-        said = re.sub(r"\S*[/\\]test_\S*", "", str(error))  # a path holds the test's own name
-        assert re.search(cause, said, re.IGNORECASE), f"the cause is not named: {error}"
-    else:
-        assert found == expected
 
 
 def optimum(model, *factors):

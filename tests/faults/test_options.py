@@ -1,27 +1,17 @@
 """Options and plug-ins that must not be ignored, and runs that must not be continued."""
 
 import math
-import re
 
 import numpy as np
 import pytest
 
 import nda
 from nda.models import gtcep
+from tests.support import right_or_refused
 
 
 def close(value):
     return pytest.approx(value, rel=1e-4, abs=1e-6)
-
-
-def right_or_refused(action, expected, cause):
-    """The action gives the expected value, or raises an nda error that names the cause."""
-    try:
-        found = action()
-    except nda.NdaError as error:
-        assert re.search(cause, str(error), re.IGNORECASE), f"the cause is not named: {error}"
-    else:
-        assert found == expected
 
 
 def stock_problem(demands=(1, 9), chances=(0.8, 0.2)):
