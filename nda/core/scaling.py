@@ -188,8 +188,9 @@ def _fit(problem: Problem, sizes: dict[Name, Any]) -> tuple[dict[Name, Array], d
     )
     table = np.hstack([np.array(np.broadcast_arrays(*part), dtype=float) for part in parts])
     numbers, first, second, sign, small, large = table[:, (table[0] != 0) & np.isfinite(table[0])]
-    places = np.tile(np.arange(len(numbers)), 2), np.append(first, second).astype(int)
-    terms = sp.csr_array((np.append(np.ones(len(sign)), sign), places), (len(sign), held + 1))
+    places = np.tile(np.arange(len(numbers)), 2), np.append(first, second)
+    entries = np.append(np.ones(len(sign)), sign), tuple(own.astype(np.int32) for own in places)
+    terms = sp.csr_array(entries, (len(sign), held + 1))
     powers = _least_misfit(terms[:, :held], np.log2(abs(numbers)), small, large)
     factors = 2.0 ** np.append(powers, 0).round()
     rows = np.split(factors[:height], np.cumsum([len(stage.b) for stage in stages])[:-1])
@@ -214,12 +215,17 @@ def _least_misfit(terms: sp.csr_array, logs: Array, small: Array, large: Array) 
     """Minimise the weighted size of `logs + terms @ powers`, by reweighted least squares."""
     from scipy.sparse.linalg import cg, spsolve  # slow to import
 
-    powers, weights = np.zeros(terms.shape[1]), (small + large) / 2 * (large > 0)
-    direct = len(powers) <= _MOST_DIRECT
-    rounds, steps = (25, 0) if direct else (6, 60) if len(powers) <= _MOST_FINE else (3, 25)
+    size = terms.shape[1]
+    direct = size <= _MOST_DIRECT
+    rounds, steps = (25, 0) if direct else (6, 60) if size <= _MOST_FINE else (3, 25)
+    if size > _MOST_FINE:  # memory sets the pace, and the powers are rounded anyway
+        terms, logs, small, large = (own.astype(np.float32) for own in (terms, logs, small, large))
+    powers, weights = np.zeros(size, logs.dtype), (small + large) / 2 * (large > 0)
+    transposed, ridge = terms.T.tocsr(), sp.diags_array(np.full(size, 1e-6, logs.dtype))
     for _ in range(rounds):
-        normal = terms.T @ sp.diags_array(weights) @ terms + 1e-6 * sp.identity(len(powers))
-        target = -(terms.T @ (weights * logs))
+        weighted = transposed.copy()
+        weighted.data *= weights[weighted.indices]
+        normal, target = weighted @ terms + ridge, -(weighted @ logs)
         if direct:
             powers = spsolve(sp.csc_matrix(normal), target)
         else:
