@@ -59,10 +59,14 @@ def matrices(model: Any, state_in: list[Any]) -> Matrices:
 def _names(container: Any, labels: Any) -> list[str]:
     """The names of some labels. Asking linopy for each would take longer than solving."""
     by_label = np.empty(np.max(labels, initial=-1) + 1, object)
+    known: dict[Any, tuple[Any, list[str]]] = {}  # an axis as text, which is slow to make of dates
     for name in container:
         own = container[name].labels
-        flat = own.values.ravel()
-        axes = [[str(key) for key in own.get_index(dim)] for dim in own.dims]
+        for dim in own.dims:
+            index = own.get_index(dim)
+            if dim not in known or not known[dim][0].identical(index):
+                known[dim] = index, [str(key) for key in index]
+        flat, axes = own.values.ravel(), [known[dim][1] for dim in own.dims]
         wanted = (flat >= 0) & (flat < len(by_label))
         places = itertools.compress(itertools.product(*axes), wanted)
         by_label[flat[wanted]] = [f"{name}[{','.join(at)}]" if at else name for at in places]
