@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -148,7 +149,7 @@ class CheckedModel:
         self.work += 2 * effort(self.rows.entries, relax=True)  # a lone audit costs as much again
         first = solve_with_retries(self.solver, limits, relax=True)
         best, claimed = Solution(SolveStatus.OPTIMAL), dict[SolveStatus, Solution]()
-        for found in itertools.chain([first], self._again(limits)):
+        for found in itertools.chain([first], self._again(limits, first.x is not None)):
             if found.x is not None and found.row_duals is not None:
                 seen = audit(
                     self.rows, self._data[None], found.x[None], found.row_duals[None], self.unit
@@ -174,10 +175,15 @@ class CheckedModel:
             return first
         raise Unreliable(self._blame(claimed.get(SolveStatus.OPTIMAL, first)))
 
-    def _again(self, limits: Limits) -> Any:
-        yield from second_opinions(
-            self._backend, self._relaxation(), replace(limits, cutoff=math.inf)
-        )
+    def _again(self, limits: Limits, has_basis: bool) -> Iterator[Solution]:
+        """Further answers: from the last basis, which takes a few pivots, and then from scratch."""
+        limits = replace(limits, cutoff=math.inf)
+        if has_basis and hasattr(self._backend, "polish_next"):
+            self.solver.polish_next()
+            # Under tighter tolerances, a claim that there is no optimum says nothing.
+            if (found := self.solver.solve(limits, relax=True)).row_duals is not None:
+                yield found
+        yield from second_opinions(self._backend, self._relaxation(), limits)
 
     def _relaxation(self) -> Program:
         return replace(self.program(), integer=np.zeros(len(self.c), bool))

@@ -37,6 +37,8 @@ _RETRIES: dict[int, dict[str, Any]] = {
     2: {"presolve": "off"},
     3: {"presolve": "off", "solver": "ipm", "random_seed": 1},
 }
+_TOLERANCES = "primal_feasibility_tolerance", "dual_feasibility_tolerance"
+_USUAL_TOLERANCE, _TIGHT_TOLERANCE = 1e-7, 1e-9
 _DEFAULTS = {"presolve": "choose", "solver": "choose", "random_seed": 0}
 _OWN_SETTINGS = {
     "mip_improving_solution_save": False,
@@ -85,7 +87,7 @@ class HighsModel:
         self._sense = program.sense
         self._is_mip = bool(program.integer.any())
         self._basis: Any = None
-        self._is_whole = False
+        self._is_whole = self._is_polishing = False
         self._has_tiny_entries = bool((abs(program.A.data) <= _USUAL_SMALL).any())
         self._large = program.A.nnz >= _LARGE
         heuristics = int(program.integer.sum()) > _FEW_INTEGERS
@@ -188,7 +190,16 @@ class HighsModel:
         solution = self._solve_mip(limits, start) if mip else self._solve_lp(limits)
         if attempt:
             self._set(**_DEFAULTS)
+        if self._is_polishing:
+            self._is_polishing = False
+            self._set(**dict.fromkeys(_TOLERANCES, _USUAL_TOLERANCE))
         return solution
+
+    def polish_next(self) -> None:
+        """Give the next LP a fresh factorisation and tighter tolerances. Optional in a back end."""
+        self.set_basis(self.basis())
+        self._is_polishing = True
+        self._set(**dict.fromkeys(_TOLERANCES, _TIGHT_TOLERANCE))
 
     def _run(self) -> SolveStatus:
         if "highs" not in BORROWED.undo and CANCELLED.get() is None:
@@ -283,7 +294,8 @@ class HighsModel:
 
     def set_basis(self, basis: Any) -> None:
         """Start the next LP from an earlier basis of this model."""
-        self._highs.setBasis(basis)
+        if basis.valid:
+            self._highs.setBasis(basis)  # if HiGHS declines, the next LP starts cold
 
     def expect_jumps(self) -> None:
         """Prepare, before the first solve, for many starts from other bases. Optional in a back end."""
@@ -298,8 +310,7 @@ class HighsModel:
         """Replace the program by one that was put aside."""
         program, basis, self._sense = aside
         _check(self._highs.passModel(program), "load the program")
-        if basis.valid:
-            self._highs.setBasis(basis)  # if HiGHS declines, the next LP starts cold
+        self.set_basis(basis)
 
     def _restore_basis(self) -> None:
         if self._basis is not None:

@@ -10,8 +10,9 @@ import pytest
 import nda
 from nda import Factor, Node, Problem, Stage
 from nda.models.textbook import air_conditioners, newsvendor
+from nda.solvers.checked import CheckedModel
 from nda.solvers.highs import HighsModel
-from nda.solvers.protocol import Solution, SolveStatus
+from nda.solvers.protocol import Limits, Solution, SolveStatus
 from tests import differential, differential_features
 from tests.support import SOLVERS, assert_solved, close
 
@@ -195,6 +196,28 @@ def test_a_solver_that_errs_proves_nothing_false(lie):
     assert result.lower_bound - 1e-6 <= 40 <= result.upper_bound + 1e-6
     assert result.status == "optimal" if lie == "value" else result.gap >= 0
     assert lie != "plan" or (result.status == "stalled" and "stage 0" in result.message)
+
+
+def test_a_slightly_wrong_answer_is_polished_before_the_program_is_loaded_again():
+    class Loose(HighsModel):
+        loaded = 0
+
+        def __init__(self, program):
+            super().__init__(program)
+            Loose.loaded += 1
+
+        def solve(self, limits, **options):
+            error = 0 if self._is_polishing else 1e-5
+            found = super().solve(limits, **options)
+            return dataclasses.replace(found, x=found.x * (1 - error))
+
+    # The rows meet at (8/5, 6/5).
+    program = Stage([1, 1], [[1, 2], [3, 1]], [4, 6], ">=").program()
+    model = CheckedModel(Loose, program)
+    for _ in range(2):
+        found = model.solve(Limits())
+        assert [found.bound, *found.x] == pytest.approx([2.8, 1.6, 1.2], abs=1e-9)
+    assert Loose.loaded == 1
 
 
 def test_a_state_that_is_feasible_within_tolerance_is_solved_though_a_solver_refuses_it():

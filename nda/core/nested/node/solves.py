@@ -297,11 +297,15 @@ class NodeSolver(NodeModel):
         low, high = np.maximum(lb, low), np.minimum(ub, high)
         if (low > high).any():
             return Solution(SolveStatus.INFEASIBLE)
+        model = self.solver.solver
+        basis = model.basis() if mode.relax and hasattr(model, "basis") else None
         self.solver.set_bounds(out, low, high)
         try:
             found = self.solve(mode.limits, mode.relax)
         finally:
             self.solver.set_bounds(out, lb, ub)
+        if basis is not None:  # the next free solve ends nearer to the last free one
+            model.set_basis(basis)
         return Solution(found.status, found.objective, x=found.x)
 
     def _solve_lone_mip(self, limits: Limits) -> Solution:

@@ -79,6 +79,9 @@ class MovingBounds:
     def delete_rows(self, rows: Array) -> None:
         self._model.delete_rows(self._inner(rows))
 
+    def polish_next(self) -> None:
+        self._model.polish_next()
+
     def solve(
         self, limits: Limits, *, relax: bool = False, start: Array | None = None, attempt: int = 0
     ) -> Solution:
