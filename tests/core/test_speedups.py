@@ -81,7 +81,8 @@ def test_in_full_passes(switch, calls):
     optimum, seen, uses = nda.solve_extensive(problem, gap=1e-9).objective, [], []
     seen = calls(owner, name) if owner else seen
     for on in (True, False):
-        strategy = nda.Strategy(**{"bulk": False, switch: on})  # which would leave no LP to sweep
+        # `bulk` would leave no LP to sweep, and on a slow machine the extensive form would end the run.
+        strategy = nda.Strategy(**{"bulk": False, "extensive": False, switch: on})
         assert_solved(result := nda.solve(problem, gap=1e-8, strategy=strategy), optimum)
         uses.append(len(seen) + sum(line.relax == "all" for line in result.history if not owner))
         seen.clear()
