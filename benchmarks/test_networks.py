@@ -38,10 +38,13 @@ def ours(benchmark, network, **options):
     return result, time.perf_counter() - started
 
 
+def has(method):
+    """HiPO needs highspy-extras. Without it, HiGHS would use another method in silence."""
+    return highspy.Highs().setOptionValue("solver", method) == highspy.HighsStatus.kOk
+
+
 def peer(network, method, seconds):
-    """Its seconds in all and in the solver; None if it did not finish. HiPO needs highspy-extras."""
-    if highspy.Highs().setOptionValue("solver", method) != highspy.HighsStatus.kOk:
-        pytest.skip(f"this HiGHS lacks {method}, and would use another method in silence")
+    """Its seconds in all and in the solver; None if it did not finish."""
     started, options = (
         time.perf_counter(),
         {"solver": method, "time_limit": seconds, "run_crossover": "off"},
@@ -74,6 +77,8 @@ def paid(n):
 @pytest.mark.parametrize("method", ["simplex", "ipx", "hipo"])
 @pytest.mark.parametrize(("cap", "seed"), [(0.03, None), (0.1, 1), (0.01, 2)])
 def test_three_buses(benchmark, cap, seed, method):
+    if not has(method):
+        pytest.skip(f"this HiGHS lacks {method}")
     seconds = ours(benchmark, n := rts(3, cap=cap, seed=seed))[1]
     benchmark.extra_info |= {"peer": peer(rts(3, cap=cap, seed=seed), method, 10 * seconds)}
     benchmark.extra_info["profits"] = profits(n).to_dict()
@@ -82,7 +87,7 @@ def test_three_buses(benchmark, cap, seed, method):
 def test_model_energy(benchmark):
     path, times = DATA / "pypsa" / "model-energy.nc", {}
     result = ours(benchmark, n := pypsa.Network(path))[0]
-    for method in ("simplex", "ipx", "hipo"):
+    for method in filter(has, ("hipo", "simplex", "ipx")):
         times[method] = peer(other := pypsa.Network(path), method, 100)
     benchmark.extra_info |= {
         "peers": times,
