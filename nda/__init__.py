@@ -67,7 +67,7 @@ from nda.solvers.protocol import Backend, Limits, Program, Solution, SolverModel
 from nda.split import Split, SplitResult, decompose
 from nda.studies import Information, OptimalityGap, optimality_gap, value_of_information
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Answer",
     "Autoregression",
