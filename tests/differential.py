@@ -213,7 +213,10 @@ def verdict(instance, optimum, cuts, solver):
         else:
             most = 40 if cuts == "C" else 300  # cells make each iteration slower than the last
             options = {"cuts": cuts, "solver": solver, "gap": GAP, "max_iterations": most}
-            result = nda.solve(instance.problem(), **options)
+            # `auto` can turn to cells too. A run that is stopped is open, and its bounds are checked.
+            result = nda.solve(
+                instance.problem(), callback=lambda line: line.seconds > 60, **options
+            )
     except Exception as error:
         return f"crash: {error!r}"
     if result.status == "unbounded" or (result.status == "infeasible" and optimum < np.inf):
