@@ -128,12 +128,16 @@ class Instance:
             for name in ("lb", "ub", "integer")
         )
         c = np.concatenate([weight * data.c for data, _, _, weight in blocks])
-        options = {"mip_rel_gap": 0, "presolve": False}
-        found = milp(
-            c, constraints=rows, bounds=Bounds(lb, ub), integrality=integer, options=options
-        )
-        assert found.status in (0, 2)
-        return np.inf if found.status else found.fun
+        model, costs = {"constraints": rows, "bounds": Bounds(lb, ub), "integrality": integer}, []
+        # Under either setting SciPy can call a poor plan optimal, so the better checked plan counts.
+        for presolve in (False, True):
+            found = milp(c, options={"mip_rel_gap": 0, "presolve": presolve}, **model)
+            assert presolve or found.status in (0, 2)
+            if found.status == 0:
+                slack = min(np.min(part.residual(found.x)) for part in rows)
+                assert slack > -1e-5
+                costs.append(found.fun)
+        return min(costs, default=np.inf)
 
     def transformed(self, feasible):
         """The same problem, but for a factor `unit` on its costs, after some harmful changes."""

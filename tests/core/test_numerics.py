@@ -255,3 +255,9 @@ def test_random_problems_as_given_and_in_harmful_units(seed):
 def test_features_by_difference(seed):
     is_sampled = differential_features.FEATURES[seed % 5].__name__ in ("custom_risk", "cycle")
     assert differential_features.trial(seed) in ("solved", "open")[: 1 + is_sampled]
+
+
+def test_the_reference_outlasts_a_false_optimum_of_its_own_solver():
+    instance = differential.Instance(21873)  # without presolve, SciPy stops at -6.139
+    assert instance.optimum() == pytest.approx(-45.9175)
+    assert differential.verdict(instance, instance.optimum(), "L", "cbc") == "solved"
