@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any, Protocol
 
 from nda import interrupts, tolerances
@@ -59,6 +60,18 @@ class Iteration:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "path_costs", tuple(self.path_costs))  # a file holds a list
+
+
+def saved_history(lines: list[dict[str, Any]]) -> list[Iteration]:
+    """The history in a file, whose numbers must be numbers and whose names must be text."""
+    history = [Iteration(**line) for line in lines]
+    for number, line in enumerate(history, 1):
+        counts = line.iteration, line.cuts_added, line.solves, line.seconds
+        bounds = line.lower_bound, line.upper_bound, line.gap, line.sample_bound or 0.0
+        has_numbers = all(isinstance(own, Real) for own in (*counts, *bounds, *line.path_costs))
+        if not (has_numbers and isinstance(line.family, str) and isinstance(line.relax, str)):
+            raise ValueError(f"line {number} of its history has a field of the wrong type")
+    return history
 
 
 @dataclass
@@ -270,5 +283,5 @@ class Progress:
         self.lower, self.upper, self._earlier = (
             saved_number(saved, name) for name in ("lower", "upper", "seconds")
         )
-        self.history = [Iteration(**line) for line in saved["history"]]
+        self.history = saved_history(saved["history"])
         self._solves = self.history[-1].solves if self.history else 0

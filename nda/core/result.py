@@ -17,7 +17,7 @@ from nda.core.nodes import Name
 from nda.core.policy import NO_CUTS, Policy
 from nda.core.problem import Problem
 from nda.core.processes import replay
-from nda.core.progress import Counters, Iteration, Progress, Status, Work
+from nda.core.progress import Counters, Iteration, Progress, Status, Work, saved_history
 from nda.core.run import Nested
 from nda.core.saving import read_result, write_result
 from nda.core.stage import Stage
@@ -248,7 +248,7 @@ class Result(Summary):
             getattr(counters, name).update((key, Work(*work)) for key, *work in table)
         fields: Any = {name: value for name, value in state.items() if name != "format"} | {
             "status": Status(state["status"]),
-            "history": [Iteration(**line) for line in state["history"]],
+            "history": saved_history(state["history"]),
             "counters": counters,
             "decisions": {name: Decisions(**own) for name, own in state["decisions"]},
             "estimate": state["estimate"] and Estimate(**state["estimate"]),

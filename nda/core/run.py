@@ -150,7 +150,7 @@ class Nested(Training):
             saved_number(saved, name) for name in ("bound", "value", "radius")
         )
         bounds.decisions = snapshot.decisions_from(self.problem, saved["decisions"])
-        self.controller.resume(phase, saved["phase_start"])
+        self.controller.resume(phase, int(saved_number(saved, "phase_start")))
         for hook in self.hooks:
             hook.restore(saved | {"phase": phase})
         if self.progress.upper == -math.inf:

@@ -77,14 +77,14 @@ def places(value):
         yield from places(value[key])
 
 
-def damaged(path, count):
-    """Rewrite an archive so many times, each time with one field changed or gone."""
+def damaged(path, rounds):
+    """Rewrite an archive with one field changed or gone, so many times for every field."""
     with zipfile.ZipFile(io.BytesIO(path.read_bytes())) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
     rng = random.Random(0)
-    for _ in range(count):
+    for place in [*range(len(list(places(json.loads(members["state.json"])))))] * rounds:
         state = json.loads(members["state.json"])
-        owner, key = rng.choice(list(places(state)))
+        owner, key = list(places(state))[place]
         owner[key] = wrong = rng.choice([None, "text", [], {}, -7, 1e9, [[1]], "gone"])
         if wrong == "gone":
             del owner[key]
@@ -94,9 +94,10 @@ def damaged(path, count):
         yield key, wrong
 
 
-def raw_errors(path, count, use):
-    raw, refused = set(), 0
-    for change in damaged(path, count):
+def raw_errors(path, rounds, use):
+    raw, refused, count = set(), 0, 0
+    for change in damaged(path, rounds):
+        count += 1
         try:
             use()
         except nda.NdaError:
@@ -114,11 +115,14 @@ def test_a_damaged_result_is_refused_or_works(tmp_path):
         result = nda.load_result(path)
         return result.simulate(2), result.history_table(), result.first_stage, result.cuts(0)
 
-    assert raw_errors(path, 300, use) == []
+    assert raw_errors(path, 2, use) == []
 
 
 @pytest.mark.parametrize("name", ["integer", "proven", "whole", "priced"])
 def test_a_damaged_checkpoint_is_refused_or_works(name, tmp_path):
     limit = {} if name == "whole" else {"max_iterations": 1}
     RUNS[name](checkpoint=(path := tmp_path / "run.checkpoint"), **limit)
-    assert raw_errors(path, 60, lambda: RUNS[name](checkpoint=path, **limit)) == []
+    assert (
+        raw_errors(path, 8 if name == "whole" else 2, lambda: RUNS[name](checkpoint=path, **limit))
+        == []
+    )

@@ -397,6 +397,8 @@ class Priced:
         self.progress.restore(saved["progress"])
         self.ledger.restore(saved["ledger"])
         self.level, self.accuracy = saved["level"], saved_number(saved, "accuracy")
+        if self.accuracy < 0:
+            raise ValueError("its field 'accuracy' is negative")
         self.multipliers = saved["multipliers"].reshape(self.multipliers.shape)
         self.plan = saved["plan"].reshape(self.plan.shape)
         self.proofs = [lp.Proof(**proof) for proof in saved["proofs"]]

@@ -14,12 +14,12 @@ _CALENDAR: dict[int, tuple[float, Any]] = {
     4: (91 * _DAY, lambda at: at.quarter - 1),
     12: (30.4 * _DAY, lambda at: at.month - 1),
     52: (7 * _DAY, lambda at: np.minimum(at.isocalendar().week.to_numpy(int), 52) - 1),
-    365: (_DAY, lambda at: at.dayofyear - 1 - (at.is_leap_year & (at.dayofyear > 59))),
-    7: (_DAY, lambda at: at.dayofweek),
+    365: (_DAY, lambda at: at.day_of_year - 1 - (at.is_leap_year & (at.day_of_year > 59))),
+    7: (_DAY, lambda at: at.day_of_week),
     24: (3600, lambda at: at.hour),
     48: (1800, lambda at: 2 * at.hour + at.minute // 30),
     96: (900, lambda at: 4 * at.hour + at.minute // 15),
-    168: (3600, lambda at: 24 * at.dayofweek + at.hour),
+    168: (3600, lambda at: 24 * at.day_of_week + at.hour),
 }
 
 
@@ -90,7 +90,7 @@ def with_seasons(values: Array, index: Any, period: int, first: int | None) -> t
     Dates give the seasons if they can; a leap week counts as the week before it. Else they are counted.
     """
     index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
-    if not hasattr(index, "dayofyear") or len(values) < 3:
+    if not hasattr(index, "day_of_year") or len(values) < 3:
         return values, (np.arange(len(values)) + (first or 0)) % period
     if index.hasnans or index.has_duplicates:
         bad = (

@@ -32,6 +32,15 @@ class Hull:
         """One that bounds nothing."""
         return cls(*(np.zeros(shape) for shape in ((0, size), (nodes, 0)) * 2))
 
+    @classmethod
+    def from_saved(cls, saved: dict[str, Any]) -> "Hull":
+        """One from a file, whose arrays must fit each other."""
+        hull = cls(**{key: np.array(own, float) for key, own in saved.items()})
+        (count, size), (nodes, rays) = hull.states.shape, hull.slopes.shape
+        if hull.values.shape != (nodes, count) or hull.rays.shape != (rays, size):
+            raise ValueError("the arrays of its upper bound do not fit each other")
+        return hull
+
     def add(self, states: Array) -> None:
         """Take in the states that are new, without values."""
         known = {own.tobytes() for own in self.states}

@@ -244,9 +244,7 @@ class Prover(Hook):
         return {"inner": saved}
 
     def restore(self, saved: Mapping[str, Any]) -> None:
-        self._saved = [
-            {key: np.array(own) for key, own in hull.items()} for hull in saved.get("inner", [])
-        ]
+        self._saved = [vars(Hull.from_saved(hull)) for hull in saved.get("inner", [])]
         self._count = max([self._count, *(len(hull["states"]) / _GROWTH for hull in self._saved)])
 
 
