@@ -77,14 +77,14 @@ def places(value):
         yield from places(value[key])
 
 
-def damaged(path, rounds):
-    """Rewrite an archive with one field changed or gone, so many times for every field."""
+def damaged(path, least):
+    """Rewrite an archive with one field changed or gone: at least so often, and twice for each."""
     with zipfile.ZipFile(io.BytesIO(path.read_bytes())) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
-    rng = random.Random(0)
-    for place in [*range(len(list(places(json.loads(members["state.json"])))))] * rounds:
+    rng, fields = random.Random(0), len(list(places(json.loads(members["state.json"]))))
+    for turn in range(max(least, 2 * fields)):
         state = json.loads(members["state.json"])
-        owner, key = list(places(state))[place]
+        owner, key = list(places(state))[turn % fields]
         owner[key] = wrong = rng.choice([None, "text", [], {}, -7, 1e9, [[1]], "gone"])
         if wrong == "gone":
             del owner[key]
@@ -94,9 +94,9 @@ def damaged(path, rounds):
         yield key, wrong
 
 
-def raw_errors(path, rounds, use):
+def raw_errors(path, least, use):
     raw, refused, count = set(), 0, 0
-    for change in damaged(path, rounds):
+    for change in damaged(path, least):
         count += 1
         try:
             use()
@@ -115,14 +115,11 @@ def test_a_damaged_result_is_refused_or_works(tmp_path):
         result = nda.load_result(path)
         return result.simulate(2), result.history_table(), result.first_stage, result.cuts(0)
 
-    assert raw_errors(path, 2, use) == []
+    assert raw_errors(path, 300, use) == []
 
 
 @pytest.mark.parametrize("name", ["integer", "proven", "whole", "priced"])
 def test_a_damaged_checkpoint_is_refused_or_works(name, tmp_path):
     limit = {} if name == "whole" else {"max_iterations": 1}
     RUNS[name](checkpoint=(path := tmp_path / "run.checkpoint"), **limit)
-    assert (
-        raw_errors(path, 8 if name == "whole" else 2, lambda: RUNS[name](checkpoint=path, **limit))
-        == []
-    )
+    assert raw_errors(path, 60, lambda: RUNS[name](checkpoint=path, **limit)) == []

@@ -55,7 +55,7 @@ class Prover(Hook):
             )
         self._inner: Approximation | None = None
         self._selection: CutSelection | None = None
-        self._saved: list[dict[str, Array]] = []
+        self._saved: list[Hull] = []
         self._count, self._gaps, self._sampler = float(_FIRST_STATES), [math.inf], Leaning({}, {})
         self._mark, self._due, self._is_last = (0.0, -math.inf), 0.0, False  # work and bound
         self._work, self._seconds, self._fall = (
@@ -156,13 +156,8 @@ class Prover(Hook):
             inner = Approximation(self.run)
             for (layer, _), saved in zip(list(inner.hulls.items()), self._saved):
                 units = inner.graph.scaling.states(layer.parents[0].name)
-                own = (
-                    saved["states"] / units,
-                    saved["values"],
-                    saved["rays"] / units,
-                    saved["slopes"],
-                )
-                inner.hulls[layer] = Hull(*own)
+                states, rays = saved.states / units, saved.rays / units
+                inner.hulls[layer] = Hull(states, saved.values, rays, saved.slopes)
             if not self._saved:
                 inner.seed()
             self._inner = inner
@@ -231,7 +226,7 @@ class Prover(Hook):
 
     def snapshot(self) -> dict[str, Any]:
         if self._inner is None:
-            return {"inner": self._saved}
+            return {"inner": [vars(hull) for hull in self._saved]}
         saved = []
         for layer, hull in self._inner.hulls.items():
             units = self._inner.graph.scaling.states(layer.parents[0].name)
@@ -244,8 +239,8 @@ class Prover(Hook):
         return {"inner": saved}
 
     def restore(self, saved: Mapping[str, Any]) -> None:
-        self._saved = [vars(Hull.from_saved(hull)) for hull in saved.get("inner", [])]
-        self._count = max([self._count, *(len(hull["states"]) / _GROWTH for hull in self._saved)])
+        self._saved = [Hull.from_saved(hull) for hull in saved.get("inner", [])]
+        self._count = max([self._count, *(len(hull.states) / _GROWTH for hull in self._saved)])
 
 
 def _leaning(inner: Approximation) -> Leaning:
