@@ -112,7 +112,7 @@ class Strategy:
     pieces: solve a small stage's MIPs for all outcomes at once, as one LP for each choice of its
         integers and of a cell.
     bulk: solve the LPs of a last stage with few rows, and those of `prove`, hundreds at a time.
-    tight_bound: in an expansion, solve one LP over the periods' `tight_relaxation`s.
+    tight_bound: in an expansion, add cuts from each period's `tight_relaxation` to its relaxation.
     tuning: adapt the families, the paths, the MIPs' gaps and the cuts kept to how the run goes.
     """
 

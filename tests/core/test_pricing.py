@@ -8,6 +8,8 @@ import pytest
 import nda
 from nda.core.expansion import patience, proving, splits, state_tree
 from nda.core.expansion.costing import Ledger
+from nda.core.expansion.relaxations import Relaxations
+from nda.executors.dispatch import Dispatcher
 from nda.models import gtcep
 from nda.models.gtcep.system import System
 from nda.models.gtcep.years import as_expansion
@@ -89,6 +91,32 @@ def test_hard_proofs_on_workers_reach_the_optimum(solver, branching, hard, used,
         Plain(case).optimum(),
     )
     assert seen == {used}
+
+
+class Deceptive:
+    """A shortfall costs 10. A unit at 5 covers it, and one at 2 seems to until it has been probed."""
+
+    price, upkeep, allowed, block_count = np.array([5.0, 2.0]), np.zeros(2), np.ones(2), 1
+
+    def relaxation(self, probes, allowances):
+        return nda.Stage([0, 0, 10], [[1, not probes, 1]], 1, ">=", state_in=[0, 1])
+
+    def probe(self, state, backend):
+        return 10 * (1 - state[0]), state
+
+
+@pytest.mark.parametrize(("mends", "bound", "state"), [(True, 5, [1, 0]), (False, 2, [0, 1])])
+def test_a_hard_search_goes_on_past_a_state_that_only_looked_cheap(mends, bound, state):
+    expansion = nda.Expansion([1, 1], [Deceptive()], [(None, 0, 1.0)], "deceptive")
+    dispatcher, prices, small = Dispatcher(1, None, np.inf), np.zeros((1, 2)), np.array([1e-9])
+    relaxations = Relaxations(expansion, HIGHS, dispatcher, nda.Limits())
+    relaxations.solve([(0, nothing := np.zeros(2, np.int64))])
+    hard = proving.attempts_on_relaxations(relaxations, prices, [nothing], small, [0.0])
+    recheck = proving.Recheck(prices, lambda own: mends and relaxations.refit(prices, small, own))
+    for jobs in proving.hard_proofs(relaxations, hard, 1e-9, recheck, ends=True):
+        hard[0].enter({piece: job.function(*job.args).answer for (_, piece), job in jobs.items()})
+    assert hard[0].is_finished and hard[0].state.tolist() == state
+    assert hard[0].bound == close(bound) and hard[0].cost == close(bound)
 
 
 def test_a_commitment_from_a_similar_plan_is_costed_at_the_new_one():

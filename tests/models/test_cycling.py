@@ -1,4 +1,4 @@
-"""The relaxation that has starts and ramps, and the bound that pricing takes from it."""
+"""The relaxation that has starts and ramps, and the cuts that pricing takes from it."""
 
 from dataclasses import replace
 
@@ -9,7 +9,7 @@ import nda
 from nda.core.expansion import tightening
 from nda.models import gtcep
 from nda.models.gtcep.system import System
-from nda.models.gtcep.years import as_expansion
+from nda.models.gtcep.years import Year, as_expansion
 from tests.models.small import ADDITIONS, FORMAT_3, Plain, small_case, with_additions, with_format_3
 from tests.support import assert_solved, close
 
@@ -65,23 +65,79 @@ def test_without_congestion_one_group_has_the_cost_of_the_blocks(seed):
     assert tight == close(blocks) and (blocks - plain).max() > 1
 
 
-@pytest.mark.parametrize("seed", [1, 2])
-def test_the_tight_bound_on_and_off(seed, calls):
-    case, seen = costly_starts(seed), calls(tightening, "proofs")
+def with_cuts(case, seed, **limits):
+    """A year's small, cut and tight relaxations, and the states and prices that the cuts are for."""
+    expansion, rng = as_expansion(System(case), "shared"), np.random.default_rng(seed)
+    year, units = expansion.periods[-1], rng.integers(0, [expansion.max_units + 1] * 8)
+    fit, prices = ([], np.zeros(0)), rng.uniform(0, 2, len(expansion.owner))
+    small, tight = year.relaxation(*fit), year.tight_relaxation(*fit)
+    states = expansion.state(units) * year.allowed
+    costs = np.array([lp_cost(small, state) for state in states]) + states @ prices
+    given = small, tight, len(small.b), HIGHS, states, costs, prices
+    cut = tightening.with_cuts(*given, nda.Limits(absolute_gap=1e-7, **limits)).answer
+    return small, cut, tight, states, prices
+
+
+@pytest.mark.parametrize("shape", ["costly starts", "format 3"])
+@pytest.mark.parametrize("seed", range(3))
+def test_cuts_reach_the_tight_relaxation_at_the_cheapest_state_and_pass_it_nowhere(seed, shape):
+    case = costly_starts(seed)
+    if shape == "format 3":
+        case = with_additions(case, [name for name in ADDITIONS if name != "hard cap"])
+        case = with_format_3(case, FORMAT_3)
+    *stages, states, prices = with_cuts(case, seed)
+    fractions = np.random.default_rng(seed).uniform(0, states.max(axis=0), (4, len(prices)))
+    small, cut, tight = (
+        np.array([lp_cost(stage, state) + prices @ state for state in (*states, *fractions)])
+        for stage in stages
+    )
+    assert (small <= cut + 1e-6).all() and (cut <= tight + 1e-6).all()
+    assert small[:8].min() + 1e-5 < cut[:8].min() == pytest.approx(tight[:8].min(), abs=1e-6)
+
+
+def test_there_is_no_cut_once_time_is_up():
+    assert with_cuts(costly_starts(0), 0, deadline=0.0)[1] is None
+
+
+def committing(seed):
+    """A case whose thermal plants all stand, so that starts cost the same in any plan."""
+    case = costly_starts(seed)
     for plant in case.thermal.values():
         plant.existing, plant.max_new = plant.existing + plant.max_new + 1, 0
-    optimum, bounds = Plain(case).optimum(), []
+    return case
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_the_tight_bound_on_and_off(seed):
+    optimum, bounds = Plain(case := committing(seed)).optimum(), []
     for on in (False, True):
         result = gtcep.solve(case, gap=1e-7, strategy=nda.Strategy(tight_bound=on))
         assert_solved(result, optimum)
-        assert len(seen) == on
+        assert ("cuts" in result.counters.by_family) == on
         bounds.append(result.history[1].lower_bound)
     assert bounds[0] + 0.1 < bounds[1] <= optimum + 1e-7
 
 
-def test_a_tight_bound_that_runs_out_of_time_proves_nothing(monkeypatch, calls):
-    monkeypatch.setattr(tightening, "_WORTH", -np.inf)
-    monkeypatch.setattr(tightening, "_MOST_SHARE", 0.0)
-    case, seen = costly_starts(0), calls(tightening, "proofs")
-    assert_solved(result := gtcep.solve(case, gap=1e-7, time_limit=600), Plain(case).optimum())
-    assert len(seen) == 1 and result.history[1].lower_bound == result.history[0].lower_bound
+def test_cuts_hide_nothing_of_what_merging_hours_loses(monkeypatch):
+    """A probed cost less the relaxation's is the same with cuts as without."""
+    errors, cut = [], tightening.Tightening.cut
+
+    def checked(self, *given):
+        changed = cut(self, *given)
+        for own in self._relaxations.periods:
+            for key in own.probed if own.stage is not own.uncut else ():
+                state = own.expansion.state(np.frombuffer(key, np.int64))
+                plain = own.period.probe(state, HIGHS)[0] - lp_cost(own.uncut, state)
+                errors.append((own.probed[key][0] - own.solved[key][0] - plain, own.added[key]))
+        return changed
+
+    monkeypatch.setattr(tightening.Tightening, "cut", checked)
+    gtcep.solve(costly_starts(1), max_iterations=3)
+    differences, added = np.array(errors).T
+    assert abs(differences).max() < 1e-5 and added.max() > 0.1
+
+
+def test_a_tight_relaxation_that_does_not_extend_the_small_one_is_refused(monkeypatch):
+    monkeypatch.setattr(Year, "tight_relaxation", lambda year, *fit: year.block(0))
+    with pytest.raises(nda.InputError, match="of period . must begin with the rows and columns"):
+        gtcep.solve(committing(1), gap=1e-7)

@@ -89,6 +89,11 @@ class Ledger:
         distances = abs(states - expansion.state(units)) @ abs(expansion.price).max(axis=0)
         return self.solutions[usable[distances.argmin()]]
 
+    def bound(self, period: int, units: Array) -> float:
+        """The least that a period can cost at a state that is costed, holding included."""
+        holding = float(self.expansion.holding[period] @ self.expansion.state(units))
+        return holding + sum(self.solutions[block].bound for block in self.blocks(period, units))
+
     def slack(self, plan: Array) -> float:
         """By how much a costed plan's blocks may cost more than they need."""
         places = zip(self.expansion.period.tolist(), plan)

@@ -7,34 +7,33 @@ asks for more accuracy: finer relaxations, then exact periods, and at last the w
 
 import itertools
 import math
-import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from nda.archive import saved_number
 from nda.core.expansion import prices as lp
-from nda.core.expansion import proving, tasks, tightening
+from nda.core.expansion import proving
 from nda.core.expansion.costing import Ledger
 from nda.core.expansion.guessing import Estimator, detours, long_shots
 from nda.core.expansion.patience import Patience
+from nda.core.expansion.price_search import PriceSearch
 from nda.core.expansion.protocol import Expansion, ExpansionResult
 from nda.core.expansion.proving import Attempts, Jobs
 from nda.core.expansion.relaxations import Place, Relaxations
-from nda.core.expansion.search import cheapest_state, improved_plan, recombined, repairs
+from nda.core.expansion.search import improved_plan, recombined, repairs
+from nda.core.expansion.tightening import Tightening
 from nda.core.expansion.whole import solve_rest
 from nda.core.options import Options
 from nda.core.progress import Progress, Status
 from nda.core.result import summary_of
 from nda.cuts.pool import CutPool
 from nda.cuts.protocol import Domain
-from nda.errors import TimeUp
 from nda.executors.dispatch import Dispatcher
-from nda.executors.protocol import Job
 from nda.solvers import get_backend
 from nda.solvers.checked import CheckedModel
-from nda.solvers.protocol import Array, Limits, Program, Solution
+from nda.solvers.protocol import Array, Limits
 
 _FIRST_ACCURACY = 0.003  # share of the objective that the first round's proofs may give away
 _ACCURACY_SHARE = 0.3  # of the gap asked for, if that is more
@@ -48,7 +47,7 @@ _WORTH_PROVING = 0.08  # share of the gap that hard proofs must promise to close
 _RELAXATION_SHARE = 0.6  # of a round's accuracy, to the relaxations; the rest is the MIPs' gap
 _LONG_SHOTS = 3  # further plans costed in a round, for each tightening so far
 _FIRST_LOSS = 0.02  # share of the objective that relaxations may miss at the first plan
-_MOST_PRICE_STEPS, _MOST_REFITS, _MOST_ROWS = 15, 5, 300
+_MOST_REFITS = 5
 
 
 class Priced:
@@ -63,7 +62,7 @@ class Priced:
         self.relaxations = Relaxations(expansion, self.backend, self.dispatcher, self.progress)
         self.ledger = Ledger(expansion, self.backend)
         self.level, self.accuracy = "start", max(_FIRST_ACCURACY, _ACCURACY_SHARE * options.gap)
-        self.multipliers = np.zeros(expansion.price.shape)
+        self.search = PriceSearch(self.relaxations)
         self.proofs: list[lp.Proof] = []
         binary = np.ones(len(expansion.owner), bool)
         domains = [Domain(0 * most, most, binary, ~binary) for most in expansion.allowed]
@@ -74,16 +73,11 @@ class Priced:
         self._retries = 0  # rounds in a row that proofs have sent back for better prices
         self._hard: set[int] = set()  # periods in which a brief proof has achieved nothing
         self._tried: set[bytes] = set()  # where detours have started
-        self._has_tight_bound_left = options.strategy.tight_bound
+        self._tightening = Tightening(self.relaxations, self.ledger)
         self._fingerprint = "priced:" + expansion.digest
         if (store := options.checkpoint) and (saved := store.load(self._fingerprint)) is not None:
             with store.reading():
                 self._restore(saved)
-
-    @property
-    def prices(self) -> Array:
-        """What the multipliers add to each unit's cost in each period."""
-        return lp.prices_of(self.expansion, self.multipliers)
 
     @property
     def _is_exact(self) -> bool:
@@ -97,21 +91,20 @@ class Priced:
             self._begin()
         elif level == "whole":
             solve_rest(self.expansion, self.ledger, self.progress, self.relaxations.counters)
-        elif self._wants_tight_bound():
-            self._has_tight_bound_left, tolerances = False, self._tolerances(self.accuracy)
-            self.proofs += tightening.proofs(
-                self.relaxations, self.prices, tolerances, self.progress
-            )
-            self._update_bounds()
         else:
             # The fullest state is the likeliest to be feasible, so a search has somewhere to start.
             self.relaxations.solve((t.index, t.most) for t in self.relaxations.periods)
             self.relaxations.probe(self._watched)
             self._watched = []
             choices, expected = self._settle_prices()
-            plans = [] if self._slack(expected) else self._seek_plans(choices)
+            plans = [] if self._retries or self._slack(expected) else self._seek_plans(choices)
             if level == "exact":
-                given = self.relaxations, self.prices, choices, self._tolerances(self.accuracy)
+                given = (
+                    self.relaxations,
+                    self.search.prices,
+                    choices,
+                    self._tolerances(self.accuracy),
+                )
                 attempts = proving.attempts_on_blocks(*given)
                 self._run(plans, attempts, [proving.mip_proofs(self.relaxations, attempts)])
                 is_finished = all(each.is_finished for each in attempts.values())
@@ -131,11 +124,11 @@ class Priced:
         expansion, relaxations = self.expansion, self.relaxations
         for attempt in reversed(range(_MOST_REFITS)):
             joint = lp.JointLP(expansion, [relaxation.stage for relaxation in relaxations.periods])
-            found = self._solve_lp(joint.program)
+            found = self.search.solve_lp(joint.program)
             if found.x is None or found.row_duals is None:
                 self.level = "whole"  # which tells infeasible from unbounded
                 return
-            states, self.multipliers, proofs = joint.read(found)
+            states, self.search.multipliers, proofs = joint.read(found)
             self.proofs = proofs + self.proofs
             self._update_bounds()
             choices = np.array([expansion.units(np.ceil(state - 0.1)) for state in states])
@@ -147,7 +140,7 @@ class Priced:
             allowed = expansion.probability @ aggregated + _FIRST_LOSS * abs(found.objective)
             if not (attempt and allowed < expansion.probability @ fine < math.inf):
                 break
-            relaxations.refit(self.prices, self._tolerances(_FIRST_LOSS / 2))
+            relaxations.refit(self.search.prices, self._tolerances(_FIRST_LOSS / 2))
         self.relaxations.allow(0.1)
         search = improved_plan(self.relaxations, self.plan, self.relaxations.cost)
         self.plan = self.relaxations.explore([search])[0][0]
@@ -155,49 +148,25 @@ class Priced:
         self._run([self.plan], {}, (), unpolished=True)
         self.level = "relaxed"
 
-    def _wants_tight_bound(self) -> bool:
-        given = self.relaxations, self.ledger, self.progress
-        return self._has_tight_bound_left and tightening.is_promising(*given)
-
     def _settle_prices(self) -> tuple[Array, float]:
         """Improve prices and relaxations in turn; return the cheapest states, and their bound."""
         self.relaxations.allow(0.25)
+        periods = range(len(self.expansion.periods))
         for attempt in range(_MOST_REFITS + 1):
-            tolerances = _RELAXATION_SHARE * self._tolerances(self.accuracy)
-            changed = self.relaxations.refit(self.prices, tolerances)
+            changed = self._refine(periods, with_cuts=attempt > 0)
             if attempt and (self.relaxations.hurried or not changed):
                 break
-            choices = self._improve_prices()
+            choices = self.search.improve(self.accuracy)
             self.relaxations.probe(list(enumerate(choices)))
-        return self._cheapest(self.multipliers)
+        return self.search.cheapest()
 
-    def _improve_prices(self) -> Array:
-        """A box-step method on the states known, which local search adds to at each step."""
-        expansion, periods = self.expansion, self.relaxations.periods
-        box = 0.05 * np.maximum(abs(expansion.price), 0.01 * abs(expansion.price).max(initial=0))
-        choices, value = self._cheapest(self.multipliers)
-        for _ in range(_MOST_PRICE_STEPS if expansion.follows.any() and box.size else 0):
-            known = []
-            for relaxation, prices in zip(periods, self.prices):
-                units, costs = relaxation.listed(relaxation.solved, prices)
-                useful = np.flatnonzero(costs < np.inf)[:_MOST_ROWS]
-                known.append((expansion.state(units[useful]), costs[useful]))
-            found = self._solve_lp(lp.step_program(expansion, self.multipliers, box, known))
-            trial, promised = lp.read_step(expansion, self.multipliers, found)
-            if self.relaxations.hurried or promised - value <= 0.03 * self.accuracy * abs(value):
-                break
-            tried, reached = self._cheapest(trial)
-            choices, value = self._cheapest(self.multipliers)
-            if reached > value:
-                box *= 1.5 if reached - value > 0.5 * (promised - value) else 1.0
-                self.multipliers, choices, value = trial, tried, reached
-        return choices
-
-    def _cheapest(self, multipliers: Array) -> tuple[Array, float]:
-        prices = lp.prices_of(self.expansion, multipliers)
-        searches = [cheapest_state(self.relaxations, *pair) for pair in enumerate(prices)]
-        units, costs = zip(*self.relaxations.explore(searches))
-        return np.array(units), float(self.expansion.reach @ costs)
+    def _refine(self, periods: Sequence[int], *, with_cuts: bool = True) -> bool:
+        """Fit some periods' relaxations to their cheapest states; return whether any changed."""
+        given = self.search.prices, _RELAXATION_SHARE * self._tolerances(self.accuracy), periods
+        changed = self.relaxations.refit(*given)
+        if with_cuts and self.options.strategy.tight_bound:
+            changed |= self._tightening.cut(*given)
+        return changed
 
     def _seek_plans(self, choices: Array) -> list[Array]:
         """Search from the periods' own choices and the last plans; return the plans to cost."""
@@ -209,8 +178,8 @@ class Priced:
         if best is not None and self._is_exact:
             plans += detours(relaxations, self.ledger, self._tried)
         for _ in range(_MOST_REFITS):
-            estimate = Estimator(relaxations, self.ledger, self.prices)
-            plans.append(recombined(relaxations, self.prices, estimate))
+            estimate = Estimator(relaxations, self.ledger, self.search.prices)
+            plans.append(recombined(relaxations, self.search.prices, estimate))
             distinct = {plan.tobytes(): plan for plan in plans}.values()
             found = relaxations.explore([improved_plan(relaxations, p, estimate) for p in distinct])
             plans = [plan for plan, _ in sorted(found, key=lambda pair: pair[1])]
@@ -219,12 +188,16 @@ class Priced:
                 break
         # The more bounds cost, the more plans are worth costing.
         count = _LONG_SHOTS * round(math.log(self.accuracy / _FIRST_ACCURACY, _TIGHTEN))
-        others = long_shots(relaxations, self.ledger, self.prices, self.plan, count)
+        others = long_shots(relaxations, self.ledger, self.search.prices, self.plan, count)
         return [self.plan, *others, *([best] if best is not None else [])]
 
     def _tolerances(self, accuracy: float) -> Array:
         """An accuracy shared out among periods; costly ones are the hard ones and get more."""
-        sizes = abs(lp.proven_at(self.expansion, self.proofs[: len(self.prices)], self.prices * 0))
+        sizes = abs(
+            lp.proven_at(
+                self.expansion, self.proofs[: len(self.search.prices)], self.search.prices * 0
+            )
+        )
         shares = np.sqrt(sizes) + 1e-9
         return accuracy * abs(self.progress.lower) * shares / (self.expansion.reach @ shares)
 
@@ -245,7 +218,9 @@ class Priced:
         reach, progress, relaxations = self.expansion.reach, self.progress, self.relaxations
         gaps = (1 - _RELAXATION_SHARE) * self._tolerances(self.accuracy)
         proven, searching = self._proven(), self.options.strategy.branching
-        attempts = proving.attempts_on_relaxations(relaxations, self.prices, choices, gaps, proven)
+        attempts = proving.attempts_on_relaxations(
+            relaxations, self.search.prices, choices, gaps, proven
+        )
         searched = {k: each.cost for k, each in attempts.items() if each.cost < math.inf}
         untried = {k: each for k, each in attempts.items() if searching and k not in self._hard}
         batches = proving.brief_proofs(relaxations, untried)
@@ -258,29 +233,54 @@ class Priced:
         def expected() -> float:
             return sum(r * (hard[k].cost if k in hard else proven[k]) for k, r in enumerate(reach))
 
-        def is_in_vain() -> bool:
+        def is_surprised(most_retries: int = _MOST_RETRIES) -> bool:
             missed = sum(reach[k] * (cost - attempts[k].cost) for k, cost in searched.items())
-            is_surprised = missed > _SURPRISE * usual and self._retries < _MOST_RETRIES
-            return is_surprised and not self._slack(expected())
+            return missed > _SURPRISE * usual and self._retries < most_retries
 
-        if not (plans or progress.status or (hard and self._slack(expected(), _AMPLE_SLACK))):
-            relaxations.probe(self._watched)
-            choices, _ = self._cheapest(self.multipliers)
-            self._run(self._seek_plans(choices), {}, (), unpolished=not self._is_exact)
-            progress.check_gap()
+        def is_in_vain() -> bool:
+            return is_surprised() and not self._slack(expected())
+
+        if hard and is_surprised() and not self._slack(expected(), _AMPLE_SLACK):
+            self._retries += 1
+            return False
+        self._widen_slack(expected() if hard else -math.inf, has_sought=bool(plans))
         slack = _AIM * self._slack(expected())
         is_last = _TIGHTEN * self.accuracy < self._finest_accuracy()
         worth = -math.inf if is_last else _WORTH_PROVING * (progress.upper - progress.lower)
         is_worthless = not slack and expected() - usual - progress.lower < worth < math.inf
         if progress.status or not hard or (is_worthless and not is_in_vain()):
             return True
-        batches = proving.hard_proofs(relaxations, hard, slack or usual, searching=searching)
+        recheck = proving.Recheck(self.search.prices, self._refine) if searching else None
+        batches = proving.hard_proofs(relaxations, hard, slack or usual, recheck, ends=bool(slack))
         self._run([], hard, itertools.takewhile(lambda _: not is_in_vain(), batches))
         self._retries += 1
-        return all(each.is_finished for each in hard.values())
+        # After a surprise it is the prices that are at fault, and not the accuracy.
+        is_finished = all(each.is_finished for each in hard.values())
+        return is_finished and not is_surprised(2 * _MOST_RETRIES)
+
+    def _widen_slack(self, expected: float, *, has_sought: bool) -> None:
+        """Look for a cheaper plan before the hard proofs, whose trees grow fast as slack shrinks."""
+        relaxations, ledger = self.relaxations, self.ledger
+
+        def lacks(share: float) -> bool:
+            self.progress.check_gap()
+            return not (self.progress.status or self._slack(expected, share))
+
+        if not has_sought and lacks(_AMPLE_SLACK):
+            relaxations.probe(self._watched)
+            plans = self._seek_plans(self.search.cheapest()[0])
+            self._run(plans, {}, (), unpolished=not self._is_exact)
+        best = ledger.best
+        if lacks(_AMPLE_SLACK) and best is not None and self._slack(expected + ledger.slack(best)):
+            self._run([best], {}, ())
+            if lacks(_LEAST_SLACK) and not self._is_exact:
+                relaxations.allow(0.15)
+                plans = long_shots(relaxations, ledger, self.search.prices, best, _LONG_SHOTS)
+                self._run(plans, {}, ())
+        self.progress.check_gap()
 
     def _proven(self) -> Array:
-        return lp.proven_at(self.expansion, self.proofs, self.prices)
+        return lp.proven_at(self.expansion, self.proofs, self.search.prices)
 
     def _run(
         self,
@@ -330,7 +330,7 @@ class Priced:
             cause = f"period {period} has no solution, whatever is built"
             self.progress.end(Status.INFEASIBLE, cause)
         elif bound > -math.inf:
-            self.proofs.append(lp.Proof(period, self.prices[period], bound))
+            self.proofs.append(lp.Proof(period, self.search.prices[period], bound))
         self._watched += [(period, self.expansion.units(state)) for state in states]
 
     def _update_bounds(self) -> None:
@@ -346,7 +346,7 @@ class Priced:
         found = model.solve(Limits())
         if found.row_duals is not None:
             best, mixed = lp.best_multipliers(self.expansion, proofs, found.row_duals)
-            for multipliers in (best, self.multipliers):
+            for multipliers in (best, self.search.multipliers):
                 cuts = lp.lagrangian_cuts(self.expansion, proofs + mixed, multipliers)
                 for k, cut in cuts.items():
                     self.pools[k].add(*cut)
@@ -367,14 +367,6 @@ class Priced:
     def _places(self, plan: Array) -> list[Place]:
         return list(zip(self.expansion.period.tolist(), plan))
 
-    def _solve_lp(self, program: Program) -> Solution:
-        given = self.backend, program, self.progress.deadline
-        [done] = self.dispatcher.run([Job("the prices", tasks.solve_lp, given, effort=0.01)])
-        self.relaxations.counters.add("prices", None, done.solves, done.seconds)
-        if time.time() >= self.progress.deadline:
-            raise TimeUp
-        return done.answer
-
     def save(self) -> None:
         """Write the checkpoint."""
         if self.options.checkpoint is None:
@@ -385,7 +377,7 @@ class Priced:
             "progress": self.progress.snapshot(),
             "level": self.level,
             "accuracy": self.accuracy,
-            "multipliers": self.multipliers,
+            "multipliers": self.search.multipliers,
             "plan": self.plan,
             "proofs": [vars(proof) for proof in self.proofs],
             "watched": watched + self._watched,
@@ -399,7 +391,7 @@ class Priced:
         self.level, self.accuracy = saved["level"], saved_number(saved, "accuracy")
         if self.accuracy < 0:
             raise ValueError("its field 'accuracy' is negative")
-        self.multipliers = saved["multipliers"].reshape(self.multipliers.shape)
+        self.search.multipliers = saved["multipliers"].reshape(self.search.multipliers.shape)
         self.plan = saved["plan"].reshape(self.plan.shape)
         self.proofs = [lp.Proof(**proof) for proof in saved["proofs"]]
         self._watched = [

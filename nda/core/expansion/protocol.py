@@ -19,7 +19,7 @@ class Period(Protocol):
     """A period's costs, discounted, as functions of a state with one binary per candidate unit.
 
     Its stages read that state through `state_in`. An asset's units stand in order. A period may also
-    have `tight_relaxation`, which is like `relaxation` but larger and closer to the operation.
+    have `tight_relaxation`, which appends rows and columns to `relaxation` to come closer to the operation.
     """
 
     @property

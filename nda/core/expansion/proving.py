@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from nda.core.expansion import splits, tasks
@@ -17,6 +17,7 @@ _PIECE, _BRIEF, _HARD = 300, 1000, 50_000  # LPs: in a job, and in a brief and a
 _PIECES_PER_WORKER = 2
 _SURPRISE_GAP = 0.2  # share of its slack that a hard proof may leave below a better state
 _SEARCH_SHARE, _MIP_SHARE = 0.4, 0.6  # of the time that is left, for searches and for one MIP
+_LAST_SHARE = 0.8  # for searches that end the run if they finish
 
 
 @dataclass
@@ -52,6 +53,34 @@ Attempts = dict[int, Attempt]  # by period
 Jobs = dict[Any, Job]  # by period and piece
 
 
+@dataclass(frozen=True, eq=False)
+class Recheck:
+    """A second look at each cheaper state that a hard search finds.
+
+    The state may only look cheap, where the relaxation is poor. Then `refine` mends that, and the
+    search goes on from where it stood before: its closed boxes hold for any relaxation.
+    """
+
+    prices: Array
+    refine: Callable[[Sequence[int]], bool]
+
+    def __call__(
+        self, relaxations: Relaxations, k: int, attempt: Attempt, tree: StateTree, state: Array
+    ) -> None:
+        """`tree` and `state` are the attempt's from before the last batch."""
+        if attempt.cost >= tree.cost - attempt.gap:
+            return
+        relaxations.probe([(k, units := relaxations.expansion.units(attempt.state))])
+        if not self.refine([k]):
+            return
+        attempt.stage = _deciding(relaxations, k, self.prices)
+        cost = relaxations.cost(k, units) + self.prices[k] @ attempt.state
+        if cost > attempt.cost + attempt.gap:
+            attempt.state = attempt.state if cost < tree.cost else state
+            attempt.cost, attempt.is_finished = min(cost, tree.cost), False
+            attempt.tree = replace(tree, cost=attempt.cost, solves=attempt.tree.solves)
+
+
 def attempts_on_blocks(
     relaxations: Relaxations, prices: Array, choices: Array, gaps: Array
 ) -> Attempts:
@@ -69,26 +98,32 @@ def attempts_on_relaxations(
 ) -> Attempts:
     """An attempt for each relaxation whose choice is not yet `proven` to be within its gap."""
     expansion, attempts = relaxations.expansion, {}
-    for k, own in reversed(list(enumerate(relaxations.periods))):
+    for k in reversed(range(len(prices))):
         state = expansion.state(choices[k])
         if proven[k] < (cost := relaxations.cost(k, choices[k]) + prices[k] @ state) - gaps[k]:
-            stage = splits.deciding(expansion, k, [own.stage], expansion.holding[k] + prices[k])
+            stage = _deciding(relaxations, k, prices)
             attempts[k] = Attempt(stage, state, cost, gaps[k], proven[k])
     return attempts
 
 
+def _deciding(relaxations: Relaxations, k: int, prices: Array) -> Stage:
+    expansion, stage = relaxations.expansion, relaxations.periods[k].stage
+    return splits.deciding(expansion, k, [stage], expansion.holding[k] + prices[k])
+
+
 def brief_proofs(relaxations: Relaxations, attempts: Attempts) -> Iterator[Jobs]:
     """The batches of a short search of each period's states."""
-    return _searches(relaxations, attempts, _BRIEF)
+    return _searches(relaxations, attempts, _BRIEF, _SEARCH_SHARE)
 
 
 def hard_proofs(
-    relaxations: Relaxations, hard: Attempts, slack: float, *, searching: bool
+    relaxations: Relaxations, hard: Attempts, slack: float, recheck: Recheck | None, *, ends: bool
 ) -> Iterator[Jobs]:
     """The batches that finish some attempts, to within `slack` of their best states in all.
 
     The slack goes mostly where the distance left is long. The longest comes last, and gets what the
-    others leave. A search that does not end goes to the MIP solver, whose cuts may do better.
+    others leave. A search that does not end goes to the MIP solver, whose cuts may do better,
+    and so does every attempt if there is no `recheck`. `ends` says that the proofs would end the run.
     """
     reach = relaxations.expansion.reach
     distances = {k: min(max(each.cost - each.bound, 1e-12), 1e30) for k, each in hard.items()}
@@ -99,8 +134,13 @@ def hard_proofs(
         attempts = {k: hard[k] for k in gaps}
         for k, each in attempts.items():
             each.gap, each.target = _SURPRISE_GAP * gaps[k], each.cost - gaps[k]
-        if searching:
-            yield from _searches(relaxations, attempts, _HARD)
+        if recheck is not None:
+            share = _LAST_SHARE if ends else _SEARCH_SHARE
+            for jobs in _searches(relaxations, attempts, _HARD, share):
+                before = {k: (attempts[k].tree, attempts[k].state) for k, _ in jobs}
+                yield jobs
+                for k, earlier in before.items():
+                    recheck(relaxations, k, attempts[k], *earlier)
         yield mip_proofs(relaxations, attempts)
 
     yield from finished({k: slack * distances[k] / total for k in others})
@@ -121,8 +161,10 @@ def mip_proofs(relaxations: Relaxations, attempts: Attempts) -> Jobs:
     return jobs
 
 
-def _searches(relaxations: Relaxations, attempts: Attempts, most: int) -> Iterator[Jobs]:
-    until = time.time() + _SEARCH_SHARE * (relaxations.deadline - time.time())
+def _searches(
+    relaxations: Relaxations, attempts: Attempts, most: int, share: float
+) -> Iterator[Jobs]:
+    until = time.time() + share * (relaxations.deadline - time.time())
     while time.time() < until:
         active = {k: a for k, a in attempts.items() if a.tree.open and a.tree.solves < most}
         if not active:

@@ -10,6 +10,7 @@ import numpy as np
 from nda.core.expansion import tasks
 from nda.core.expansion.protocol import Expansion
 from nda.core.progress import Counters, Progress
+from nda.core.stage import Stage
 from nda.errors import TimeUp
 from nda.executors.dispatch import Dispatcher
 from nda.executors.protocol import Job, Memory
@@ -26,7 +27,8 @@ class PeriodRelaxation:
     """One period: its relaxation, and costs by state, holding costs included.
 
     `solved` has the relaxation's cost and slope; `probed` has the finest relaxation's cost and
-    the probe. Both are keyed by the bytes of the numbers of units.
+    the probe. Both are keyed by the bytes of the numbers of units, and both count what cuts add.
+    `uncut` is the stage without its cuts, and `fit` has the arguments that made it.
     """
 
     def __init__(self, expansion: Expansion, index: int, backend: Backend) -> None:
@@ -34,7 +36,10 @@ class PeriodRelaxation:
         self.key: Hashable = ("period", index)
         self.period = expansion.periods[index]
         self.most = expansion.units(expansion.allowed[index])
-        self.stage, self.version = self.period.relaxation([], np.zeros(0)), 0
+        self.fit: tuple[list[Array], Array] = [], np.zeros(0)
+        self.stage = self.uncut = self.period.relaxation(*self.fit)
+        self.version = 0
+        self.added: dict[bytes, float] = {}  # by cuts, to each probed state's cost
         self.solved: dict[bytes, tuple[float, Array]] = {}
         self.probed: dict[bytes, tuple[float, Array]] = {}
 
@@ -79,11 +84,25 @@ class PeriodRelaxation:
         if self.version and (errors <= allowances).all():
             return []
         stage = self.period.relaxation(probes, allowances)
-        if np.array_equal(stage.b, self.stage.b) and np.array_equal(stage.c, self.stage.c):
+        if np.array_equal(stage.b, self.uncut.b) and np.array_equal(stage.c, self.uncut.c):
             return []
+        self.uncut, self.fit = stage, (probes, allowances)
+        for key, added in list(self.added.items()):
+            self.add(key, -added)
+        return self.switch(stage, prices)
+
+    def switch(self, stage: Stage, prices: Array) -> list[Array]:
+        """Go on with another stage; return the states to cost on it."""
         carried = self.listed(self.solved, prices)[0][:_MOST_CARRIED]
         self.stage, self.version, self.solved = stage, self.version + 1, {}
         return [*carried, *self.listed(self.probed, prices)[0]]
+
+    def add(self, key: bytes, amount: float) -> None:
+        """Count a rise that cuts have caused at a probed state, so that it hides no other error."""
+        if np.isfinite(amount):
+            cost, probe = self.probed[key]
+            self.probed[key] = cost + amount, probe
+            self.added[key] = self.added.get(key, 0.0) + amount
 
 
 class Relaxations:
@@ -150,12 +169,37 @@ class Relaxations:
         for (relaxation, units), state, (value, probe) in zip(wanted, states, answers):
             value += self.expansion.holding[relaxation.index] @ state
             relaxation.probed[units.tobytes()] = value, probe
+        self._count_cuts([(own, units) for own, units in wanted if own.stage is not own.uncut])
         return len(wanted)
 
-    def refit(self, prices: Array, tolerances: Array) -> bool:
-        """Fit each relaxation to its probed states; return whether any changed."""
-        refitted = zip(self.periods, prices, tolerances)
-        changed = [(t.index, units) for t, *given in refitted for units in t.refit(*given)]
+    def _count_cuts(self, probed: list[tuple[PeriodRelaxation, Array]]) -> None:
+        """Add to newly probed costs what the cuts add there."""
+        states = [self.expansion.state(units) for _, units in probed]
+        jobs = [
+            Job(f"period {own.index}", tasks.cost, (own.uncut, state, self.backend), effort=0.01)
+            for (own, _), state in zip(probed, states)
+        ]
+        answers = self.run("probe", jobs, [own.index for own, _ in probed])
+        for (own, units), state, uncut in zip(probed, states, answers):
+            uncut += self.expansion.holding[own.index] @ state
+            own.add(units.tobytes(), self.cost(own.index, units) - uncut)
+
+    def tighten(self, stages: dict[int, Stage], prices: Array) -> None:
+        """Give some periods their stages with further cuts."""
+        before = {k: self.periods[k].solved for k in stages}
+        self.solve([(k, u) for k in stages for u in self.periods[k].switch(stages[k], prices[k])])
+        for k, own in ((k, self.periods[k]) for k in stages):
+            for key in own.probed:
+                own.add(key, own.solved[key][0] - before[k][key][0])
+
+    def refit(self, prices: Array, tolerances: Array, periods: Sequence[int] | None = None) -> bool:
+        """Fit the periods, all by default, to their probed states; return whether any changed."""
+        refitted = self.periods if periods is None else [self.periods[k] for k in periods]
+        changed = [
+            (own.index, units)
+            for own in refitted
+            for units in own.refit(prices[own.index], tolerances[own.index])
+        ]
         self.solve(changed)
         return bool(changed)
 
@@ -172,7 +216,7 @@ class Relaxations:
             self.solve(places)
         return [results[k] for k in range(len(searches))]
 
-    def run(self, activity: str, jobs: list[Job], periods: Sequence[int]) -> list[Any]:
+    def run(self, activity: str, jobs: list[Job], periods: Sequence[int | None]) -> list[Any]:
         """The answers of some tasks, which are worthless if the deadline has cut them short."""
         results = self.dispatcher.run(jobs) if jobs else []
         for period, done in zip(periods, results):

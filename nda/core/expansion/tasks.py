@@ -52,6 +52,13 @@ class WarmRelaxation:
         return Done(answer, len(states), time.perf_counter() - started)
 
 
+def cost(stage: Stage, state: Array, backend: Backend) -> Done:
+    """A relaxation's cost at one state."""
+    (model := WarmRelaxation(backend, None)).update(stage)
+    done = model.cost(state[None], Limits())
+    return replace(done, answer=float(done.answer[0][0]))
+
+
 def probe(period: Period, state: Array, backend: Backend) -> Done:
     """`Period.probe`, timed."""
     timed = _Timed(backend)

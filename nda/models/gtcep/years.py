@@ -82,8 +82,6 @@ class Year:
             add_operation(model, system, year, day, standing, choices, committed=committed)
             for day in days
         ]
-        if cycling:
-            add_cycling(model, system, year, operations[0], standing)
         chances = np.array([self.scenarios.get(name, 0.0) for name in system.case.scenarios])
         parts = [(each.periods, each.fleet) for each in operations]
         limits = add_yearly_limits(model, system, year, chances, parts, standing)
@@ -93,6 +91,8 @@ class Year:
         if self.floor is not None:  # a unit stands only if those before it do
             needed = standing[system.rank < self.floor[system.owner]]
             model.rows(needed.shape, ">=", 1, (1, needed))
+        if cycling:
+            add_cycling(model, system, year, operations[0], standing)
         fixed = share * float(system.fixed_cost @ system.existing[year])
         stage = model.stage(weight=self.weight, state_in=standing, offset=self.weight * fixed)
         return stage, Layout(operations, limits, seasons, margin)
@@ -124,7 +124,7 @@ class Year:
         return self.formulate([self._merged(probes, allowances)], committed=False)[0]
 
     def tight_relaxation(self, probes: Sequence[Array], allowances: Array) -> nda.Stage:
-        """The same groups for the network, with starts and ramps in every period."""
+        """`relaxation`, followed by rows and columns for starts and ramps in every period."""
         return self.formulate([self._merged(probes, allowances)], committed=False, cycling=True)[0]
 
     def _merged(self, probes: Sequence[Array], allowances: Array) -> Periods:
