@@ -139,5 +139,5 @@ def test_cuts_hide_nothing_of_what_merging_hours_loses(monkeypatch):
 
 def test_a_tight_relaxation_that_does_not_extend_the_small_one_is_refused(monkeypatch):
     monkeypatch.setattr(Year, "tight_relaxation", lambda year, *fit: year.block(0))
-    with pytest.raises(nda.InputError, match="of period . must begin with the rows and columns"):
+    with pytest.raises(nda.InputError, match=r"of period \d must begin with the rows and columns"):
         gtcep.solve(committing(1), gap=1e-7)

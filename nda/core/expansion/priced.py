@@ -40,8 +40,9 @@ _ACCURACY_SHARE = 0.3  # of the gap asked for, if that is more
 _TIGHTEN = 0.5  # from one round to the next
 _TIGHTEN_EXACT = 0.2  # exact periods take about as long whatever the accuracy
 _LEAST_SLACK = 0.05  # share of the gap asked for that must be left for proofs to aim straight at it
-_AMPLE_SLACK = 0.5  # and for them to go ahead without a search for better plans
-_AIM = 0.9  # share of that slack which they use
+_AMPLE_SLACK = 0.5  # and for them to go ahead without a search for better plans or prices
+_NEAR = 0.25  # or else this share of the way that they have to go
+_AIM = 0.9  # share of the slack which they use
 _SURPRISE, _MOST_RETRIES = 0.3, 3  # share of the MIPs' gap by which proofs beat local search
 _WORTH_PROVING = 0.08  # share of the gap that hard proofs must promise to close
 _RELAXATION_SHARE = 0.6  # of a round's accuracy, to the relaxations; the rest is the MIPs' gap
@@ -209,6 +210,11 @@ class Priced:
         slack = expected - (self.ledger.value - allowed)
         return slack if slack > least * allowed else 0.0
 
+    def _has_ample_slack(self, expected: float) -> bool:
+        """Whether the slack is much of the gap asked for, or of the way that proofs have to go."""
+        is_near = self._slack(expected) > max(_NEAR * (expected - self.progress.lower), 0.0)
+        return is_near or bool(self._slack(expected, _AMPLE_SLACK))
+
     def _prove(self, choices: Array, plans: list[Array]) -> bool:
         """Prove the relaxations, and cost the plans meanwhile. False if the prices must move first.
 
@@ -240,7 +246,7 @@ class Priced:
         def is_in_vain() -> bool:
             return is_surprised() and not self._slack(expected())
 
-        if hard and is_surprised() and not self._slack(expected(), _AMPLE_SLACK):
+        if hard and is_surprised() and not self._has_ample_slack(expected()):
             self._retries += 1
             return False
         self._widen_slack(expected() if hard else -math.inf, has_sought=bool(plans))
@@ -262,22 +268,23 @@ class Priced:
         """Look for a cheaper plan before the hard proofs, whose trees grow fast as slack shrinks."""
         relaxations, ledger = self.relaxations, self.ledger
 
-        def lacks(share: float) -> bool:
-            self.progress.check_gap()
-            return not (self.progress.status or self._slack(expected, share))
+        def is_short() -> bool:
+            return not (self.progress.status or self._has_ample_slack(expected))
 
-        if not has_sought and lacks(_AMPLE_SLACK):
+        def cost(plans: list[Array], *, unpolished: bool = False) -> None:
+            self._run(plans, {}, (), unpolished=unpolished)
+            self.progress.check_gap()
+
+        if not has_sought and is_short():
             relaxations.probe(self._watched)
-            plans = self._seek_plans(self.search.cheapest()[0])
-            self._run(plans, {}, (), unpolished=not self._is_exact)
-        best = ledger.best
-        if lacks(_AMPLE_SLACK) and best is not None and self._slack(expected + ledger.slack(best)):
-            self._run([best], {}, ())
-            if lacks(_LEAST_SLACK) and not self._is_exact:
+            cost(self._seek_plans(self.search.cheapest()[0]), unpolished=not self._is_exact)
+        if is_short() and ledger.best is not None:
+            if not self._slack(expected + ledger.slack(best := ledger.best)):
+                return  # not even its LPs are cheap enough
+            cost([best])
+            if is_short() and not (self._slack(expected) or self._is_exact):
                 relaxations.allow(0.15)
-                plans = long_shots(relaxations, ledger, self.search.prices, best, _LONG_SHOTS)
-                self._run(plans, {}, ())
-        self.progress.check_gap()
+                cost(long_shots(relaxations, ledger, self.search.prices, best, _LONG_SHOTS))
 
     def _proven(self) -> Array:
         return lp.proven_at(self.expansion, self.proofs, self.search.prices)

@@ -23,6 +23,19 @@ _MOST_WATCHED = 40  # probed states that a period's relaxation is fitted to
 _MOST_CARRIED = 100  # states costed again when a relaxation changes
 
 
+def begins_with(stage: Stage, first: Stage) -> bool:
+    """Whether a stage is another one, with any further rows and columns after its own."""
+    rows, columns = first.A.shape
+    sizes = {"c": columns, "lb": columns, "ub": columns, "b": rows, "sense": rows}
+    return (
+        all(np.array_equal(getattr(stage, n)[:k], getattr(first, n)) for n, k in sizes.items())
+        and np.array_equal(stage.state_in, first.state_in)
+        and stage.offset == first.offset
+        and not stage.A[:rows, columns:].count_nonzero()
+        and not (stage.A[:rows, :columns] != first.A).nnz
+    )
+
+
 class PeriodRelaxation:
     """One period: its relaxation, and costs by state, holding costs included.
 
@@ -84,7 +97,7 @@ class PeriodRelaxation:
         if self.version and (errors <= allowances).all():
             return []
         stage = self.period.relaxation(probes, allowances)
-        if np.array_equal(stage.b, self.uncut.b) and np.array_equal(stage.c, self.uncut.c):
+        if stage.A.shape == self.uncut.A.shape and begins_with(stage, self.uncut):
             return []
         self.uncut, self.fit = stage, (probes, allowances)
         for key, added in list(self.added.items()):

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 
 from nda import tolerances
 from nda.core.expansion.costing import Ledger
-from nda.core.expansion.relaxations import PeriodRelaxation, Relaxations
+from nda.core.expansion.relaxations import PeriodRelaxation, Relaxations, begins_with
 from nda.core.expansion.tasks import Done, WarmRelaxation
 from nda.core.scaling import scale_of
 from nda.core.stage import Stage
@@ -78,15 +78,8 @@ class Tightening:
 
 def _tight_stage(own: PeriodRelaxation) -> Stage:
     """The tight relaxation that goes with a period's present one. Its cuts hold for no other."""
-    small, tight = own.uncut, own.period.tight_relaxation(*own.fit)  # type: ignore[attr-defined]
-    (rows, columns), first = small.A.shape, sp.csr_array(tight.A[: len(small.b)])
-    sizes = {"c": columns, "lb": columns, "ub": columns, "b": rows, "sense": rows}
-    if not (
-        all(np.array_equal(getattr(tight, n)[:k], getattr(small, n)) for n, k in sizes.items())
-        and np.array_equal(tight.state_in, small.state_in)
-        and tight.offset == small.offset
-        and not (first[:, columns:].count_nonzero() or (first[:, :columns] != small.A).nnz)
-    ):
+    tight: Stage = own.period.tight_relaxation(*own.fit)  # type: ignore[attr-defined]
+    if not begins_with(tight, own.uncut):
         raise InputError(
             f"the tight relaxation of period {own.index} must begin with the rows and columns of "
             "its relaxation, and have the same offset and state"
