@@ -100,13 +100,8 @@ class Priced:
             choices, expected = self._settle_prices()
             plans = [] if self._retries or self._slack(expected) else self._seek_plans(choices)
             if level == "exact":
-                given = (
-                    self.relaxations,
-                    self.search.prices,
-                    choices,
-                    self._tolerances(self.accuracy),
-                )
-                attempts = proving.attempts_on_blocks(*given)
+                given = self.search.prices, choices, self._tolerances(self.accuracy)
+                attempts = proving.attempts_on_blocks(self.relaxations, *given)
                 self._run(plans, attempts, [proving.mip_proofs(self.relaxations, attempts)])
                 is_finished = all(each.is_finished for each in attempts.values())
             else:
@@ -194,11 +189,8 @@ class Priced:
 
     def _tolerances(self, accuracy: float) -> Array:
         """An accuracy shared out among periods; costly ones are the hard ones and get more."""
-        sizes = abs(
-            lp.proven_at(
-                self.expansion, self.proofs[: len(self.search.prices)], self.search.prices * 0
-            )
-        )
+        no_prices = np.zeros(self.expansion.price.shape)
+        sizes = abs(lp.proven_at(self.expansion, self.proofs[: len(no_prices)], no_prices))
         shares = np.sqrt(sizes) + 1e-9
         return accuracy * abs(self.progress.lower) * shares / (self.expansion.reach @ shares)
 
