@@ -44,6 +44,7 @@ _AMPLE_SLACK = 0.5  # and for them to go ahead without a search for better plans
 _NEAR = 0.25  # or else this share of the way that they have to go
 _AIM = 0.9  # share of the slack which they use
 _SURPRISE, _MOST_RETRIES = 0.3, 3  # share of the MIPs' gap by which proofs beat local search
+_MOST_RETRIES_TO_END = 10  # where better prices would let the proofs end the run
 _WORTH_PROVING = 0.08  # share of the gap that hard proofs must promise to close
 _RELAXATION_SHARE = 0.6  # of a round's accuracy, to the relaxations; the rest is the MIPs' gap
 _LONG_SHOTS = 3  # further plans costed in a round, for each tightening so far
@@ -231,14 +232,20 @@ class Priced:
         def expected() -> float:
             return sum(r * (hard[k].cost if k in hard else proven[k]) for k, r in enumerate(reach))
 
+        def missed() -> float:
+            return sum(reach[k] * (cost - attempts[k].cost) for k, cost in searched.items())
+
         def is_surprised(most_retries: int = _MOST_RETRIES) -> bool:
-            missed = sum(reach[k] * (cost - attempts[k].cost) for k, cost in searched.items())
-            return missed > _SURPRISE * usual and self._retries < most_retries
+            return missed() > _SURPRISE * usual and self._retries < most_retries
 
         def is_in_vain() -> bool:
-            return is_surprised() and not self._slack(expected())
+            """Whether cheaper states have taken so much that new prices are the shorter way."""
+            if not self._slack(expected() + missed()):
+                return is_surprised()
+            is_halved = self._slack(expected()) < missed() and not self._has_ample_slack(expected())
+            return is_halved and is_surprised(_MOST_RETRIES_TO_END)
 
-        if hard and is_surprised() and not self._has_ample_slack(expected()):
+        if hard and (is_in_vain() or (is_surprised() and not self._has_ample_slack(expected()))):
             self._retries += 1
             return False
         self._widen_slack(expected() if hard else -math.inf, has_sought=bool(plans))

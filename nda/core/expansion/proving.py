@@ -14,6 +14,7 @@ from nda.executors.protocol import Job
 from nda.solvers.protocol import Array, Limits
 
 _PIECE, _BRIEF, _HARD = 300, 1000, 50_000  # LPs: in a job, and in a brief and a hard search
+_LOOK = 2500  # LPs in the longest hard search, before the others are finished
 _PIECES_PER_WORKER = 2
 _SURPRISE_GAP = 0.2  # share of its slack that a hard proof may leave below a better state
 _SEARCH_SHARE, _MIP_SHARE = 0.4, 0.6  # of the time that is left, for searches and for one MIP
@@ -128,25 +129,31 @@ def hard_proofs(
     reach = relaxations.expansion.reach
     distances = {k: min(max(each.cost - each.bound, 1e-12), 1e30) for k, each in hard.items()}
     *others, longest = sorted(hard, key=distances.__getitem__)
-    total, costs = sum(reach[k] * distances[k] for k in hard), {k: hard[k].cost for k in others}
+    total, costs = sum(reach[k] * distances[k] for k in hard), {k: hard[k].cost for k in hard}
+    shares = {k: slack * distances[k] / total for k in hard}
 
-    def finished(gaps: dict[int, float]) -> Iterator[Jobs]:
+    def searched(gaps: dict[int, float], most: int) -> Iterator[Jobs]:
         attempts = {k: hard[k] for k in gaps}
         for k, each in attempts.items():
-            each.gap, each.target = _SURPRISE_GAP * gaps[k], each.cost - gaps[k]
-        if recheck is not None:
-            share = _LAST_SHARE if ends else _SEARCH_SHARE
-            for jobs in _searches(relaxations, attempts, _HARD, share):
-                before = {k: (attempts[k].tree, attempts[k].state) for k, _ in jobs}
-                yield jobs
-                for k, earlier in before.items():
-                    recheck(relaxations, k, attempts[k], *earlier)
-        yield mip_proofs(relaxations, attempts)
+            each.gap, each.target = _SURPRISE_GAP * gaps[k], costs[k] - gaps[k]
+        if recheck is None:
+            return
+        for jobs in _searches(relaxations, attempts, most, _LAST_SHARE if ends else _SEARCH_SHARE):
+            before = {k: (attempts[k].tree, attempts[k].state) for k, _ in jobs}
+            yield jobs
+            for k, earlier in before.items():
+                recheck(relaxations, k, attempts[k], *earlier)
 
-    yield from finished({k: slack * distances[k] / total for k in others})
+    def finished(gaps: dict[int, float]) -> Iterator[Jobs]:
+        yield from searched(gaps, _HARD)
+        yield mip_proofs(relaxations, {k: hard[k] for k in gaps})
+
+    if others:
+        # A cheaper state in the longest would waste the others' proofs, and most show up early.
+        yield from searched({longest: shares[longest] / 2}, _LOOK)
+    yield from finished({k: shares[k] for k in others})
     left = slack - sum(reach[k] * (costs[k] - hard[k].bound) for k in others)
-    own = slack * distances[longest] / total
-    yield from finished({longest: left / reach[longest] if 0 < left <= slack else own})
+    yield from finished({longest: left / reach[longest] if 0 < left <= slack else shares[longest]})
 
 
 def mip_proofs(relaxations: Relaxations, attempts: Attempts) -> Jobs:
