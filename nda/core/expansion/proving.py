@@ -14,7 +14,7 @@ from nda.executors.protocol import Job
 from nda.solvers.protocol import Array, Limits
 
 _PIECE, _BRIEF, _HARD = 300, 1000, 50_000  # LPs: in a job, and in a brief and a hard search
-_LOOK = 2500  # LPs in the longest hard search, before the others are finished
+_LOOK = 0.05  # share of its LPs that the longest hard search gets before the others are finished
 _PIECES_PER_WORKER = 2
 _SURPRISE_GAP = 0.2  # share of its slack that a hard proof may leave below a better state
 _SEARCH_SHARE, _MIP_SHARE = 0.4, 0.6  # of the time that is left, for searches and for one MIP
@@ -150,7 +150,7 @@ def hard_proofs(
 
     if others:
         # A cheaper state in the longest would waste the others' proofs, and most show up early.
-        yield from searched({longest: shares[longest] / 2}, _LOOK)
+        yield from searched({longest: shares[longest] / 2}, round(_LOOK * _HARD))
     yield from finished({k: shares[k] for k in others})
     left = slack - sum(reach[k] * (costs[k] - hard[k].bound) for k in others)
     yield from finished({longest: left / reach[longest] if 0 < left <= slack else shares[longest]})
