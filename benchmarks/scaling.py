@@ -18,7 +18,7 @@ from benchmarks.support import multistage
 from nda.executors.dispatch import Dispatcher
 from nda.executors.protocol import serve
 from nda.models import gtcep
-from nda.models.gtcep.loading import is_case
+from nda.models.gtcep.inputs.loading import is_case
 
 ROUND_TRIP, PER_MESSAGE, BYTES_PER_SECOND = 0.005, 0.0005, 125e6  # assumed: Dask on 1 Gbit/s
 

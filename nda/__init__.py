@@ -13,7 +13,7 @@ from nda.api import (
 )
 from nda.core.decisions import Decisions, Distribution, Estimate, Simulation
 from nda.core.expansion.protocol import Expansion, ExpansionResult, Period
-from nda.core.extensive import extensive_form
+from nda.core.extensive.form import extensive_form
 from nda.core.nodes import Edge, Node
 from nda.core.options import Sampling, Strategy
 from nda.core.outcomes import Factor

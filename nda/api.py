@@ -11,30 +11,30 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from nda import tolerances
+from nda._support import tolerances
+from nda._support.threads import one_blas_thread
 from nda.arguments import explains_arguments
 from nda.core.expansion import splits
-from nda.core.expansion.costing import cost_plan
+from nda.core.expansion.evaluation import cost_plan
 from nda.core.expansion.priced import Priced
 from nda.core.expansion.protocol import Expansion, ExpansionResult
 from nda.core.expansion.surrogate import nested_result, nested_run
-from nda.core.extensive import solve_whole
+from nda.core.extensive.form import solve_whole
 from nda.core.nested.snapshot import Saved
 from nda.core.nodes import Name, Node
 from nda.core.options import Options, Sampling, Strategy
 from nda.core.passes import ForwardPass
-from nda.core.policy import Policy
 from nda.core.problem import Problem
 from nda.core.progress import Iteration, Status, StoppingRule
 from nda.core.result import Result, Summary, result_of, summary_of
 from nda.core.risk import RiskMeasure
 from nda.core.run import Nested
+from nda.core.simulation.policy import Policy
 from nda.core.stage import by_member, numbers, vector
 from nda.cuts.protocol import CutFamily, Schedule
 from nda.errors import InputError, SolverError
 from nda.io.checkpoint import CheckpointFile
 from nda.solvers.protocol import Backend
-from nda.threads import one_blas_thread
 
 logger = logging.getLogger("nda")
 _METHODS = "priced", "nested", "master", "extensive"

@@ -13,7 +13,7 @@ from nda.api import Run, solve_extensive
 from nda.core.decomposition import solution
 from nda.core.decomposition.labels import find_blocks, places_of
 from nda.core.decomposition.links import Links, link
-from nda.core.nested.ledger import Ledger
+from nda.core.nested.cut_duals import Ledger
 from nda.core.options import Options
 from nda.core.problem import Problem
 from nda.core.progress import Status

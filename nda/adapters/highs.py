@@ -10,10 +10,10 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
+from nda._support.text import read_text
 from nda.adapters.matrices import Array, Matrices, not_linear
 from nda.adapters.mps_outline import check_outline, without_labels
 from nda.errors import InputError
-from nda.text import read_text
 
 _MOST_BYTES = 2 << 30
 

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import nda
+from nda._support.text import make_folder, write_text
 from nda.cli import models
 from nda.cli.arguments import COSTING_GAP, USUAL_GAP
 from nda.cli.display import Console, describe, describe_estimate, printable
@@ -21,9 +22,8 @@ from nda.cli.small import is_small
 from nda.errors import check_number, import_extra
 from nda.io.tables import csv_text
 from nda.models import gtcep
-from nda.models.gtcep.loading import is_case
+from nda.models.gtcep.inputs.loading import is_case
 from nda.report.files import RESULT_FILE, summary, write_results
-from nda.text import make_folder, write_text
 
 logger = logging.getLogger("nda")
 

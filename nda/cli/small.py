@@ -1,6 +1,6 @@
 """Problems on which the extensive form usually beats decomposition."""
 
-from nda.core.extensive import extensive_size
+from nda.core.extensive.form import extensive_size
 from nda.core.nested.domains import has_integer_recourse
 from nda.core.problem import Problem
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from nda._support.names import family_of
 from nda.arguments import explains_arguments
 from nda.core.nodes import Name
 from nda.core.stage import position
 from nda.errors import InputError, nearest
-from nda.names import family_of
 from nda.solvers.protocol import Array
 
 TABLE_COLUMNS = "path", "stage", "node", "kind", "name", "value"

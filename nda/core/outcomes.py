@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nda import tolerances
+from nda._support import tolerances
 from nda.core.stage import Stage, by_member, indices, numbers, vector
 from nda.errors import InputError
 from nda.solvers.protocol import Array

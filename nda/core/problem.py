@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from nda._support.names import family_of
 from nda.arguments import explains_arguments
 from nda.core.nodes import Edge, Name, Node, Step, add_layer
 from nda.core.outcomes import checked_probabilities
@@ -15,7 +16,6 @@ from nda.core.scenarios import two_stages
 from nda.core.stage import LARGEST, Stage, indices, numbers, state_names, state_vector, vector
 from nda.core.topology import check_cycles, find_levels
 from nda.errors import InputError
-from nda.names import family_of
 from nda.solvers.protocol import Array
 
 _EDGES_AT_ONCE = 10_000

@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any, Protocol
 
-from nda import interrupts, tolerances
-from nda.archive import saved_number
+from nda._support import interrupts, tolerances
+from nda._support.archive import saved_number
 from nda.errors import SolverError, TimeUp, Unreliable
 
 logger = logging.getLogger("nda")

@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from nda.archive import saved_number
+from nda._support.archive import saved_number
 from nda.arguments import explains_arguments
-from nda.core import water
 from nda.core.decisions import ByNode, Decisions, Distribution, Estimate, Simulation
 from nda.core.nodes import Name
-from nda.core.policy import NO_CUTS, Policy
 from nda.core.problem import Problem
 from nda.core.processes import replay
 from nda.core.progress import Counters, Iteration, Progress, Status, Work, saved_history
 from nda.core.run import Nested
 from nda.core.saving import read_result, write_result
+from nda.core.simulation import water
+from nda.core.simulation.policy import NO_CUTS, Policy
 from nda.core.stage import Stage
 from nda.errors import InputError, NdaError
 from nda.solvers.protocol import Array, Backend

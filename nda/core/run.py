@@ -5,27 +5,27 @@ import functools
 import math
 from typing import Any
 
-from nda import interrupts
-from nda.archive import saved_number
+from nda._support import interrupts
+from nda._support.archive import saved_number
 from nda.core.auto.controller import Auto
 from nda.core.auto.race import Race
+from nda.core.inner.prover import Prover
 from nda.core.nested import estimation, loop, snapshot
 from nda.core.nested.bounds import Surrogate, check_against_estimate
 from nda.core.nested.consensus import Consensus
 from nda.core.nested.control import Hook
 from nda.core.nested.fixed import Fixed
-from nda.core.nested.inner.prover import Prover
-from nda.core.nested.speedups.first_guess import GuessedRegion
-from nda.core.nested.speedups.foresight import Foresight
-from nda.core.nested.speedups.heuristic import Heuristic
-from nda.core.nested.speedups.level_set import LevelSet
-from nda.core.nested.speedups.replicas import Replication
-from nda.core.nested.speedups.trust_region import Stabilizer
 from nda.core.nested.standing import Standing
 from nda.core.nested.training import Training
 from nda.core.options import Options
 from nda.core.problem import Problem
 from nda.core.progress import Status
+from nda.core.speedups.first_guess import GuessedRegion
+from nda.core.speedups.foresight import Foresight
+from nda.core.speedups.heuristic import Heuristic
+from nda.core.speedups.level_set import LevelSet
+from nda.core.speedups.replicas import Replication
+from nda.core.speedups.trust_region import Stabilizer
 from nda.errors import InputError, TimeUp, Unreliable
 from nda.solvers.protocol import Array
 

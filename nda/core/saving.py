@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nda.archive import DAMAGE, read_archive, write_archive
+from nda._support.archive import DAMAGE, read_archive, write_archive
 from nda.core.nodes import Edge, Node
 from nda.core.outcomes import factors_from
 from nda.core.problem import Problem

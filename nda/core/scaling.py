@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nda import tolerances
+from nda._support import tolerances
 from nda.core.nodes import Name, Node
 from nda.core.outcomes import Kind
 from nda.core.problem import Problem

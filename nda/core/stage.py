@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from nda._support.names import families_of, members
 from nda.adapters import read_model
 from nda.errors import InputError, nearest
-from nda.names import families_of, members
 from nda.solvers.protocol import Array, Program
 
 _SENSES = {"<=": -1, "==": 0, "=": 0, ">=": 1}

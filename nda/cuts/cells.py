@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nda import tolerances
+from nda._support import tolerances
 from nda.cuts.lagrangian import Lagrangian
 from nda.cuts.protocol import Domain
 from nda.solvers.protocol import Array

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nda import tolerances
+from nda._support import tolerances
 from nda.cuts.lagrangian import Lagrangian
 from nda.errors import Unreliable
-from nda.solvers.checked import CheckedModel
+from nda.solvers.checks.checked import CheckedModel
 from nda.solvers.protocol import Array, Limits
 
 _MOST_POINTS = 16  # of a scenario; the one that has been out of use the longest makes room

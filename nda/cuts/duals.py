@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from nda import tolerances
+from nda._support import tolerances
 from nda.cuts.protocol import Cut, Subproblem
 from nda.solvers import solve_with_retries
 from nda.solvers.protocol import Array, Limits, Program, SolverModel

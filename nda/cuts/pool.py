@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nda import tolerances
+from nda._support import tolerances
 from nda.cuts.cells import Cells
 from nda.cuts.protocol import CutSelection, Domain
 from nda.solvers.protocol import Array

@@ -11,7 +11,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
-from nda import interrupts, threads
+from nda._support import interrupts, threads
 from nda.cancellation import CANCELLED, RUNNING
 from nda.errors import InputError, SolverError, TimeUp
 from nda.executors.processes import ProcessExecutor

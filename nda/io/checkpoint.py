@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from nda.archive import DAMAGE, read_archive, write_archive
+from nda._support.archive import DAMAGE, read_archive, write_archive
 from nda.errors import InputError
 
 logger = logging.getLogger("nda")

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from nda._support.text import read_text
 from nda.errors import InputError
 from nda.io.limits import MOST_BYTES, MOST_NESTING
-from nda.text import read_text
 
 _GAP = re.compile(r"[\s,:]*")
 _MISSING: Any = object()

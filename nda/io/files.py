@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
+from nda._support.text import read_text
 from nda.arguments import explains_arguments
 from nda.core.problem import Problem
 from nda.errors import InputError
@@ -11,7 +12,6 @@ from nda.io.limits import MOST_BYTES
 from nda.io.msp import read_msp
 from nda.io.smps.graph import read_smps
 from nda.io.sof.reader import read_sof
-from nda.text import read_text
 
 _SUFFIXES = {
     "problem": (".problem.json",),

@@ -8,8 +8,8 @@ from nda.arguments import explains_arguments
 from nda.core import decisions, progress
 from nda.core.expansion.protocol import ExpansionResult
 from nda.core.nested.graph import MOST_SOLVES
-from nda.core.policy import Policy
 from nda.core.result import Result, Summary
+from nda.core.simulation.policy import Policy
 from nda.errors import InputError
 
 _MOVED = {"Counters": progress.Counters, "Work": progress.Work, "ExpansionResult": ExpansionResult}

@@ -5,11 +5,11 @@ import math
 import os
 from collections.abc import Iterator
 
+from nda._support.text import write_text
 from nda.arguments import explains_arguments
-from nda.core.extensive import extensive_form
+from nda.core.extensive.form import extensive_form
 from nda.core.problem import Problem
 from nda.core.stage import Stage
-from nda.text import write_text
 
 _TYPES = {"<=": "L", "==": "E", ">=": "G"}
 

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from nda._support.text import read_text
 from nda.errors import InputError
 from nda.io.workbooks import MOST_TABLE_BYTES, Row, read_workbook
-from nda.text import read_text
 
 _HEADER_WITHIN = 100  # lines
 _FORMULA_STARTS = "=", "+", "-", "@", "\t", "\r"

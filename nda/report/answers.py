@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from nda.models.gtcep import PlanResult
-from nda.models.gtcep.year_check import misleading_years
+from nda.models.gtcep.year.check import misleading_years
 
 _NOTHING_GWH = _NOTHING_MUSD = 5e-4  # less than this is a solver's rounding
 

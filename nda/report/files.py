@@ -7,14 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from nda import InputError, Iteration, Result, SplitResult, Summary
+from nda._support.text import make_folder, write_files
 from nda.arguments import explains_arguments
 from nda.io.tables import csv_text
-from nda.models.gtcep import PlanResult, year_check
-from nda.models.gtcep.matpower.importing import standing_assumptions
+from nda.models.gtcep import PlanResult
+from nda.models.gtcep.inputs.matpower.importing import standing_assumptions
 from nda.models.gtcep.plan import Plan
+from nda.models.gtcep.year import check as year_check
 from nda.report.answers import answers
 from nda.report.page import render_report
-from nda.text import make_folder, write_files
 
 _FIGURES = "objective", "lower_bound", "upper_bound", "gap", "iterations", "seconds"
 RESULT_FILE = "result.nda"

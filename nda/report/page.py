@@ -8,9 +8,9 @@ from typing import Any
 from nda import InputError, NdaError, Result
 from nda.models.gtcep import Line, PlanResult
 from nda.models.gtcep.horizon import Horizon, assets_in
-from nda.models.gtcep.matpower.importing import standing_assumptions
+from nda.models.gtcep.inputs.matpower.importing import standing_assumptions
 from nda.models.gtcep.plan import GROUPS
-from nda.models.gtcep.year_check import misleading_years
+from nda.models.gtcep.year.check import misleading_years
 from nda.report import outlook
 from nda.report.answers import answers, guarantee, joined, percent_gap, shortage, shortages
 from nda.report.charts import COLOURS, stacked, steps

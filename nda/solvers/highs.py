@@ -8,6 +8,7 @@ import highspy
 import numpy as np
 from scipy.sparse import csr_array
 
+from nda._support.threads import BORROWED
 from nda.cancellation import CANCELLED, is_cancelled
 from nda.errors import NdaError, Unreliable
 from nda.solvers.protocol import (
@@ -18,7 +19,6 @@ from nda.solvers.protocol import (
     SolveStatus,
     row_ranges,
 )
-from nda.threads import BORROWED
 
 _Model = highspy.HighsModelStatus
 _STATUS = {

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import nda
-from nda.core.expansion.costing import Ledger
+from nda.core.expansion.evaluation import Ledger
 from tests.support import close
 
 PERIOD = SimpleNamespace(price=np.zeros(4), upkeep=np.zeros(4), allowed=np.ones(4), block_count=1)

@@ -10,7 +10,7 @@ import pytest
 import nda
 from nda import Factor, Node, Problem, Stage
 from nda.models.textbook import air_conditioners, newsvendor
-from nda.solvers.checked import CheckedModel
+from nda.solvers.checks.checked import CheckedModel
 from nda.solvers.highs import HighsModel
 from nda.solvers.protocol import Limits, Solution, SolveStatus
 from tests import differential, differential_features

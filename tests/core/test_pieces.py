@@ -7,8 +7,8 @@ from scipy.optimize import linprog, milp
 
 import nda
 from nda.core.nested.node.speedups import bulk, cell_bounds, pieces
-from nda.solvers import lockstep, many_rhs
-from nda.solvers.audit import Rows, audit
+from nda.solvers.batch import lockstep, many_rhs
+from nda.solvers.checks.audit import Rows, audit
 from nda.solvers.protocol import Program
 from tests import differential
 from tests.support import close

@@ -7,7 +7,7 @@ import pytest
 
 import nda
 from nda.core.expansion import patience, proving, splits, state_tree
-from nda.core.expansion.costing import Ledger
+from nda.core.expansion.evaluation import Ledger
 from nda.core.expansion.relaxations import Relaxations
 from nda.executors.dispatch import Dispatcher
 from nda.models import gtcep

@@ -9,7 +9,7 @@ import pytest
 
 import nda
 from nda.core.auto import tuning
-from nda.solvers.whole import solve_reporting
+from nda.solvers.checks.whole import solve_reporting
 from tests import known
 from tests.support import SOLVERS, RandomProgram, assert_solved, close, random_lp
 

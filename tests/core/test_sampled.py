@@ -8,7 +8,7 @@ import pytest
 
 import nda
 from nda import Edge, Factor, Node, Problem, Stage
-from nda.core.nested.speedups import replicas
+from nda.core.speedups import replicas
 from nda.models.textbook import hydrothermal
 from tests import known
 from tests.support import SOLVERS, RandomProgram, assert_solved, close, random_lp

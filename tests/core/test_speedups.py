@@ -18,10 +18,10 @@ from nda.core.nested.node.speedups import (
     moving_bounds,
     shared_models,
 )
-from nda.core.nested.speedups import first_guess, foresight, replicas, segments, trust_region
+from nda.core.speedups import first_guess, foresight, replicas, segments, trust_region
 from nda.executors.protocol import serve
 from nda.models.textbook import hydrothermal
-from nda.solvers import checked
+from nda.solvers.checks import checked
 from tests import known
 from tests.support import RandomProgram, assert_solved, close, random_lp
 

@@ -13,8 +13,8 @@ import nda
 from nda.models import gtcep
 from nda.models.gtcep.system import System
 from nda.models.gtcep.years import as_expansion
-from nda.solvers import budgets, diving
-from nda.solvers.checked import CheckedModel
+from nda.solvers.checks.checked import CheckedModel
+from nda.solvers.search import budgets, diving
 from tests.models.small import ADDITIONS, Plain, small_case, with_additions
 from tests.support import PUBLIC_DATA, ROOT, assert_solved, close
 

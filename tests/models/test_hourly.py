@@ -7,7 +7,7 @@ import pytest
 
 import nda
 from nda.models import gtcep
-from nda.models.gtcep.hourly.assembly import Reading, assemble
+from nda.models.gtcep.inputs.hourly.assembly import Reading, assemble
 from tests.support import ROOT, close, command
 
 HOURS = np.arange(8 * 24)

@@ -11,7 +11,7 @@ import pytest
 import nda
 from examples.scipy_backend import ScipyModel
 from nda.solvers.conformance import CHECKS
-from nda.solvers.diving import dive
+from nda.solvers.search.diving import dive
 from tests.support import SOLVERS, RandomProgram, assert_solved, close, command
 
 

@@ -9,7 +9,7 @@ from nda.core.nested.graph import Graph
 from nda.core.nested.layers import layers_of
 from nda.core.options import Options, leaves_paths_open
 from nda.core.progress import Progress
-from nda.solvers.checked import effort
+from nda.solvers.checks.checked import effort
 
 
 def path_count(graph: Graph, relax: str, cutting: Cutting) -> int:

@@ -11,9 +11,9 @@ import math
 import queue
 import time
 
-from nda import interrupts
+from nda._support import interrupts
 from nda.core.auto import tuning
-from nda.core.extensive import Whole, extensive_size
+from nda.core.extensive.form import Whole, extensive_size
 from nda.core.nested.control import Hook, Step
 from nda.core.nested.record import IterationRecord
 from nda.core.nested.training import Training
@@ -24,8 +24,8 @@ from nda.executors.background import Background
 from nda.executors.dispatch import Dispatcher
 from nda.executors.protocol import Job, Unshippable
 from nda.solvers import get_backend
+from nda.solvers.checks.whole import solve_for_certain, solve_reporting
 from nda.solvers.protocol import Limits, Solution, SolveStatus
-from nda.solvers.whole import solve_for_certain, solve_reporting
 
 logger = logging.getLogger("nda")
 _MOST_ENTRIES = 10_000_000  # some 2 GB in the solver

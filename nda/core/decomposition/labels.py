@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from nda._support.names import families_of
 from nda.core.stage import Stage
 from nda.errors import InputError, nearest
-from nda.names import families_of
 from nda.solvers.protocol import Array
 
 _MOST_FOUND = 200  # blocks; more are merged, as each costs a solver model and a cut

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nda import tolerances
+from nda._support import tolerances
 from nda.core.nodes import Edge, Name
 from nda.core.problem import Problem
 from nda.core.stage import Stage, sense_symbols

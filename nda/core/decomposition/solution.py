@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from nda import tolerances
+from nda._support import tolerances
 from nda.core.decisions import Decisions
 from nda.core.decomposition.links import Links
 from nda.core.nodes import Name

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nda.core.expansion.costing import Ledger
+from nda.core.expansion.evaluation import Ledger
 from nda.core.expansion.relaxations import Relaxations
 from nda.core.expansion.search import cheapest_state, recombined, repairs
 from nda.solvers.protocol import Array

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from nda.archive import saved_number
+from nda._support.archive import saved_number
 from nda.core.expansion import prices as lp
 from nda.core.expansion import proving
-from nda.core.expansion.costing import Ledger
+from nda.core.expansion.evaluation import Ledger
 from nda.core.expansion.guessing import Estimator, detours, long_shots
 from nda.core.expansion.patience import Patience
 from nda.core.expansion.price_search import PriceSearch
@@ -32,7 +32,7 @@ from nda.cuts.pool import CutPool
 from nda.cuts.protocol import Domain
 from nda.executors.dispatch import Dispatcher
 from nda.solvers import get_backend
-from nda.solvers.checked import CheckedModel
+from nda.solvers.checks.checked import CheckedModel
 from nda.solvers.protocol import Array, Limits
 
 _FIRST_ACCURACY = 0.003  # share of the objective that the first round's proofs may give away

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from nda import tolerances
+from nda._support import tolerances
 from nda.cancellation import CANCELLED
 from nda.core.expansion.tasks import Done
 from nda.core.scaling import scale_of
 from nda.core.stage import Stage
 from nda.errors import SolverError
-from nda.solvers.checked import CheckedModel
+from nda.solvers.checks.checked import CheckedModel
 from nda.solvers.protocol import Array, Backend, Limits, Solution, SolveStatus
 
 _RELIABLE = 4  # observations of a binary's two branches, until which both are tried out

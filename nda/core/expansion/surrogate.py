@@ -10,7 +10,7 @@ import numpy as np
 
 from nda.core.decisions import Decisions
 from nda.core.expansion import prices, splits, tasks
-from nda.core.expansion.costing import Ledger
+from nda.core.expansion.evaluation import Ledger
 from nda.core.expansion.protocol import Expansion, ExpansionResult
 from nda.core.expansion.relaxations import Relaxations
 from nda.core.expansion.search import improved_plan

@@ -12,9 +12,9 @@ from nda.core.scaling import scale_of
 from nda.core.stage import Stage
 from nda.errors import SolverError
 from nda.solvers import solve_with_retries
-from nda.solvers.checked import CheckedModel
-from nda.solvers.diving import dive
+from nda.solvers.checks.checked import CheckedModel
 from nda.solvers.protocol import Array, Backend, Limits, Program, Solution, SolveStatus
+from nda.solvers.search.diving import dive
 
 _AS_CLOSE, _UNNOTICED = 1.2, 1e-4  # times a block's gap at another state, and a share of its cost
 

@@ -13,15 +13,15 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from nda import tolerances
-from nda.core.expansion.costing import Ledger
+from nda._support import tolerances
+from nda.core.expansion.evaluation import Ledger
 from nda.core.expansion.relaxations import PeriodRelaxation, Relaxations, begins_with
 from nda.core.expansion.tasks import Done, WarmRelaxation
 from nda.core.scaling import scale_of
 from nda.core.stage import Stage
 from nda.errors import InputError, Unreliable
 from nda.executors.protocol import Job
-from nda.solvers.checked import CheckedModel
+from nda.solvers.checks.checked import CheckedModel
 from nda.solvers.protocol import Array, Backend, Limits
 
 _WORTH = 2.0  # times the periods' tolerances that must be missed in all

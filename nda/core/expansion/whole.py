@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from nda.core.expansion import splits
-from nda.core.expansion.costing import Ledger
+from nda.core.expansion.evaluation import Ledger
 from nda.core.expansion.protocol import Expansion
-from nda.core.extensive import MOST_ENTRIES, extensive_size, solve_aside
+from nda.core.extensive.form import MOST_ENTRIES, extensive_size, solve_aside
 from nda.core.progress import Counters, Progress, Status
 
 

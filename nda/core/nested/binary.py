@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from nda import tolerances
+from nda._support import tolerances
 from nda.core.nodes import Name, Node
 from nda.core.problem import Problem
 from nda.core.scaling import Scaling

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, Protocol
 
-from nda import tolerances
+from nda._support import tolerances
 from nda.core.decisions import Decisions, Estimate
 from nda.core.nested.evaluator import Evaluator
 from nda.core.nested.graph import Graph

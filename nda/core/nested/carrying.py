@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nda import tolerances
+from nda._support import tolerances
 from nda.core.nested.graph import Graph, GraphNode
 from nda.core.nodes import Edge
 from nda.core.problem import Problem

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nda import tolerances
-from nda.core.extensive import solve_aside
+from nda._support import tolerances
+from nda.core.extensive.form import solve_aside
 from nda.core.nested import loop
 from nda.core.nested.control import Hook, Step
 from nda.core.nested.estimation import pinned_first
@@ -32,7 +32,7 @@ from nda.core.scaling import Scaling
 from nda.core.stage import Stage
 from nda.cuts.consensus import Prices
 from nda.cuts.protocol import needs
-from nda.solvers.checked import CheckedModel, effort
+from nda.solvers.checks.checked import CheckedModel, effort
 from nda.solvers.protocol import Array
 
 _COSTING_EVERY = 8  # iterations, as costing a plan is nearly as much work as one

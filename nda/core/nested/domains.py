@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from nda import tolerances
+from nda._support import tolerances
 from nda.core.nodes import Name, Node
 from nda.core.outcomes import Kind
 from nda.core.problem import Problem
 from nda.cuts.protocol import Domain
 from nda.errors import Unreliable
-from nda.solvers.checked import CheckedModel
+from nda.solvers.checks.checked import CheckedModel
+from nda.solvers.checks.rescue import near_bounds
 from nda.solvers.protocol import Array, Backend, Limits, Program
-from nda.solvers.rescue import near_bounds
 
 _MOST_PROBES = 2000  # LPs spent on one node to bound its states
 

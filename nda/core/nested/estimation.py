@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from nda.core.decisions import Decisions
-from nda.core.extensive import extensive_size, solve_aside
+from nda.core.extensive.form import extensive_size, solve_aside
 from nda.core.nested.evaluator import Evaluator, Request
 from nda.core.nested.graph import Graph, GraphNode
 from nda.core.nested.node.spec import Box

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nda import tolerances
+from nda._support import tolerances
+from nda.core.nested.cut_duals import Ledger
 from nda.core.nested.graph import GraphNode
-from nda.core.nested.ledger import Ledger
 from nda.core.nested.node.separation import Aim, separate
 from nda.core.nested.node.solves import NodeSolver
 from nda.core.nested.node.spec import FIRST_RADIUS, Answers, Box, Ended, Infeasibility, Mode
@@ -17,7 +17,7 @@ from nda.core.progress import Counters
 from nda.cuts.protocol import CutFamily
 from nda.executors.dispatch import BRIEF, Dispatcher
 from nda.executors.protocol import Job
-from nda.solvers.checked import effort
+from nda.solvers.checks.checked import effort
 from nda.solvers.protocol import Array, Limits
 
 _MOST_CACHED = 1_000_000  # values of MIP answers per node

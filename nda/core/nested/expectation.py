@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from nda import tolerances
+from nda._support import tolerances
 from nda.core.nested.evaluator import Planes
 from nda.core.nested.graph import GraphNode
 from nda.core.nested.layers import Layer

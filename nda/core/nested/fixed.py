@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from nda import tolerances
+from nda._support import tolerances
 from nda.core.nested import estimation, loop, stopping
 from nda.core.nested.backward import Cutting
 from nda.core.nested.bounds import PREPARED

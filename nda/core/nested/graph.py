@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from nda import tolerances
+from nda._support import tolerances
 from nda.core.nested.binary import BinaryExpansion
 from nda.core.nested.domains import find_domains, has_integer_recourse, own_floors
 from nda.core.nested.node.solves import NodeSolver

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from nda import tolerances
+from nda._support import tolerances
 from nda.core.decisions import Decisions
 from nda.core.nested.graph import Graph, GraphNode
 from nda.core.nested.node.spec import Answers, Ended

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nda import tolerances
+from nda._support import tolerances
 from nda.core.nested.expectation import add_cuts, planes_at, table_of
 from nda.core.nested.graph import GraphNode
 from nda.core.nested.layers import Layer

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nda.archive import saved_number
+from nda._support.archive import saved_number
 from nda.core.decisions import Decisions
 from nda.core.nested.carrying import carry_over
 from nda.core.nested.graph import Graph, Listed

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from nda import tolerances
-from nda.core.extensive import extensive_size, solve_aside
+from nda._support import tolerances
+from nda.core.extensive.form import extensive_size, solve_aside
 from nda.core.nested import estimation
 from nda.core.nested.backward import Cutting, backward
 from nda.core.nested.evaluator import Request

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nda import tolerances
+from nda._support import tolerances
 from nda.core.outcomes import Factor, Kind, Outcomes, difference, factors_from, same_layout
 from nda.core.stage import Stage
 from nda.errors import InputError

@@ -10,10 +10,10 @@ import numpy as np
 from nda.core.decisions import Decisions, Simulation
 from nda.core.nodes import Name, Node
 from nda.core.outcomes import difference
-from nda.core.policy import Policy
 from nda.core.processes.dependence import Build, Dependence, built
 from nda.core.processes.history import paths_of
 from nda.core.processes.lattice import nearest
+from nda.core.simulation.policy import Policy
 from nda.errors import InputError
 from nda.executors.dispatch import Dispatcher
 from nda.solvers.protocol import Array

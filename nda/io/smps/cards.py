@@ -6,9 +6,9 @@ from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import TypeVar
 
+from nda._support.text import read_text
 from nda.errors import InputError
 from nda.io.limits import MOST_BYTES
-from nda.text import read_text
 
 logger = logging.getLogger("nda")
 T = TypeVar("T")

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from nda._support.text import write_text
 from nda.arguments import explains_arguments
 from nda.core.nodes import Name, Node
 from nda.core.outcomes import Kind
@@ -15,7 +16,6 @@ from nda.core.stage import Stage
 from nda.errors import InputError
 from nda.io.limits import MOST_NODES
 from nda.solvers.protocol import Array
-from nda.text import write_text
 
 _MOST_OUTCOMES = 1_000_000  # of one node; the format lists them all
 _SETS = {"<=": ("LessThan", "upper"), "==": ("EqualTo", "value"), ">=": ("GreaterThan", "lower")}

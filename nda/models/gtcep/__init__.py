@@ -5,12 +5,12 @@ After Vergara, Gil and Hinojosa, Energies 17, 1509 (2024). See docs/model.md.
 
 from nda.io.tables import Fault, FaultsError
 from nda.models.gtcep.case import Case, Line, Profile, Renewable, Storage, Thermal
-from nda.models.gtcep.days import RepresentativeDays, representative_days
 from nda.models.gtcep.evaluation import evaluate
-from nda.models.gtcep.loading import bundled_cases, check_case, load_case
-from nda.models.gtcep.matpower import from_matpower
+from nda.models.gtcep.inputs.days import RepresentativeDays, representative_days
+from nda.models.gtcep.inputs.loading import bundled_cases, check_case, load_case
+from nda.models.gtcep.inputs.matpower import from_matpower
+from nda.models.gtcep.inputs.saving import init_case, save_case
 from nda.models.gtcep.planning import PlanResult, compile_case, solve
-from nda.models.gtcep.saving import init_case, save_case
 
 __all__ = [
     "Case",

@@ -14,12 +14,12 @@ from nda.arguments import explains_arguments
 from nda.errors import check_number, nearest
 from nda.io.tables import Fault, FaultsError, Table, as_name
 from nda.models.gtcep.case import Array, Case
+from nda.models.gtcep.inputs.saving import case_files
+from nda.models.gtcep.inputs.sheets import Source
 from nda.models.gtcep.plan import Plan, branches
 from nda.models.gtcep.planning import PlanResult, as_result, checked
-from nda.models.gtcep.saving import case_files
-from nda.models.gtcep.sheets import Source
 from nda.models.gtcep.system import System
-from nda.models.gtcep.year_check import YearCheck, require_hours
+from nda.models.gtcep.year.check import YearCheck, require_hours
 from nda.models.gtcep.years import as_expansion
 
 logger = logging.getLogger("nda")

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 
 import nda
 from nda.models.gtcep.case import Array, Line, Renewable, Storage, Thermal
-from nda.models.gtcep.dispatch import Block, Rows
-from nda.models.gtcep.indicators import YEAR_COLUMNS, yearly_figures
+from nda.models.gtcep.results.dispatch import Block, Rows
+from nda.models.gtcep.results.indicators import YEAR_COLUMNS, yearly_figures
 
 _WHEN = "year", "scenario", "day", "period", "hours_per_year"
 _KINDS = {Thermal: "thermal", Renewable: "renewable", Storage: "storage", Line: "line"}

@@ -11,12 +11,12 @@ import nda
 from nda.arguments import explains_arguments
 from nda.errors import check_number
 from nda.models.gtcep.case import Case
-from nda.models.gtcep.loading import load_case, require_valid
-from nda.models.gtcep.mending import plan_for_year
+from nda.models.gtcep.inputs.loading import load_case, require_valid
+from nda.models.gtcep.inputs.sheets import Source
 from nda.models.gtcep.plan import Plan, Rows
-from nda.models.gtcep.sheets import Source
 from nda.models.gtcep.system import System
-from nda.models.gtcep.year_check import require_hours
+from nda.models.gtcep.year.check import require_hours
+from nda.models.gtcep.year.repair import plan_for_year
 from nda.models.gtcep.years import as_expansion
 
 

@@ -10,13 +10,13 @@ import numpy as np
 import nda
 from nda.models.builder import Array, Builder
 from nda.models.gtcep.case import Profile
-from nda.models.gtcep.cycling import add_cycling
-from nda.models.gtcep.grouping import grouped
-from nda.models.gtcep.limits import YearlyLimits, add_margin, add_yearly_limits
-from nda.models.gtcep.network import add_choices
-from nda.models.gtcep.operation import Operation, add_operation
-from nda.models.gtcep.planes import Solved, planes_of
-from nda.models.gtcep.seasons import Seasons, add_seasons
+from nda.models.gtcep.formulation.cycling import add_cycling
+from nda.models.gtcep.formulation.grouping import grouped
+from nda.models.gtcep.formulation.limits import YearlyLimits, add_margin, add_yearly_limits
+from nda.models.gtcep.formulation.network import add_choices
+from nda.models.gtcep.formulation.operation import Operation, add_operation
+from nda.models.gtcep.formulation.planes import Solved, planes_of
+from nda.models.gtcep.formulation.seasons import Seasons, add_seasons
 from nda.models.gtcep.system import Periods, System
 
 logger = logging.getLogger("nda")

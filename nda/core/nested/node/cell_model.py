@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nda.cuts.cells import Cells
-from nda.solvers.checked import CheckedModel
+from nda.solvers.checks.checked import CheckedModel
 from nda.solvers.protocol import Array, Backend, Limits, Program, Solution
 
 

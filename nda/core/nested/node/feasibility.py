@@ -5,17 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from nda import tolerances
+from nda._support import tolerances
 from nda.core.nested.node.model import NodeModel
 from nda.core.nested.node.spec import Duals, Infeasibility, Mode
 from nda.core.nested.node.speedups.moving_bounds import MovingBounds
 from nda.core.outcomes import Kind
 from nda.cuts.protocol import Cut
 from nda.errors import Unreliable
-from nda.solvers.audit import elastic
-from nda.solvers.checked import CheckedModel
+from nda.solvers.checks.audit import elastic
+from nda.solvers.checks.checked import CheckedModel
+from nda.solvers.checks.rescue import near_bounds
 from nda.solvers.protocol import Array, Limits, Program, Solution, SolveStatus
-from nda.solvers.rescue import near_bounds
 
 
 class Elastic:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nda import tolerances
+from nda._support import tolerances
 from nda.cancellation import is_cancelled
 from nda.core.nested.node.cell_model import CellModel
 from nda.core.nested.node.spec import Spec
@@ -17,7 +17,7 @@ from nda.core.outcomes import Kind
 from nda.core.stage import LARGEST, Stage, sense_symbols
 from nda.cuts.pool import FEASIBILITY, TOTAL, CutChanges
 from nda.errors import SolverError, TimeUp, Unreliable
-from nda.solvers.checked import CheckedModel
+from nda.solvers.checks.checked import CheckedModel
 from nda.solvers.protocol import Array, Backend, Limits, Program, Solution, SolveStatus
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from nda import tolerances
+from nda._support import tolerances
 from nda.core.nested.node.solves import NodeSolver
 from nda.solvers.protocol import Array, Limits, Solution
 

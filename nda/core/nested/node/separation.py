@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nda import tolerances
+from nda._support import tolerances
 from nda.core.nested.node.solves import NodeSolver
 from nda.core.nested.node.spec import Box, Infeasibility
 from nda.core.nested.node.speedups.envelope import highest_cuts

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from nda import tolerances
+from nda._support import tolerances
 from nda.core.nested.node.feasibility import Elastic, solve_in_box
 from nda.core.nested.node.model import NodeModel
 from nda.core.nested.node.spec import LAST_RADIUS, Answers, Duals, Ended, Mode, Spec
@@ -25,8 +25,8 @@ from nda.core.outcomes import Kind
 from nda.cuts.pool import CutChanges
 from nda.errors import TimeUp
 from nda.executors.protocol import Memory
-from nda.solvers.audit import Audit
-from nda.solvers.checked import Claim, FeasibleModel
+from nda.solvers.checks.audit import Audit
+from nda.solvers.checks.checked import Claim, FeasibleModel
 from nda.solvers.protocol import Array, Limits, Solution, SolveStatus
 
 _MANY = 16  # outcomes, from which sharing bases can pay

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from nda import tolerances
+from nda._support import tolerances
 from nda.core.nested.node.speedups.rhs_outcomes import RhsOutcomes
 from nda.solvers.protocol import Array
 

@@ -8,9 +8,9 @@ import numpy as np
 from nda.core.nested.node.model import NodeModel
 from nda.core.nested.node.spec import Spec
 from nda.core.nested.node.speedups.rhs_outcomes import RhsOutcomes
-from nda.solvers.audit import Audit, audit
-from nda.solvers.checked import effort
-from nda.solvers.many_rhs import solve_each
+from nda.solvers.batch.many_rhs import solve_each
+from nda.solvers.checks.audit import Audit, audit
+from nda.solvers.checks.checked import effort
 from nda.solvers.protocol import Array, Limits
 
 LEAST_LPS = 400  # in a batch; the first few take as long as hundreds do later

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nda import tolerances
+from nda._support import tolerances
 from nda.core.nested.node.model import NodeModel
 from nda.cuts.cells import Cells
 from nda.solvers.protocol import Array

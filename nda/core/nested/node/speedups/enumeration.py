@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from nda import tolerances
+from nda._support import tolerances
 from nda.core.nested.node.spec import Spec
 from nda.core.outcomes import Kind
 from nda.core.stage import Stage
 from nda.cuts.pool import FEASIBILITY, TOTAL, CutChanges
-from nda.solvers.checked import CheckedModel
+from nda.solvers.checks.checked import CheckedModel
 from nda.solvers.protocol import Array, Solution, SolveStatus
 
 _MOST_POINTS = 2**16

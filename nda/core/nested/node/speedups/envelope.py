@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from nda import tolerances
+from nda._support import tolerances
 from nda.core.nested.node.solves import NodeSolver
 from nda.cuts.protocol import Domain
-from nda.solvers import lockstep
+from nda.solvers.batch import lockstep
 from nda.solvers.protocol import Array, Limits
 
 _MOST_ROUNDS = 16

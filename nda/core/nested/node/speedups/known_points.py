@@ -5,7 +5,7 @@ They only steer the search for multipliers. Every cut still rests on a solve.
 
 import numpy as np
 
-from nda import tolerances
+from nda._support import tolerances
 from nda.core.nested.node.spec import Spec
 from nda.cuts.pool import CutChanges, CutPool
 from nda.cuts.protocol import Domain

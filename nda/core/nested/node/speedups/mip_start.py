@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nda.solvers.checked import CheckedModel
+from nda.solvers.checks.checked import CheckedModel
 from nda.solvers.protocol import Array
 
 

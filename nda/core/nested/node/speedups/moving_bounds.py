@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nda import tolerances
+from nda._support import tolerances
 from nda.core.nested.node.spec import Spec
 from nda.core.outcomes import Kind
 from nda.solvers.protocol import Array, Backend, Limits, Program, Solution, SolveStatus

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nda import tolerances
+from nda._support import tolerances
 from nda.core.nested.node.model import NodeModel
 from nda.core.nested.node.spec import Spec
 from nda.core.nested.node.speedups.cell_bounds import CellBounds
 from nda.core.outcomes import Kind
-from nda.solvers import lockstep
-from nda.solvers.audit import audit
+from nda.solvers.batch import lockstep
+from nda.solvers.checks.audit import audit
 from nda.solvers.protocol import Array, Limits, Solution, SolveStatus
 
 _MOST_CHOICES, _MOST_COLUMNS = 32, 32  # beyond these, branching on a solver's LPs is the faster

@@ -1,0 +1,1 @@
+"""What any part may use: files, text, names, threads, signals and tolerances."""

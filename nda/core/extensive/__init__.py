@@ -1,0 +1,1 @@
+"""The extensive form: a whole scenario tree as one program."""

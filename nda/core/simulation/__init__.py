@@ -1,0 +1,1 @@
+"""A result's policy: deciding, simulating and valuing states."""

@@ -1,0 +1,1 @@
+"""A plan's operation as costs and figures."""

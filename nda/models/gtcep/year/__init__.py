@@ -1,0 +1,1 @@
+"""Checking a plan on every hour of the year, and repairing it."""

@@ -1,0 +1,1 @@
+"""Simplex methods that solve many tiny LPs at once."""

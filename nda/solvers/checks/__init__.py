@@ -1,0 +1,1 @@
+"""A back end's answers are claims. These modules check them, and try again if they fail."""

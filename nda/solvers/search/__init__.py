@@ -1,0 +1,1 @@
+"""Searches for integer solutions on warm LPs."""
