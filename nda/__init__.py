@@ -1,16 +1,6 @@
 """Nested decomposition of multistage stochastic mixed-integer programs, with proven bounds."""
 
-import logging as _logging
-
-from nda.api import (
-    Run,
-    cost_expansion,
-    evaluate,
-    solve,
-    solve_expansion,
-    solve_extensive,
-    split_expansion,
-)
+from nda.api import Run, evaluate, solve, solve_extensive
 from nda.core.decisions import Decisions, Distribution, Estimate, Simulation
 from nda.core.expansion.protocol import Expansion, ExpansionResult, Period
 from nda.core.extensive.form import extensive_form
@@ -31,9 +21,10 @@ from nda.core.problem import Problem
 from nda.core.processes.fitting import fit_par
 from nda.core.processes.lattice import Lattice, fit_lattice
 from nda.core.processes.par import Autoregression
-from nda.core.progress import BoundStall, Counters, Iteration, Status, StoppingRule
+from nda.core.progress import Counters, Iteration, Status
 from nda.core.result import Result, Summary, load_result
 from nda.core.risk import CVaR, RiskMeasure, TotalVariation, WorstCase
+from nda.core.rules import BoundStall, StoppingRule
 from nda.core.stage import Stage
 from nda.cuts.benders import Benders
 from nda.cuts.cells import CellCuts
@@ -55,9 +46,10 @@ from nda.cuts.protocol import (
 from nda.cuts.schedules import Pattern
 from nda.cuts.selection import Dominance
 from nda.cuts.strengthened import StrengthenedBenders
-from nda.errors import InputError, MissingExtraError, NdaError, SolverError
+from nda.errors import InputError, MissingExtraError, NdaError, NdaWarning, SolverError
 from nda.executors.processes import ProcessExecutor
 from nda.executors.protocol import Executor, Worker, WorkerLost, serve
+from nda.expansions import cost_expansion, solve_expansion, split_expansion
 from nda.io.files import read
 from nda.io.migration import migrate_result
 from nda.io.mps import write_mps
@@ -106,6 +98,7 @@ __all__ = [
     "MissingExtraError",
     "Move",
     "NdaError",
+    "NdaWarning",
     "Node",
     "OptimalityGap",
     "Pattern",
@@ -163,5 +156,3 @@ __all__ = [
     "write_mps",
     "write_sof",
 ]
-
-_logging.getLogger("nda").addHandler(_logging.NullHandler())

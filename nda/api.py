@@ -1,60 +1,37 @@
 """The functions that users call."""
 
-import functools
-import logging
+import contextlib
 import os
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from types import TracebackType
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 
-from nda._support import tolerances
-from nda._support.threads import one_blas_thread
-from nda.arguments import explains_arguments
-from nda.core.expansion import splits
-from nda.core.expansion.evaluation import cost_plan
-from nda.core.expansion.priced import Priced
-from nda.core.expansion.protocol import Expansion, ExpansionResult
-from nda.core.expansion.surrogate import nested_result, nested_run
-from nda.core.extensive.form import solve_whole
+from nda.core.auto.choice import method_for
+from nda.core.method import Driver
 from nda.core.nested.snapshot import Saved
 from nda.core.nodes import Name, Node
-from nda.core.options import Options, Sampling, Strategy
+from nda.core.options import Options, Sampling, Strategy, options_of
 from nda.core.passes import ForwardPass
-from nda.core.problem import Problem
-from nda.core.progress import Iteration, Status, StoppingRule
-from nda.core.result import Result, Summary, result_of, summary_of
+from nda.core.problem import Problem, check_problem
+from nda.core.progress import Iteration, Progress, Status
+from nda.core.result import Result, result_of
 from nda.core.risk import RiskMeasure
-from nda.core.run import Nested
-from nda.core.simulation.policy import Policy
-from nda.core.stage import by_member, numbers, vector
+from nda.core.rules import StoppingRule
+from nda.core.stage import by_member, vector
 from nda.cuts.protocol import CutFamily, Schedule
-from nda.errors import InputError, SolverError
+from nda.errors import InputError
 from nda.io.checkpoint import CheckpointFile
 from nda.solvers.protocol import Backend
-
-logger = logging.getLogger("nda")
-_METHODS = "priced", "nested", "master", "extensive"
-_LIMITS = "gap", "time_limit", "max_iterations", "stop"
-_NESTED_ONLY = (
-    "cuts",
-    "start",
-    "risk",
-    "future_bound",
-    "precision",
-    "sampling",
-    "forward",
-    "strategy",
-)
-_NOT_FOR_COSTING = "risk", "precision", "future_bound", "start"  # these would change the answer
 
 
 def solve(
     problem: Problem,
     *,
+    method: str = "auto",
     cuts: str | CutFamily | Schedule = "auto",
     solver: str | Backend = "highs",
     gap: float = 1e-4,
@@ -77,9 +54,13 @@ def solve(
     forward: ForwardPass | None = None,
     strategy: Strategy = Strategy(),  # noqa: B008 (it is frozen)
     prove: bool = False,
+    cancel: threading.Event | None = None,
 ) -> Result:
-    """Solve a problem by nested decomposition. Ctrl-C ends the run with what it has.
+    """Solve a problem. Ctrl-C, a limit or `cancel` ends the run with all that it has found.
 
+    method: "nested" decomposes, and "extensive" solves the whole tree as one program. "auto"
+        decomposes, and races that against the extensive form. An option that the method
+        cannot heed is refused.
     cuts: "auto", a pattern such as "3SB+I", a cut family, or a schedule.
     solver: "highs", "cbc", "gurobi", or a back end.
     gap: the relative gap between proven bounds at which a plan is optimal.
@@ -98,180 +79,63 @@ def solve(
     forward: a forward pass, which chooses the trial states; by default `sampling` decides.
     strategy: techniques that change only the speed.
     prove: in a sampled run without integer recourse, prove the second bound too.
+    cancel: an event that any thread may set, to end the run `stopped`.
     """
     with Run(**locals()) as run:
         return run.finish()
 
 
-class _Driver:
-    """Steps a method, keeps what it has computed when it fails, and frees its workers."""
+class Run:
+    """A run to step by hand, with the arguments of `solve`. Use it in a `with` block."""
 
-    def __init__(self, method: Any, result: Callable[[Any], Any]) -> None:
-        self._method, self._result = method, lambda: result(method)
-        self._shown = len(method.progress.history)
+    def __init__(self, problem: Problem, *, method: str = "auto", **options: Any) -> None:
+        check_problem(problem)
+        chosen = method_for(problem, method, Progress(checked_options(options)))
+        self._driver = Driver(chosen, lambda: result_of(problem, chosen))
 
     @property
     def status(self) -> Status | None:
         """How the run ended; None while it can go on."""
-        return self._method.progress.status
+        return self._driver.progress.status and self._driver.progress.summary()["status"]
 
     def step(self) -> Iteration | None:
         """Do one iteration and return it; None once the run is over."""
-        progress = self._method.progress
-        if self.status is None and self._shown == len(progress.history):
-            self._guarded(lambda: progress.step(self._method))
-            if self.status is not None:
-                self._method.save()
-        if self._shown == len(progress.history):
-            return None
-        self._shown += 1  # the extensive form can write lines in the course of an iteration
-        return progress.history[self._shown - 1]
+        return self._driver.next_line()
 
-    def _run_out(self) -> Any:
-        try:
-            while self.status is None:
-                self._guarded(lambda: self._method.progress.step(self._method))
-        except KeyboardInterrupt:
-            self._method.progress.status = Status.INTERRUPTED
-        self._guarded(self._method.finish)
-        self._shown = len(self._method.progress.history)
-        self.close()
-        return self._result()
+    def result(self) -> Result:
+        """The result so far."""
+        return self._driver.result()
 
-    def _guarded(self, action: Callable[[], None]) -> None:
-        try:
-            with one_blas_thread():
-                action()
-        except SolverError as error:
-            self.close()
-            self._method.progress.fail(error, self._method, self._result)
-            raise
+    def finish(self) -> Result:
+        """Run to the end."""
+        with contextlib.closing(self):
+            return self._driver.run_to_end()
 
     def close(self) -> None:
         """Free the workers."""
-        self._method.close()
+        self._driver.method.close()
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
+    def __exit__(self, *_: object) -> None:
         self.close()
 
 
-class Run(_Driver):
-    """A run to step by hand, with the arguments of `solve`. Use it in a `with` block."""
+def solve_extensive(problem: Problem, **options: Any) -> Result:
+    """`solve` with `method="extensive"`: the whole scenario tree as one program.
 
-    def __init__(self, problem: Problem, **options: Any) -> None:
-        super().__init__(Nested(problem, _options(options)), result_of)
-
-    def result(self) -> Result:
-        """The result so far."""
-        return self._result()
-
-    def finish(self) -> Result:
-        """Run to the end."""
-        return self._run_out()
-
-
-def solve_extensive(
-    problem: Problem,
-    *,
-    solver: str | Backend = "highs",
-    gap: float = 1e-4,
-    time_limit: float | None = None,
-    workers: int = 1,
-    checkpoint: str | os.PathLike[str] | None = None,
-    risk: Any = None,
-) -> Result:
-    """Solve the whole scenario tree as one program, with `workers` threads on HiGHS.
-
-    A `checkpoint` is written when the solve ends or is interrupted, and holds its plan and bound.
-    `risk` is as in `solve`, with the built-in measures only.
+    HiGHS gets `workers` threads. A `checkpoint` holds the best plan and the bound, and `risk` takes
+    the built-in measures only.
     """
-    options = dict(locals())
-    _check_problem(options.pop("problem"))
-    return _whole(problem, _options(options))
-
-
-def _whole(problem: Problem, options: Options) -> Result:
-    progress, decisions = solve_whole(problem, options)
-    policy = Policy.of_plan(problem, options, decisions)
-    return Result(**summary_of(progress), decisions=decisions, _policy=policy)
-
-
-@explains_arguments
-def solve_expansion(
-    expansion: Expansion, *, method: str = "auto", **options: Any
-) -> ExpansionResult:
-    """Solve a problem of irreversible investments, with the options of `solve`.
-
-    `method` is "priced", "nested" (a stage per period), "master" (a master with blocks) or
-    "extensive". "auto" prices, unless an option belongs to nested decomposition alone. Given no
-    gap, limit or stopping rule, a priced run ends `stalled` once more work stops paying. Of a
-    strategy's switches, "priced" heeds only `branching`, and warns of the others.
-    """
-    checked = _options(options)
-    switches = [n for n, on in vars(Strategy()).items() if on and not getattr(checked.strategy, n)]
-    usual = Options(strategy=Strategy(**dict.fromkeys(switches, False)))  # type: ignore[arg-type]
-    nested_only = [n for n in _NESTED_ONLY if getattr(checked, n) != getattr(usual, n)]
-    if method == "auto":
-        method = "nested" if nested_only else "priced"
-    unused = [name for name in switches if name != "branching" or method == "extensive"]
-    if unused and method in ("priced", "extensive") and not nested_only:
-        logger.warning(
-            "The strategy's switch %r has no effect on the method %r.", unused[0], method
-        )
-    if method not in _METHODS:
-        raise InputError(f"method must be 'auto' or one of {_METHODS}, not {method!r}")
-    if method in ("priced", "extensive") and nested_only:
-        raise InputError(f"{nested_only[0]} applies to the methods 'nested' and 'master' only")
-    if method == "priced":
-        unasked = all(options.get(name) is None for name in _LIMITS)
-        with _Driver(Priced(expansion, checked, ends_itself=unasked), Priced.result) as driver:
-            return driver._run_out()
-    if method == "nested":
-        run = nested_run(expansion, checked)
-        with _Driver(run, functools.partial(nested_result, expansion)) as driver:
-            return driver._run_out()
-    if method == "extensive":
-        result = _whole(splits.by_period(expansion), checked)
-    else:
-        result = solve(splits.with_master(expansion), **options)
-    units = operation = None
-    if result.objective is not None and result.estimate is None:
-        units, operation = (
-            splits.plan_with_master(expansion, result)
-            if method == "master"
-            else splits.plan_by_period(expansion, result.decisions, merged=False)
-        )
-    fields = {name: getattr(result, name) for name in Summary.__annotations__}
-    return ExpansionResult(**fields, units=units, operation=operation)
-
-
-@explains_arguments
-def split_expansion(expansion: Expansion, split: str = "nested") -> Problem:
-    """An expansion as a problem: a stage per period ("nested"), or a "master" with blocks."""
-    if split not in ("nested", "master"):
-        raise InputError(f"split must be 'nested' or 'master', not {split!r}")
-    return splits.with_master(expansion) if split == "master" else splits.by_period(expansion)
-
-
-@explains_arguments
-def cost_expansion(expansion: Expansion, units: Any, **options: Any) -> ExpansionResult:
-    """Cost a given plan: new units standing, by tree node and asset. The bounds are the plan's."""
-    checked, plan = _options(options), numbers("units", units)
-    if unused := [n for n in _NOT_FOR_COSTING if getattr(checked, n) != getattr(Options(), n)]:
-        raise InputError(f"{unused[0]} does not apply to the costing of a given plan")
-    if len(bad := np.argwhere(abs(plan - plan.round()) > tolerances.INTEGRALITY)):
-        raise InputError(f"units{bad[0].tolist()} = {plan[tuple(bad[0])]} is not a whole number")
-    return cost_plan(expansion, plan.round().astype(np.int64), checked)
+    if "method" in options:
+        raise InputError("method does not apply to solve_extensive; use nda.solve")
+    return solve(problem, method="extensive", **options)
 
 
 def evaluate(problem: Problem, decision: Any, **options: Any) -> Result:
     """Solve with the first stage fixed: to a whole vector, or by `{column name or index: value}`."""
-    _check_problem(problem)
+    check_problem(problem)
     [name, *others] = problem.levels[0]
     if others:
         raise InputError("evaluate needs a problem with one first node")
@@ -306,18 +170,10 @@ def evaluate(problem: Problem, decision: Any, **options: Any) -> Result:
     return solve(Problem(nodes, edges + problem.edges[1:], **given), **options)
 
 
-def _check_problem(problem: Any) -> None:
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem must be an nda.Problem, not {type(problem).__name__}")
-
-
-def _options(given: dict[str, Any]) -> Options:
-    if unknown := given.keys() - Options.__annotations__.keys():
-        raise InputError(f"there is no option {min(unknown)!r}")
-    path = given.get("checkpoint")
-    store: Any = None if path is None else CheckpointFile(path)
-    start: Any = given.get("start")
+def checked_options(given: Mapping[str, Any]) -> Options:
+    """A function's keyword arguments as options, with its checkpoint and its start opened."""
+    path, start = given.get("checkpoint"), given.get("start")
     if isinstance(start, Result):
         start = Saved(start._trained().fingerprint, start._trained().state, start.problem)
-    given = given | {"checkpoint": store, "start": start}
-    return Options(**given)
+    store = path if isinstance(path, CheckpointFile | None) else CheckpointFile(path)
+    return options_of({**given, "checkpoint": store, "start": start})

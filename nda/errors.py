@@ -1,12 +1,18 @@
-"""The errors that nda raises."""
+"""The errors and the warning that nda raises, and checks of arguments."""
 
 import difflib
 import importlib
 import math
 import numbers
-from collections.abc import Iterable
+import os
+import sys
+import warnings
+from collections.abc import Collection, Iterable, Mapping
+from pathlib import Path
 from types import ModuleType
 from typing import Any
+
+import numpy as np
 
 
 class NdaError(Exception):
@@ -22,7 +28,7 @@ class MissingExtraError(NdaError, ImportError):
 
 
 class TimeUp(NdaError):
-    """The time limit passed in the middle of an iteration."""
+    """The time limit passed, or the run was halted, in the middle of an iteration."""
 
 
 class SolverError(NdaError):
@@ -39,6 +45,49 @@ class SolverError(NdaError):
 
 class Unreliable(NdaError):
     """No answer of the solver passed its check. A run that meets this ends `stalled`."""
+
+
+class NdaWarning(UserWarning):
+    """Something that you should know of, although the result is right for what you gave."""
+
+
+def warn(message: str) -> None:
+    """Issue an `NdaWarning` at the first line of the caller's own code."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("nda."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, NdaWarning, stacklevel=level)
+
+
+def check_type(name: str, value: Any, kind: Any, words: str) -> None:
+    """Refuse an argument that is no instance of `kind`, which `words` describe."""
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be {words}, not {value!r:.60}")
+
+
+def check_flag(name: str, value: Any) -> None:
+    """Refuse an argument that is not True or False. Text such as "no" would count as true."""
+    check_type(name, value, bool | np.bool_, "True or False")
+
+
+def check_list(name: str, value: Any) -> None:
+    """Refuse an argument that has no entries in an order."""
+    if isinstance(value, str | Mapping) or not isinstance(value, Collection):
+        raise InputError(f"{name} must be a list, not {value!r:.60}")
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    """Refuse an argument that is none of some words."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(
+            f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r:.60}"
+        )
+
+
+def as_path(name: str, value: Any) -> Path:
+    """An argument that must be a path."""
+    check_type(name, value, str | os.PathLike, "a path")
+    return Path(value)
 
 
 def check_number(name: str, value: Any, least: float, *, whole: bool = False) -> None:

@@ -1,7 +1,6 @@
 """Solving a PyPSA network by decomposition. PyPSA builds the model, and reads the answer back."""
 
 import inspect
-import logging
 import math
 import sys
 from collections.abc import Callable
@@ -10,10 +9,9 @@ from typing import Any
 import numpy as np
 
 import nda
-from nda.errors import InputError, check_number, import_extra
+from nda.errors import InputError, check_number, import_extra, warn
 
 __all__ = ["optimize"]
-logger = logging.getLogger("nda")
 _WHOLE_UP_TO = 20_000  # columns and rows, below which one solve is faster than fifty
 _BLOCKS, _BLOCK_LENGTHS = 52, (96, 168)  # wanted in a year, and the snapshots that one may have
 _QUADRATIC = "marginal_cost_quadratic"
@@ -62,7 +60,7 @@ def optimize(
         solving["callback"] = _showing(solving.get("callback"))
     answer = split.solve(gap=gap, **solving)
     if answer.x is None:
-        logger.warning("The run ended %s without a plan. %s", answer.status, answer.message)
+        warn(f"The run ended {answer.status} without a plan. {answer.message}")
         return answer
     answer.load()
     network.optimize.assign_solution()

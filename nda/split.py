@@ -9,23 +9,24 @@ from typing import Any
 import numpy as np
 
 from nda.adapters import Source, read_whole
-from nda.api import Run, solve_extensive
+from nda.api import checked_options
+from nda.core.auto.choice import FOR_PROBLEMS, choose_for_model, method_for
 from nda.core.decomposition import solution
 from nda.core.decomposition.labels import find_blocks, places_of
 from nda.core.decomposition.links import Links, link
-from nda.core.nested.cut_duals import Ledger
+from nda.core.method import Method, drive
+from nda.core.nested.cut_duals import CutDuals
 from nda.core.options import Options
 from nda.core.problem import Problem
-from nda.core.progress import Status
-from nda.core.result import Result, Summary
+from nda.core.progress import Progress, Status
+from nda.core.result import Summary
+from nda.core.run import Nested
 from nda.core.stage import Stage, position
-from nda.errors import InputError, NdaError
+from nda.errors import InputError, NdaError, check_choice, warn
 from nda.solvers.protocol import Array
 
 logger = logging.getLogger("nda")
 _FEW_STATES, _MOST_STATES_SHARE = 20, 0.25  # of the columns, from which a split will not pay
-_WHOLE_OPTIONS = {"solver", "gap", "time_limit", "workers", "checkpoint"}
-_NOT_FOR_DUALS = "checkpoint", "start", "cuts", "strategy", "future_bound", "callback", "stop"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -98,34 +99,41 @@ class Split:
     def __repr__(self) -> str:
         return f"<Split: {self.report}>"
 
-    def solve(self, **options: Any) -> SplitResult:
+    def solve(self, *, method: str = "auto", **options: Any) -> SplitResult:
         """Solve with the options of `nda.solve`. The model is not changed before `load()`."""
-        stage, source, duals, x = self._stage, self._source, None, None
-        if asked := [name for name in ("sampling", "forward", "risk") if options.get(name)]:
+        check_choice("method", method, FOR_PROBLEMS)
+        progress = Progress(checked_options(options))
+        if asked := [
+            name for name in ("sampling", "forward", "risk", "prove") if options.get(name)
+        ]:
             raise InputError(f"{asked[0]} does not apply to a split model, which has one scenario")
-        is_lp, usual = (
-            not stage.integrality.any(),
-            vars(Options()) | {"callback": options.get("callback")},
-        )
-        given = {name for name, value in options.items() if value != usual.get(name)}
-        result, ledger = None, None
-        if not is_lp and len(self.problem.nodes) == 1 and given <= _WHOLE_OPTIONS:
-            result = solve_extensive(self.problem, **{name: options[name] for name in given})
-        if result is None or result.status is Status.INFEASIBLE:  # a run names the rows at fault
-            result, ledger = self._run(options, is_lp)
-        fields = {name: getattr(result, name) for name in Summary.__annotations__}
-        if result.objective is not None:
-            x = solution.plan_of(stage, self._links, result.decisions)
-        if x is not None and ledger is not None and options.get("precision") is None:
-            duals = self._duals(ledger, result, x)
-            if duals is None and result.status is Status.OPTIMAL:
-                # Cuts from an earlier run, or of another family, came without their duals.
-                logger.info("Making the cuts again, for their duals.")
-                again = {k: v for k, v in options.items() if k not in _NOT_FOR_DUALS}
-                second, ledger = self._run(again, True, result)
-                duals = self._duals(ledger, second, x) if ledger else None
+        if method == "auto":
+            method = choose_for_model(len(self.problem.nodes), progress.options)
+        chosen = method_for(self.problem, method, progress)
+        keeps_duals = self._keep_duals(chosen)
+        return drive(chosen, lambda: self._answer(chosen, keeps_duals))
+
+    def _keep_duals(self, method: Method) -> CutDuals | None:
+        """Have a decomposition of an LP remember the duals behind its cuts."""
+        nested = getattr(method, "nested", method)
+        if not isinstance(nested, Nested) or self._stage.integrality.any():
+            return None
+        nested.evaluator.cut_duals = CutDuals(nested.graph)
+        return nested.evaluator.cut_duals
+
+    def _answer(self, method: Method, kept: CutDuals | None) -> SplitResult:
+        stage, source, progress, duals, x = self._stage, self._source, method.progress, None, None
+        fields = progress.summary()
+        if fields["objective"] is not None:
+            x = solution.plan_of(stage, self._links, progress.plan)
+        if x is not None and not stage.integrality.any() and progress.options.precision is None:
+            duals = self._duals(method, kept, x)
+            if duals is None and kept is not None and progress.status is Status.OPTIMAL:
+                duals = self._duals_anew(progress, x)
             if duals is None:
-                fields["message"] = "; ".join(filter(None, [result.message, "no duals were found"]))
+                fields["message"] = "; ".join(
+                    filter(None, [fields["message"], "no duals were found"])
+                )
         return SplitResult(
             **fields,
             x=x,
@@ -135,26 +143,23 @@ class Split:
             _load=source.load,
         )
 
-    def _run(
-        self, options: dict[str, Any], is_lp: bool, known: Result | None = None
-    ) -> tuple[Result, Ledger | None]:
-        with Run(self.problem, **options) as run:
-            method = run._method
-            method.evaluator.ledger = ledger = Ledger(method.graph) if is_lp else None
-            if known is not None:
-                method.bounds.offer(known.objective * method.graph.factor, known.decisions)
-            return run.finish(), ledger
+    def _duals_anew(self, parent: Progress, x: Array) -> Array | None:
+        """Cuts from an earlier run, or of another family, came without their duals: make them again."""
+        logger.info("Making the cuts again, for their duals.")
+        progress = Progress(Options(gap=parent.options.gap, **parent.child()))
+        nested = Nested(self.problem, progress, warn=False)
+        kept = self._keep_duals(nested)
+        progress.offer(parent.upper / parent.factor * progress.factor, "start", parent.plan)
+        return drive(nested, lambda: self._duals(nested, kept, x))
 
-    def _duals(self, ledger: Ledger, result: Result, x: Array) -> Array | None:
+    def _duals(self, method: Method, kept: CutDuals | None, x: Array) -> Array | None:
         """The duals, if they give the run's bound when they are checked on the whole model."""
-        if (by_node := ledger.duals()) is None:
+        if (by_node := getattr(method, "duals", None) or (kept.duals() if kept else None)) is None:
             return None
-        duals = solution.duals_of(self._stage, self._links, by_node)
-        bound = result.upper_bound if self._stage.maximize else result.lower_bound
-        allowed = (
-            result.upper_bound - result.lower_bound + 1e-6 * (abs(self._stage.c) @ abs(x) + 1e-3)
-        )
-        miss = abs(solution.dual_value(self._stage, duals, x) - bound)
+        stage, (lower, upper) = self._stage, method.progress.bounds
+        duals = solution.duals_of(stage, self._links, by_node)
+        allowed = upper - lower + 1e-6 * (abs(stage.c) @ abs(x) + 1e-3)
+        miss = abs(solution.dual_value(stage, duals, x) - (upper if stage.maximize else lower))
         return duals if miss <= allowed < math.inf else None
 
 
@@ -186,10 +191,8 @@ def decompose(model: Any, *, blocks: Any = None, stages: Any = None) -> Split:
     split = Split(stage, links := link(stage, places, labels, in_blocks=stages is None), source)
     logger.info("%s", split.report)
     if links.states > max(_FEW_STATES, _MOST_STATES_SHARE * len(stage.c)):
-        logger.warning(
-            "This split leaves %d states for %d columns, so it will be slower than solving the "
-            "model whole. Choose labels that fewer rows cross.",
-            links.states,
-            len(stage.c),
+        warn(
+            f"This split leaves {links.states} states for {len(stage.c)} columns, so cuts will be "
+            "slower than solving the model whole. Choose labels that fewer rows cross."
         )
     return split

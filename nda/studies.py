@@ -1,22 +1,24 @@
 """The figures that a study of a stochastic program reports beside its optimum."""
 
 import math
-import time
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from nda.api import evaluate, solve, solve_extensive
 from nda.core.decisions import Estimate
-from nda.core.nodes import Edge, Name, Node
-from nda.core.outcomes import same_layout
-from nda.core.passes import latin_hypercube, monte_carlo
+from nda.core.method import Method, drive
+from nda.core.nodes import Node
+from nda.core.options import options_of
 from nda.core.problem import Problem
+from nda.core.progress import Progress, Status
 from nda.core.result import Result
-from nda.core.stage import Stage
-from nda.errors import InputError, NdaError, check_number
+from nda.core.simulation.variants import drawn_outcomes, each_scenario, mean_problem, scenario_count
+from nda.errors import InputError, NdaError, TimeUp, check_number
+
+_DONE = object()
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Information:
     optimum with all data at their means, and `mean_value_cost` the real objective of that first
     decision, which is infinite if it can become infeasible. `evpi` and `vss` are the distances of
     these two from the `optimum`. `estimates` has an interval for each figure that is statistical.
+    A study that was cut short says so in its `status`, and has NaN for the figures that it lacks.
     """
 
     optimum: float
@@ -36,6 +39,7 @@ class Information:
     evpi: float
     vss: float
     estimates: dict[str, Estimate]
+    status: Status = Status.OPTIMAL
 
 
 def value_of_information(
@@ -62,126 +66,110 @@ def value_of_information(
     [first, *others] = problem.levels[0]
     if others or problem.nodes[first].outcomes.count > 1:
         raise InputError("the mean-value plan needs a first stage that is not random")
-    result, sign = result or solve(problem, **options), -1 if problem.maximize else 1
-    optimum, whole = (
-        _value("the problem", result),
-        {k: options[k] for k in ("solver", "gap") if k in options},
-    )
-    is_sampled, rng = _count(problem) > paths, np.random.default_rng([options.get("seed", 0), 5])
-    scenarios = (
-        [next(_scenarios(problem, rng)) for _ in range(paths)]
-        if is_sampled
-        else list(_scenarios(problem, None))
-    )
-    values = np.array([_value("a scenario", solve_extensive(own, **whole)) for _, own in scenarios])
-    known = float(values.mean() if is_sampled else values @ [chance for chance, _ in scenarios])
-    mean = solve_extensive(_mean_problem(problem), **whole)
-    mean_value, plan = (
-        _value("the mean-value problem", mean),
-        evaluate(problem, mean.first_stage, **options),
-    )
-    cost = sign * math.inf if plan.status == "infeasible" else _value("the mean-value plan", plan)
-    estimates = {"optimum": result.estimate, "mean_value_cost": plan.estimate}
-    estimates["wait_and_see"] = Estimate.of(values) if is_sampled else None
-    figures = optimum, known, mean_value, cost, sign * (optimum - known), sign * (cost - optimum)
-    return Information(*figures, {name: own for name, own in estimates.items() if own})
+    study = _InformationStudy(problem, result, paths, options)
+    return drive(study, study.result)
+
+
+class _Study(Method):
+    """Runs of `solve` as children of one run, whose time limit and `cancel` cover them all."""
+
+    heeds = frozenset[str]()
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        self._given = {k: v for k, v in options.items() if k not in ("time_limit", "cancel")}
+        self.progress = Progress(options_of({k: options[k] for k in options.keys() - self._given}))
+        self._work = self._children()
+
+    def _children(self) -> Iterator[None]:
+        """Do the study, pausing after each part."""
+        raise NotImplementedError
+
+    def _options(self, share: float, *only: str) -> dict[str, Any]:
+        """A child's options, or only those named, with a share of the time that is left."""
+        given = {k: v for k, v in self._given.items() if k in only or not only}
+        return given | {"time_limit": self.progress.time_share(share)}
+
+    def step(self) -> bool:
+        if self.progress.is_out_of_time:
+            raise TimeUp
+        if next(self._work, _DONE) is _DONE:
+            self.progress.end(Status.OPTIMAL)
+        return True
+
+    def close(self) -> None:
+        self._work = iter(())
+
+
+class _InformationStudy(_Study):
+    name = "value of information"
+
+    def __init__(
+        self, problem: Problem, known: Result | None, paths: int, options: dict[str, Any]
+    ) -> None:
+        super().__init__(options)
+        self._problem, self._known, self._paths = problem, known, paths
+        self._figures = dict.fromkeys(
+            ("optimum", "wait_and_see", "mean_value", "mean_value_cost"), math.nan
+        )
+        self._estimates: dict[str, Estimate] = {}
+
+    def _children(self) -> Iterator[None]:
+        problem = self._problem
+        result = self._known or solve(problem, **self._options(1 / 3))
+        self._enter("optimum", "the problem", result)
+        yield
+        mean = solve_extensive(mean_problem(problem), **self._options(1 / 3, "solver", "gap"))
+        self._enter("mean_value", "the mean-value problem", mean)
+        yield
+        if mean.objective is not None:
+            plan = evaluate(problem, mean.first_stage, **self._options(1 / 2))
+            if plan.status == "infeasible":
+                self._figures["mean_value_cost"] = -math.inf if problem.maximize else math.inf
+            else:
+                self._enter("mean_value_cost", "the mean-value plan", plan)
+        yield from self._wait_and_see()
+
+    def _wait_and_see(self) -> Iterator[None]:
+        problem, values, chances = self._problem, [], []
+        rng = np.random.default_rng([self._given.get("seed", 0), 5])
+        drawn = (next(each_scenario(problem, rng)) for _ in range(self._paths))
+        is_sampled = scenario_count(problem) > self._paths
+        for chance, scenario in drawn if is_sampled else each_scenario(problem, None):
+            found = solve_extensive(scenario, **self._options(1.0, "solver", "gap"))
+            if math.isnan(value := _value("a scenario", found)):
+                raise TimeUp
+            values.append(value)
+            chances.append(chance)
+            if is_sampled and len(values) > 1:
+                estimate = self._estimates["wait_and_see"] = Estimate.of(np.array(values))
+                self._figures["wait_and_see"] = estimate.mean
+            yield
+        if not is_sampled:
+            self._figures["wait_and_see"] = float(np.dot(values, chances))
+
+    def _enter(self, figure: str, what: str, result: Result) -> None:
+        self._figures[figure] = _value(what, result)
+        if result.estimate is not None:
+            self._estimates[figure] = result.estimate
+
+    def result(self) -> Information:
+        """The figures so far."""
+        optimum, foreseen, mean_value, cost = figures = self._figures.values()
+        sign, status = -1 if self._problem.maximize else 1, self.progress.summary()["status"]
+        if status is Status.OPTIMAL and any(map(math.isnan, figures)):
+            status = Status.TIME_LIMIT
+        distances = sign * (optimum - foreseen), sign * (cost - optimum)
+        return Information(optimum, foreseen, mean_value, cost, *distances, self._estimates, status)
 
 
 def _value(what: str, result: Result) -> float:
-    if (
-        result.status not in ("optimal", "sampled") and result.estimate is None
-    ) or result.objective is None:
-        raise NdaError(
-            f"the run on {what} ended {result.status}, without its value. {result.message}"
-        )
-    return result.objective
-
-
-def _like(problem: Problem, nodes: Any, edges: Any) -> Problem:
-    return Problem(nodes, edges, initial_state=problem.initial_state, maximize=problem.maximize)
-
-
-def _lotteries(problem: Problem, name: Name | None) -> list[list[Edge]]:
-    """The choices after a node: one among its alternatives, and one of each block alone."""
-    alternatives = [edge for edge in problem.children[name] if not edge.block]
-    return [alternatives] * bool(alternatives) + [[e] for e in problem.children[name] if e.block]
-
-
-def _count(problem: Problem) -> int:
-    counts: dict[Any, int] = {}
-    for name in reversed(problem.children):
-        choices = (
-            sum(problem.nodes[e.child].outcomes.count * counts[e.child] for e in own)
-            for own in _lotteries(problem, name)
-        )
-        counts[name] = math.prod(choices)
-    return counts[None]
-
-
-def _scenarios(
-    problem: Problem, rng: np.random.Generator | None
-) -> Iterator[tuple[float, Problem]]:
-    """Every scenario with its probability or, with `rng`, one at random."""
-    stack: list[Any] = [(1.0, [], [], [(None, own) for own in _lotteries(problem, None)])]
-    while stack:
-        chance, stages, edges, pending = stack.pop()
-        if not pending:
-            yield chance, _like(problem, dict(enumerate(stages)), edges)
-            continue
-        (parent, choices), key = pending[0], len(stages)
-        if rng is not None:
-            choices = [choices[monte_carlo(np.array([e.probability for e in choices]), 1, rng)[0]]]
-        for edge in choices:
-            node, step = (
-                problem.nodes[edge.child],
-                replace(edge, parent=parent, child=key, probability=1.0),
-            )
-            rest = [(key, own) for own in _lotteries(problem, edge.child)] + pending[1:]
-            outcomes, shares = (_drawn(node, 1, rng), [1.0]) if rng else node.outcomes.support()
-            for values, share in zip(node.outcomes.values(outcomes), shares):
-                stage = node.outcomes.realised(node.stage, values)
-                stack.append(
-                    (chance * edge.probability * share, [*stages, stage], [*edges, step], rest)
-                )
-
-
-def _drawn(node: Node, count: int, rng: np.random.Generator) -> Any:
-    drawn = [latin_hypercube(own, count, rng) for own in node.outcomes.probabilities]
-    return np.column_stack([np.zeros((count, 0), int), *drawn])
-
-
-def _mean_problem(problem: Problem) -> Problem:
-    """Every outcome at its mean, and the alternative nodes of a stage merged into one."""
-    stages = {
-        name: node.outcomes.realised(node.stage, node.outcomes.mean())
-        for name, node in problem.nodes.items()
-    }
-    if all(len(own) == 1 for name in problem.children for own in _lotteries(problem, name)):
-        return _like(problem, stages, problem.edges)
-    reach: dict[Any, float] = {None: 1.0}
-    merged, edges = dict[int, Stage](), []
-    while steps := [
-        (p * e.probability, e) for name, p in reach.items() for e in problem.children[name]
-    ]:
-        chances, own, key = [p for p, _ in steps], [stages[e.child] for _, e in steps], len(merged)
-        if not math.isclose(sum(chances), 1) or not all(
-            same_layout(own[0], other) for other in own
-        ):
-            raise InputError(
-                f"the nodes of stage {key} differ in their rows or columns, and have no mean"
-            )
-        names = "c", "A", "b", "lb", "ub", "offset"
-        means: Any = {
-            n: sum(p * getattr(stage, n) for p, stage in zip(chances, own)) for n in names
-        }
-        merged[key], reach = replace(own[0], **means), {}
-        discount = sum(p * edge.discount for p, edge in steps)
-        edges.append(
-            Edge(key - 1 if key else None, key, discount=discount, states=steps[0][1].states)
-        )
-        for chance, edge in steps:
-            reach[edge.child] = reach.get(edge.child, 0.0) + chance
-    return _like(problem, merged, edges)
+    """A run's optimum or its estimate; NaN if the run was cut short without either."""
+    is_known = result.status in ("optimal", "sampled") or result.estimate is not None
+    if is_known and result.objective is not None:
+        return result.objective
+    if result.status in ("time_limit", "stopped", "interrupted"):
+        return math.nan
+    raise NdaError(f"the run on {what} ended {result.status}, without its value. {result.message}")
 
 
 @dataclass(frozen=True)
@@ -190,6 +178,7 @@ class OptimalityGap:
 
     With the `confidence`, it loses at most `high`; `mean` estimates that loss, and is biased upward.
     `optimum` is a range for the true optimum, from that limit and the policy's own interval.
+    A study that was cut short says so in its `status`, and rests on the replications that it has.
     """
 
     mean: float
@@ -197,6 +186,7 @@ class OptimalityGap:
     confidence: float
     optimum: tuple[float, float]
     gaps: tuple[float, ...]
+    status: Status = Status.OPTIMAL
 
 
 def optimality_gap(
@@ -213,50 +203,65 @@ def optimality_gap(
     problem, with the options of `solve`, and compares its bound with the decision's cost on it.
     A `time_limit` is for all replications together. One that it cuts short widens the interval.
     """
-    from scipy.special import stdtrit  # slow to import
-
     check_number("replications", replications, 2, whole=True)
     check_number("outcomes", outcomes, 1, whole=True)
     check_number("confidence", confidence, 0.5)
     if not isinstance(result, Result) or result.objective is None or confidence >= 1:
         raise InputError("result must be a Result with an objective, and confidence below 1")
-    problem, sign = result.problem, -1 if result.problem.maximize else 1
     if result._trained(cuts=False).risk is not None or options.get("risk") is not None:
         raise InputError(
             "a sample's risk is no bound on the true risk, so replications cannot bound the gap"
         )
-    rng, gaps = np.random.default_rng([options.get("seed", 0), 6]), []
-    large = {name: node for name, node in problem.nodes.items() if node.outcomes.count > outcomes}
-    if (seconds := options.pop("time_limit", None)) is not None:
-        check_number("time_limit", seconds, 0)
-    started = time.perf_counter()
+    study = _Replications(result, replications, outcomes, confidence, options)
+    return drive(study, study.result)
 
-    def within(parts: int) -> dict[str, Any]:
-        """The options, with one of so many parts of the time that is left."""
-        left = None if seconds is None else max(seconds - (time.perf_counter() - started), 0)
-        return options | {"time_limit": left and left / parts}
 
-    for remaining in range(replications if large else 1, 0, -1):
-        drawn = {
-            n: Node(own.stage, [own.outcomes.sample(_drawn(own, outcomes, rng))])
-            for n, own in large.items()
-        }
-        # The cost comes first: a solve that is cut short still has a bound, but it has no value.
-        cost = evaluate(sample := problem.with_nodes(drawn), result.first_stage, **within(1))
-        best = cost if cost.status == "interrupted" else solve(sample, **within(remaining))
-        if "interrupted" in (best.status, cost.status):
-            raise KeyboardInterrupt
-        value = sign * math.inf if cost.objective is None else cost.objective
-        gaps.append(sign * (value - (best.upper_bound if problem.maximize else best.lower_bound)))
-    mean, is_spread = float(np.mean(gaps)), len(gaps) > 1 and np.isfinite(gaps).all()
-    error = (
-        stdtrit(len(gaps) - 1, confidence) * np.std(gaps, ddof=1) / len(gaps) ** 0.5
-        if is_spread
-        else 0.0
-    )
-    low, high = (
-        (result.estimate.low, result.estimate.high) if result.estimate else (result.objective,) * 2
-    )
-    most = mean + float(error)
-    optimum = (low, high + most) if problem.maximize else (low - most, high)
-    return OptimalityGap(mean, most, confidence, optimum, tuple(gaps))
+class _Replications(_Study):
+    name = "replications"
+
+    def __init__(
+        self, known: Result, count: int, outcomes: int, confidence: float, options: dict[str, Any]
+    ) -> None:
+        super().__init__(options)
+        self._known, self._outcomes, self._confidence = known, outcomes, confidence
+        nodes = known.problem.nodes.items()
+        self._large = {name: node for name, node in nodes if node.outcomes.count > outcomes}
+        self._count, self._gaps = count if self._large else 1, list[float]()
+
+    def _children(self) -> Iterator[None]:
+        problem, rng = self._known.problem, np.random.default_rng([self._given.get("seed", 0), 6])
+        for remaining in range(self._count, 0, -1):
+            drawn = {
+                name: Node(
+                    node.stage, [node.outcomes.sample(drawn_outcomes(node, self._outcomes, rng))]
+                )
+                for name, node in self._large.items()
+            }
+            # The cost comes first: a solve that is cut short still has a bound, but it has no value.
+            sample = problem.with_nodes(drawn)
+            cost = evaluate(sample, self._known.first_stage, **self._options(1.0))
+            best = solve(sample, **self._options(1 / remaining))
+            if cost.objective is None and self.progress.is_out_of_time:
+                raise TimeUp
+            if self.progress.halt.is_set():
+                raise TimeUp
+            bound = best.upper_bound if problem.maximize else best.lower_bound
+            self._gaps.append(math.inf if cost.objective is None else abs(cost.objective - bound))
+            yield
+
+    def result(self) -> OptimalityGap:
+        """The interval from the replications so far. Fewer than two samples give no limit."""
+        from scipy.special import stdtrit  # slow to import
+
+        known, gaps = self._known, np.array(self._gaps)
+        mean = most = float(gaps.mean()) if len(gaps) else math.inf
+        if len(gaps) > 1 and math.isfinite(mean):
+            quantile = stdtrit(len(gaps) - 1, self._confidence)
+            most += float(quantile * gaps.std(ddof=1) / math.sqrt(len(gaps)))
+        elif self._large:
+            most = math.inf
+        value: Any = known.objective
+        low, high = (known.estimate.low, known.estimate.high) if known.estimate else (value, value)
+        optimum = (low, high + most) if known.problem.maximize else (low - most, high)
+        status = Status.OPTIMAL if len(gaps) == self._count else self.progress.summary()["status"]
+        return OptimalityGap(mean, most, self._confidence, optimum, tuple(self._gaps), status)

@@ -1,6 +1,11 @@
 """Fixtures that several folders use."""
 
+import signal
+import warnings
+
 import pytest
+
+import nda
 
 
 @pytest.fixture
@@ -18,3 +23,16 @@ def calls(monkeypatch):
         return seen
 
     return watch
+
+
+@pytest.fixture
+def warned():
+    """A function that lists nda's warnings so far, as text."""
+    with warnings.catch_warnings(record=True, action="always") as seen:
+        yield lambda: [str(each.message) for each in seen if each.category is nda.NdaWarning]
+
+
+@pytest.fixture(autouse=True, scope="session")
+def heard_ctrl_c():
+    """A shell starts background jobs with SIGINT ignored, which their children would inherit."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -10,7 +10,7 @@ import math
 import os
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -34,14 +34,26 @@ DAMAGE = (
 )
 
 
-def read_archive(path: Path, check: Callable[[dict[str, Any]], None]) -> dict[str, Any]:
-    """The state in a file, whose header `check` sees first."""
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[zipfile.ZipFile]:
     with zipfile.ZipFile(path) as archive:
         if any(member.compress_type != zipfile.ZIP_STORED for member in archive.infolist()):
             raise ValueError("it is compressed")
         if sum(member.file_size for member in archive.infolist()) > path.stat().st_size:
             raise ValueError("its members are larger than the file")
-        check(json.loads(archive.read("header.json")))
+        yield archive
+
+
+def read_header(path: Path) -> dict[str, Any]:
+    """What a file says that it holds."""
+    with _opened(path) as archive:
+        return json.loads(archive.read("header.json"))
+
+
+def read_archive(path: Path, check: Callable[[dict[str, Any]], None]) -> dict[str, Any]:
+    """The state in a file, whose header `check` sees first."""
+    check(read_header(path))
+    with _opened(path) as archive:
         if archive.getinfo("state.json").file_size > MOST_JSON_BYTES:
             raise ValueError(f"its state.json is above the limit of {MOST_JSON_BYTES >> 20} MB")
         text, arrays = archive.read("state.json"), archive.read("arrays.bin")

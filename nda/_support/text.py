@@ -1,56 +1,37 @@
 """Text files: read whatever they were saved as, and written without risk to the old ones."""
 
-import codecs
 import contextlib
 import gzip
-import logging
 import os
 import tempfile
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
 
+import charset_normalizer
+
 from nda.errors import InputError
 
-logger = logging.getLogger("nda")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
 def read_text(path: Path, limit: int, encoding: str | None = None) -> str:
     """A file's text, unpacked if it is gzip, with plain newlines; at most `limit` bytes.
 
-    What is neither UTF-8 nor UTF-16 is read as `encoding`, or with a warning as Windows-1252.
+    Without an `encoding`, it may be in UTF-8, UTF-16, UTF-32 or Windows-1252.
     """
     data = _read_bytes(path, limit)
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    head = data[:200]
-    if marked is None and head.count(0) > len(head) // 3:
-        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(marked or "utf-8")
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        if marked:
-            raise InputError(f"{path}, line {line}: the text is not valid {marked}") from None
+    if encoding is not None:
         try:
-            text = data.decode(encoding or "cp1252", errors="strict" if encoding else "replace")
-        except (UnicodeDecodeError, LookupError) as second:
-            raise InputError(
-                f"{path}, line {line}: cannot read it as {encoding}: {second}"
-            ) from None
-        if encoding is None and not text.split("\n", line)[line - 1].startswith("*"):  # a comment
-            sample = text.split("\n", line)[line - 1].strip()[:60]
-            logger.warning(
-                "%s, line %d is not UTF-8 and was read as Windows-1252: %r. If that is wrong, save "
-                "the file as UTF-8.",
-                *(path, line, sample),
-            )
+            text = data.decode(encoding)
+        except (UnicodeDecodeError, LookupError) as error:
+            raise InputError(f"{path}: cannot read it as {encoding}: {error}") from None
+    elif (
+        found := charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=1.0).best()
+    ) is None:
+        raise InputError(f"{path}: this is not a text file in a known encoding; save it as UTF-8")
+    else:
+        text = str(found)
     text = text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1

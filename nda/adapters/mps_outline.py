@@ -1,13 +1,11 @@
 """What HiGHS would misread or pass over in an MPS file, without a word."""
 
-import logging
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from nda.errors import InputError
+from nda.errors import InputError, warn
 
-logger = logging.getLogger("nda")
 _WITH_WORDS = "NAME", "OBJSENSE", "OBJSEN", "OBJNAME"
 _SECTIONS = *_WITH_WORDS, "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA"
 _QUADRATIC = "QUADOBJ", "QMATRIX"  # which may be empty, so the model itself is asked
@@ -46,14 +44,16 @@ def check_outline(path: Path, text: str) -> bool:
     if not sense.startswith(("MIN", "MAX")):
         raise InputError(f"{path}: OBJSENSE must be MIN or MAX, not {sense[:40]!r}")
     if free[1:]:
-        message = "%s: the objective is %r; further N rows, such as %r, are left out."
-        logger.warning(message, path, *free[:2])
+        warn(
+            f"{path}: the objective is {free[0]!r}; further N rows, such as {free[1]!r}, are left out."
+        )
     for section, names in sets.items():
         if len(names) > 1:
-            message = (
-                "%s: all sets in %s are applied, such as %r and %r; some solvers take only one."
+            first, second = sorted(names)[:2]
+            warn(
+                f"{path}: all sets in {section} are applied, such as {first!r} and {second!r}; "
+                "some solvers take only one."
             )
-            logger.warning(message, path, section, *sorted(names)[:2])
     return sense.startswith("MAX")
 
 

@@ -6,7 +6,6 @@ from typing import Any
 from nda import __version__
 
 SOLVERS = "highs", "cbc", "gurobi"
-USUAL_GAP, COSTING_GAP = 1e-4, 1e-3  # these very objects, as the gap, mean that none was asked for
 STRUCTURES = "shared", "adaptive", "foresight"
 
 
@@ -42,7 +41,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--method",
         default="auto",
         choices=("auto", "priced", "nested", "master", "extensive"),
-        help="auto is priced for a case, extensive for a small problem, and nested otherwise",
+        help="auto is priced for a case, and otherwise chooses as nda.solve does",
     )
     add(
         "--cuts",
@@ -50,7 +49,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="PATTERN",
         help="auto, or B, SB, I, L, C and D joined as in 3SB+I; for nested and master",
     )
-    _add_run_options(add, USUAL_GAP)
+    _add_run_options(add, 1e-4)
     add(
         "--prove",
         action="store_true",
@@ -81,7 +80,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("input", metavar="CASE", help="a bundled case, a case folder or a workbook")
     add("plan", metavar="PLAN", help="a table with the columns year, asset and new_units")
     add("--scenarios", metavar="CASE", help="take scenarios, days and profiles from this case")
-    _add_run_options(add, COSTING_GAP)
+    _add_run_options(add, 1e-3)
 
     add = command(
         "simulate",
@@ -192,7 +191,6 @@ def _add_run_options(add: Any, gap: float) -> None:
     add(
         "--gap",
         type=_fraction,
-        default=gap,
         metavar="G",
         help=f"stop at this proven relative gap; 0.01 or 1%% (default: {gap:g})",
     )

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import functools
 import json
-import logging
 import math
 import sys
 from argparse import Namespace
@@ -15,82 +14,49 @@ from typing import Any
 import nda
 from nda._support.text import make_folder, write_text
 from nda.cli import models
-from nda.cli.arguments import COSTING_GAP, USUAL_GAP
 from nda.cli.display import Console, describe, describe_estimate, printable
 from nda.cli.history import read_history
-from nda.cli.small import is_small
-from nda.errors import check_number, import_extra
+from nda.errors import check_number, import_extra, warn
 from nda.io.tables import csv_text
 from nda.models import gtcep
 from nda.models.gtcep.inputs.loading import is_case
 from nda.report.files import RESULT_FILE, summary, write_results
 
-logger = logging.getLogger("nda")
-
 
 def solve(args: Namespace, console: Console) -> int:
     """`nda solve`."""
-    names = "cuts", "max_iterations", "seed", "precision", "checkpoint"
+    names = "method", "cuts", "max_iterations", "seed", "precision", "checkpoint"
     options: dict[str, Any] = {name: getattr(args, name) for name in names}
     options["callback"] = console.show
-    unused = [
-        n
-        for n in ("scheduler", "precision", "cuts", "prove", "replications")
-        if getattr(args, n) not in (None, "auto", False)
-    ]
-    if args.method == "extensive" and unused:
-        raise nda.InputError(f"--{unused[0]} does not apply to the extensive form")
     if is_case(args.input) or not Path(args.input).exists():
         case = gtcep.load_case(args.input)
         _refuse_sampling_flags(args, "a planning case")
-        options |= {"method": args.method, "structure": args.structure or "shared"}
-        options["hourly"] = args.hourly
-        return _run(args, console, lambda **common: gtcep.solve(case, **options, **common))
-    if args.structure is not None or args.hourly or args.method in ("priced", "master"):
-        flag = (
-            "--structure"
-            if args.structure
-            else "--hourly"
-            if args.hourly
-            else f"--method {args.method}"
-        )
-        raise nda.InputError(
-            f"{flag} applies to planning cases, and {args.input} is a problem file"
-        )
-    if method := models.method_for(Path(args.input), args.out, args.method == "extensive"):
+        options |= {"structure": args.structure or "shared", "hourly": args.hourly}
+        return _run(args, console, functools.partial(gtcep.solve, case, **options))
+    for flag, is_given in (
+        ("--structure", args.structure is not None),
+        ("--hourly", args.hourly),
+        (f"--method {args.method}", args.method in ("priced", "master")),
+    ):
+        if is_given:
+            raise nda.InputError(
+                f"{flag} applies to planning cases, and {args.input} is a problem file"
+            )
+    if method := models.method_for(Path(args.input), args.out):
         _refuse_sampling_flags(args, "a whole model")
         return _run(args, console, functools.partial(method, **options))
-    problem = nda.read(args.input)
-    if args.method == "extensive":
-        options = {"checkpoint": args.checkpoint}
-        return _run(
-            args, console, lambda **common: nda.solve_extensive(problem, **options, **common)
-        )
-    if args.method == "nested" or (args.out and len(problem.levels) > 2):  # which needs good cuts
-        options["strategy"] = nda.Strategy(extensive=False)
-    nested = functools.partial(nda.solve, problem, prove=args.prove, **options)
     if args.replications is not None:
         check_number("--replications", args.replications, 2, whole=True)
-    # These options ask for iterations or for a policy, which the extensive form does not have.
-    plain = not unused and (args.max_iterations, args.checkpoint, args.out) == (None,) * 3
-    if args.method == "auto" and plain and is_small(problem):
-        return _run(args, console, functools.partial(_solve_small, problem, nested))
-    return _run(args, console, nested)
+        if args.method not in ("auto", "nested"):
+            raise nda.InputError(f"--replications does not apply to the method {args.method!r}")
+    problem = nda.read(args.input)
+    return _run(args, console, functools.partial(nda.solve, problem, prove=args.prove, **options))
 
 
 def _refuse_sampling_flags(args: Namespace, what: str) -> None:
     if args.prove or args.replications is not None:
         flag = "--prove" if args.prove else "--replications"
         raise nda.InputError(f"{flag} applies to sampled runs; both bounds of {what} are proven")
-
-
-def _solve_small(problem: nda.Problem, nested: Callable[..., Any], **common: Any) -> nda.Result:
-    note = "the problem is small, so its extensive form was used; --method nested decomposes it"
-    result = nda.solve_extensive(problem, **common)
-    if result.status == "infeasible":  # decomposition names the stage and the rows at fault
-        explained = nested(**common)
-        return explained if explained.status == "infeasible" else result
-    return dataclasses.replace(result, message="; ".join(filter(None, [result.message, note])))
 
 
 def simulate(args: Namespace, console: Console) -> int:
@@ -143,30 +109,16 @@ def evaluate(args: Namespace, console: Console) -> int:
 def _run(
     args: Namespace, console: Console, method: Callable[..., Any], needs_value: bool = False
 ) -> int:
-    if args.gap >= 1:
-        logger.warning(
-            "--gap %g is %g%%; for %g%%, add the sign", args.gap, 100 * args.gap, args.gap
-        )
+    if args.gap is not None and args.gap >= 1:
+        warn(f"--gap {args.gap:g} is {100 * args.gap:g}%; for {args.gap:g}%, add the sign")
     if args.out is not None:
         make_folder(Path(args.out))
     options = {name: getattr(args, name) for name in ("solver", "gap", "time_limit", "workers")}
-    if args.gap is USUAL_GAP or args.gap is COSTING_GAP:
-        del options["gap"]
     try:
         with _cluster(args.scheduler) as executor, console:
-            result, gap = method(**options, **executor), None
-            if (
-                getattr(args, "replications", None)
-                and getattr(result, "sample_bound", None) is not None
-                and result.objective is not None
-            ):
-                gap = nda.optimality_gap(
-                    result, replications=args.replications, seed=args.seed, **options, **executor
-                )
-                said = "by replications, the optimum is estimated to lie between {:.8g} and {:.8g}".format(
-                    *gap.optimum
-                )
-                result = dataclasses.replace(result, message=f"{result.message}; {said}")
+            result, more = _with_replications(
+                args, method(**options, **executor), options | executor
+            )
     except nda.SolverError as error:
         if error.stage is not None and args.out is not None:
             nda.write_mps(error.stage, path := Path(args.out, "failed-subproblem.mps"))
@@ -174,7 +126,6 @@ def _run(
         if error.result is not None:
             print(describe(error.result), file=sys.stderr)
         raise
-    more = {"optimum_interval": gap.optimum} if gap and math.isfinite(gap.high) else {}
     print(json.dumps(summary(result) | more) if args.json else describe(result), flush=True)
     if args.out is not None:
         try:
@@ -187,6 +138,24 @@ def _run(
     if result.status == "interrupted":
         return 130
     return int(needs_value and result.objective is None and result.status != "infeasible")
+
+
+def _with_replications(
+    args: Namespace, result: Any, options: dict[str, Any]
+) -> tuple[Any, dict[str, Any]]:
+    """The result with what `--replications` adds to its message, and to its summary."""
+    count, is_sample = (
+        getattr(args, "replications", None),
+        getattr(result, "sample_bound", None) is not None,
+    )
+    if not (count and is_sample) or result.objective is None or result.status == "interrupted":
+        return result, {}
+    gap = nda.optimality_gap(result, replications=count, seed=args.seed, **options)
+    low, high = gap.optimum
+    said = f"by replications, the optimum is estimated to lie between {low:.8g} and {high:.8g}"
+    status = gap.status if gap.status == "interrupted" else result.status
+    result = dataclasses.replace(result, status=status, message=f"{result.message}; {said}")
+    return result, {"optimum_interval": gap.optimum} if math.isfinite(gap.high) else {}
 
 
 @contextlib.contextmanager

@@ -42,8 +42,11 @@ class Console(logging.Handler):
         self._ticker = threading.Thread(target=self._tick, daemon=True)
 
     def emit(self, record: logging.LogRecord) -> None:
-        if (warns := record.levelno >= logging.WARNING) or record.name == "nda.progress":
-            self._write(f"{'warning: ' * warns}{printable(record.getMessage())}\n")
+        self._write(f"{printable(record.getMessage())}\n")
+
+    def warn(self, message: Any, *_: Any) -> None:
+        """Show a warning, as `warnings.showwarning` does."""
+        self._write(f"warning: {printable(message)}\n")
 
     def __enter__(self) -> Self:
         if self._live:
@@ -58,15 +61,10 @@ class Console(logging.Handler):
 
     def show(self, line: nda.Iteration) -> None:
         """Take in an iteration."""
-        bounds = (
-            f"lower {line.lower_bound:.8g}  upper {line.upper_bound:.8g}  gap {_percent(line.gap)}"
-        )
-        if line.sample_bound is not None:
-            bounds = f"bound of the sample {line.sample_bound:.8g} (an estimate)"
-        self._line = f"iteration {line.iteration}  {bounds}"
+        self._line = str(line)
         if not self._live and (line.iteration <= 10 or line.seconds - self._printed >= 1):
             self._printed = line.seconds
-            self._write(f"{self._line}  {line.seconds:.1f} s\n")
+            self._write(f"{line}\n")
 
     def _tick(self) -> None:
         while not self._done.wait(0.2):

@@ -1,15 +1,13 @@
 """Reading the series for `nda simulate --history`."""
 
-import logging
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from nda.errors import InputError
+from nda.errors import InputError, warn
 from nda.io.tables import FaultsError, Table, as_name, heading
 
-logger = logging.getLogger("nda")
 _PATH = "path"
 _CLOCK = {
     "date",
@@ -45,7 +43,7 @@ def read_history(path: Path, names: list[str], steps: int | None) -> Any:
     if errors := [fault for fault in faults if not fault.warning]:
         raise FaultsError(errors[:20])
     for fault in faults:
-        logger.warning("%s", fault)
+        warn(str(fault))
     if len({len(rows) for rows in paths.values()}) != 1:
         lengths = ", ".join(f"{name}: {len(rows)}" for name, rows in list(paths.items())[:8])
         raise InputError(
@@ -55,10 +53,5 @@ def read_history(path: Path, names: list[str], steps: int | None) -> Any:
     if _PATH in table or steps is None or values.shape[1] <= steps:
         return values
     if left := values.shape[1] % steps:
-        logger.warning(
-            "%s: the last %d rows do not fill a path of %d steps, and are left out.",
-            path,
-            left,
-            steps,
-        )
+        warn(f"{path}: the last {left} rows do not fill a path of {steps} steps, and are left out.")
     return values[0, : values.shape[1] - left].reshape(-1, steps, len(names))

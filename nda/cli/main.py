@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -17,10 +18,12 @@ from nda.cli.display import Console, printable
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
     args, console = build_parser().parse_args(argv), Console()
-    logger = logging.getLogger("nda")
+    logger = logging.getLogger("nda.progress")
     logger.addHandler(console)
     try:
-        return getattr(commands, args.command)(args, console)
+        with warnings.catch_warnings(action="always", category=nda.NdaWarning):
+            warnings.showwarning = console.warn  # type: ignore[assignment]
+            return getattr(commands, args.command)(args, console)
     except BrokenPipeError:
         return 1
     except (nda.NdaError, OSError, MemoryError) as error:

@@ -13,25 +13,19 @@ from nda.io.files import is_lone_model
 NETWORK_FILE = "network.nc"
 
 
-def method_for(path: Path, out: str | None, whole: bool) -> Callable[..., nda.Summary] | None:
+def method_for(path: Path, out: str | None) -> Callable[..., nda.Summary] | None:
     """What solves a file, given the options of `nda.solve`; None if it is no model and no network."""
     if path.suffix.lower() == ".nc" and path.is_file():
-        return lambda **options: _solve_network(path, out, whole, options)
+        return lambda **options: _solve_network(path, out, options)
     if not is_lone_model(path):
         return None
-    split = nda.decompose(path, blocks=(lambda name: None) if whole else None)
+    split = nda.decompose(path)
     print(split.report, file=sys.stderr)
     return split.solve
 
 
-def _solve_network(
-    path: Path, out: str | None, whole: bool, options: dict[str, Any]
-) -> nda.Summary:
+def _solve_network(path: Path, out: str | None, options: dict[str, Any]) -> nda.Summary:
     pypsa = import_extra("pypsa", "pypsa", "A PyPSA network")
-    if whole:
-        raise nda.InputError(
-            "--method extensive does not apply to a network; PyPSA itself does that"
-        )
     if out is not None and Path(out, NETWORK_FILE).resolve() == path.resolve():
         raise nda.InputError(f"--out {out} would replace the input {path}; name another folder")
     try:

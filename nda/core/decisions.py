@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from nda._support.names import family_of
-from nda.arguments import explains_arguments
 from nda.core.nodes import Name
 from nda.core.stage import position
-from nda.errors import InputError, nearest
+from nda.errors import InputError, check_type, nearest
 from nda.solvers.protocol import Array
 
 TABLE_COLUMNS = "path", "stage", "node", "kind", "name", "value"
@@ -138,7 +137,6 @@ class Simulation:
         """The mean of the paths."""
         return Estimate.of(self.values)
 
-    @explains_arguments
     def table(self, names: Collection[str | int] | None = None) -> dict[str, Array]:
         """One row for each value, by column, as `pandas.DataFrame` takes it.
 
@@ -146,6 +144,7 @@ class Simulation:
         "cost", "dual" or "marginal value". What has no name goes by its index, as text. `names`
         chooses some of them, or families of them.
         """
+        check_type("names", names, Collection | None, "a list of names")
         names = [names] if isinstance(names, str | int) else names
         wanted, seen, parts = None if names is None else set(map(str, names)), set[str](), []
         for node, own in self.decisions.items():

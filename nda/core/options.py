@@ -1,23 +1,31 @@
 """The options of a run, checked in one place."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
-from typing import Any, Literal
+import threading
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, fields
+from typing import Any, Literal, Protocol
 
 from nda.core.nodes import Name
 from nda.core.passes import ForwardPass, FullPass, Sampler, monte_carlo
 from nda.core.problem import Problem
-from nda.core.progress import Iteration, StoppingRule, Store
+from nda.core.progress import Iteration
+from nda.core.rules import StoppingRule
 from nda.cuts.protocol import CutFamily, CutSelection, Schedule
 from nda.cuts.schedules import Pattern
-from nda.errors import InputError, check_number
+from nda.errors import InputError, check_number, nearest
 from nda.solvers import get_backend
 from nda.solvers.protocol import Backend
 
+# Every method heeds these. A seed fixes all that is random, which for some methods is nothing.
+DRIVER_OPTIONS = frozenset(
+    {"solver", "gap", "time_limit", "max_iterations", "callback", "stop", "cancel", "seed"}
+)
+
 
 class _Default(int):
-    """A number that the user has not chosen."""
+    """In pickles of releases 0.2 and 0.3, a number of paths that the user has not chosen."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,19 +40,18 @@ class Sampling:
     `confidence`, to be within the relative `tolerance` of it.
     """
 
-    paths: int = _Default(1)
+    paths: int | None = None
     outcomes: int = 1000
     simulations: int | None = None
     sampler: Sampler = monte_carlo
     tolerance: float = 0.01
     confidence: float = 0.95
-    _has_paths: bool = field(default=False, init=False, repr=False)  # so that == sees it
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "_has_paths", not isinstance(self.paths, _Default))
         if not callable(self.sampler):
             raise InputError(f"sampler must be a function, not {self.sampler!r}")
-        check_number("paths", self.paths, 1, whole=True)
+        if self.paths is not None:
+            check_number("paths", self.paths, 1, whole=True)
         check_number("outcomes", self.outcomes, 1, whole=True)
         check_number("tolerance", self.tolerance, 0)
         check_number("confidence", self.confidence, 0.5)
@@ -53,10 +60,14 @@ class Sampling:
         if self.simulations is not None:
             check_number("simulations", self.simulations, 2, whole=True)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        paths = None if isinstance(state["paths"], _Default) else state["paths"]
+        vars(self).update(state | {"paths": paths})
+
 
 def leaves_paths_open(sampling: Sampling) -> bool:
     """Whether nda may choose the number of paths."""
-    return isinstance(sampling.paths, _Default) and sampling.sampler is monte_carlo
+    return sampling.paths is None and sampling.sampler is monte_carlo
 
 
 @dataclass(frozen=True)
@@ -64,7 +75,6 @@ class Speedups:
     """The switches of `Strategy` that workers need."""
 
     enumeration: bool
-    basis_sweep: bool
     warm_starts: bool
     branching: bool
     dual_pool: bool
@@ -96,7 +106,6 @@ class Strategy:
         from a few of their outcomes.
     cache: keep a node's answers until its cuts change.
     enumeration: list the decisions of a stage that has few, instead of branching.
-    basis_sweep: try each optimal basis of a last stage on its other outcomes.
     warm_starts: start a MIP from its last decision, and a Lagrangian dual from the solutions
         that earlier ones met.
     branching: solve MIPs that have only a few integers by branching on warm LPs.
@@ -126,7 +135,6 @@ class Strategy:
     warm_up: bool = True
     cache: bool = True
     enumeration: bool = True
-    basis_sweep: bool = True
     warm_starts: bool = True
     branching: bool = True
     dual_pool: bool = True
@@ -150,7 +158,7 @@ class Strategy:
         Every field is off, but for those given. `cuts="auto"` then means "B", or "SB+I" where the
         recourse has integers.
         """
-        if unknown := switched_on.keys() - (names := {own.name for own in fields(cls)}):
+        if unknown := switched_on.keys() - (names := {field.name for field in fields(cls)}):
             raise InputError(f"a strategy has no field {min(unknown)!r}")
         off: Any = dict.fromkeys(names - {"relaxation", "heuristic"}, False)
         return cls(**off | switched_on)
@@ -162,12 +170,28 @@ class Strategy:
 
 def speedups_of(strategy: Strategy) -> Speedups:
     """The switches that go to the workers."""
-    return Speedups(**{own.name: getattr(strategy, own.name) for own in fields(Speedups)})
+    return Speedups(**{f.name: getattr(strategy, f.name) for f in fields(Speedups)})
 
 
 def leaves_sampling_open(options: "Options") -> bool:
     """Whether the user has asked neither for sampled paths nor for a forward pass."""
     return not options.sampling and options.forward is None
+
+
+class Store(Protocol):
+    """Where a run keeps its state: nested dicts and lists of arrays and JSON values."""
+
+    def method(self) -> str | None:
+        """The method whose state is saved, if any is."""
+
+    def load(self, *fingerprints: str) -> dict[str, Any] | None:
+        """The state saved for the problem with one of these digests, if any."""
+
+    def reading(self) -> AbstractContextManager[None]:
+        """A context for taking that state in, which reports a malformed one as bad input."""
+
+    def save(self, fingerprint: str, state: dict[str, Any]) -> None:
+        """Replace the saved state."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -193,6 +217,7 @@ class Options:
     forward: ForwardPass | None = None
     strategy: Strategy = Strategy()
     prove: bool = False
+    cancel: threading.Event | None = None
 
     def __post_init__(self) -> None:
         check_number("gap", self.gap, 0)
@@ -212,6 +237,7 @@ class Options:
                 self.forward is None or hasattr(self.forward, "trial_states"),
                 "a forward pass",
             ),
+            ("cancel", self.cancel is None or hasattr(self.cancel, "is_set"), "a threading.Event"),
             ("prove", isinstance(self.prove, bool), "True or False"),
             ("strategy", isinstance(self.strategy, Strategy), "a Strategy"),
         ):
@@ -219,6 +245,21 @@ class Options:
                 raise InputError(f"{name} must be {kind}, not {getattr(self, name)!r}")
         get_backend(self.solver)
         self.schedule()
+
+    def unheeded(self, heeded: Iterable[str]) -> list[str]:
+        """The options that were given, and are neither among `heeded` nor the driver's.
+
+        A strategy's switch has a name such as "strategy.cache", and "strategy" stands for all.
+        """
+        known = DRIVER_OPTIONS.union(heeded)
+        switches = [] if "strategy" in known else _changed(self.strategy)
+        given = [name for name in _changed(self) if name != "strategy"]
+        return [name for name in given + [f"strategy.{s}" for s in switches] if name not in known]
+
+    def refuse_all_but(self, heeded: Iterable[str], what: str) -> None:
+        """Refuse, by name, an option that `what` would not heed."""
+        if names := self.unheeded(heeded):
+            raise InputError(f"{names[0]} does not apply to {what}")
 
     def sampling_settings(self) -> Sampling:
         """The settings for sampling, given or by default."""
@@ -242,3 +283,17 @@ class Options:
         raise InputError(
             f"cuts must be 'auto', a pattern, a cut family or a schedule, not {cuts!r}"
         )
+
+
+def _changed(settings: Any) -> list[str]:
+    """The fields that do not have their defaults."""
+    values = ((field, getattr(settings, field.name)) for field in fields(settings))
+    return [field.name for field, value in values if value != field.default]
+
+
+def options_of(given: Mapping[str, Any]) -> Options:
+    """The options for a function's keyword arguments. None as the gap stands for its default."""
+    if unknown := given.keys() - Options.__annotations__.keys():
+        name = min(unknown)
+        raise InputError(f"there is no option {name!r}{nearest(name, Options.__annotations__)}")
+    return Options(**{k: v for k, v in given.items() if not (k == "gap" and v is None)})

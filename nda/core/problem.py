@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 
 from nda._support.names import family_of
-from nda.arguments import explains_arguments
 from nda.core.nodes import Edge, Name, Node, Step, add_layer
 from nda.core.outcomes import checked_probabilities
 from nda.core.scenarios import two_stages
 from nda.core.stage import LARGEST, Stage, indices, numbers, state_names, state_vector, vector
 from nda.core.topology import check_cycles, find_levels
-from nda.errors import InputError
+from nda.errors import InputError, check_flag, check_list, check_type
 from nda.solvers.protocol import Array
 
 _EDGES_AT_ONCE = 10_000
@@ -35,7 +34,6 @@ class Problem:
         None  # what `replay` needs, if a fitted process made the problem
     )
 
-    @explains_arguments
     def __init__(
         self,
         nodes: Mapping[Any, Stage | Node],
@@ -44,6 +42,8 @@ class Problem:
         initial_state: Any = (),
         maximize: bool = False,
     ) -> None:
+        check_list("edges", edges)
+        check_flag("maximize", maximize)
         if not isinstance(nodes, Mapping) or not nodes:
             raise InputError("nodes must map at least one name to a Stage or a Node")
         given = {name: n if isinstance(n, Node) else Node(n) for name, n in nodes.items()}
@@ -113,7 +113,6 @@ class Problem:
         )
 
     @classmethod
-    @explains_arguments
     def chain(
         cls,
         stages: Sequence[Step],
@@ -132,7 +131,6 @@ class Problem:
         return cls(nodes, edges, initial_state=initial_state, maximize=maximize)
 
     @classmethod
-    @explains_arguments
     def cycle(
         cls,
         stages: Sequence[Step],
@@ -156,7 +154,6 @@ class Problem:
         return cls(nodes, edges, initial_state=initial_state, maximize=maximize)
 
     @classmethod
-    @explains_arguments
     def lattice(
         cls,
         stages: Sequence[Sequence[Step]],
@@ -194,7 +191,6 @@ class Problem:
         return cls(nodes, edges, initial_state=initial_state, maximize=maximize)
 
     @classmethod
-    @explains_arguments
     def tree(
         cls,
         stages: Sequence[Stage | Node],
@@ -209,6 +205,7 @@ class Problem:
 
         Node `k` follows node `parents[k]` (None at the start) with `probabilities[k]`, given it.
         """
+        check_list("parents", parents)
         _require_stages(stages)
         if len(parents) != len(stages):
             raise InputError(f"parents must have {len(stages)} entries, one per stage")
@@ -220,7 +217,6 @@ class Problem:
         return cls(dict(enumerate(stages)), edges, initial_state=initial_state, maximize=maximize)
 
     @classmethod
-    @explains_arguments
     def blocks(
         cls,
         master: Stage | Node,
@@ -233,6 +229,8 @@ class Problem:
 
         `states[k]` lists the positions in the master's `state_out` that block `k` reads.
         """
+        check_list("blocks", blocks)
+        check_list("states", () if states is None else states)
         if states is not None and len(states) != len(blocks):
             raise InputError(f"states must have {len(blocks)} entries, one per block")
         edges = [Edge(None, "master")] + [
@@ -261,9 +259,9 @@ class Problem:
         )
         return cls.chain([first, list(zip(chances, seconds))])
 
-    @explains_arguments
     def with_nodes(self, nodes: Mapping[Name, Node]) -> "Problem":
         """The same graph with some nodes replaced."""
+        check_type("nodes", nodes, Mapping, "a mapping from names to nodes")
         start, maximize = self.initial_state, self.maximize
         return Problem(self.nodes | dict(nodes), self.edges, initial_state=start, maximize=maximize)
 
@@ -400,3 +398,8 @@ def _rounded(values: Array) -> bytes:
     mantissa, exponent = np.frexp(values.astype(float))
     rounded = np.ldexp(np.round(mantissa * 2.0**36), exponent - 36) + 0.0  # no -0.0
     return rounded.astype("<f8").tobytes()
+
+
+def check_problem(problem: Any) -> None:
+    """Refuse an argument that is no problem."""
+    check_type("problem", problem, Problem, "an nda.Problem")

@@ -1,6 +1,5 @@
 """What a run returns."""
 
-import copy
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -10,18 +9,18 @@ from typing import Any
 import numpy as np
 
 from nda._support.archive import saved_number
-from nda.arguments import explains_arguments
 from nda.core.decisions import ByNode, Decisions, Distribution, Estimate, Simulation
+from nda.core.method import Method
 from nda.core.nodes import Name
 from nda.core.problem import Problem
 from nda.core.processes import replay
-from nda.core.progress import Counters, Iteration, Progress, Status, Work, saved_history
+from nda.core.progress import NO_OPTIMUM, Counters, Iteration, Status, Work, saved_history
 from nda.core.run import Nested
 from nda.core.saving import read_result, write_result
 from nda.core.simulation import water
 from nda.core.simulation.policy import NO_CUTS, Policy
 from nda.core.stage import Stage
-from nda.errors import InputError, NdaError
+from nda.errors import InputError, NdaError, check_flag
 from nda.solvers.protocol import Array, Backend
 
 FORMAT = 2  # of a result as plain values
@@ -52,24 +51,6 @@ class Summary:
     def history_table(self) -> dict[str, list[Any]]:
         """The history by column, as `pandas.DataFrame` takes it."""
         return {n: [getattr(line, n) for line in self.history] for n in Iteration.__annotations__}
-
-
-def summary_of(progress: Progress) -> dict[str, Any]:
-    """The fields of a `Summary`."""
-    (lower, upper), value = progress.bounds, float(progress.upper / progress.factor) + 0.0
-    return {
-        "status": progress.status or Status.STOPPED,
-        "objective": value if math.isfinite(value) else None,
-        "lower_bound": lower,
-        "upper_bound": upper,
-        "gap": progress.gap if progress.status not in _NO_OPTIMUM else math.inf,
-        "seconds": progress.seconds,
-        "message": progress.message,
-        "history": list(progress.history),
-    }
-
-
-_NO_OPTIMUM = Status.INFEASIBLE, Status.UNBOUNDED
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -116,7 +97,6 @@ class Result(Summary):
         """The cuts' bound on the discounted value of all that follows a node's outgoing state."""
         return self._trained().future_cost(node, state)
 
-    @explains_arguments
     def simulate(
         self,
         paths: int = 1000,
@@ -137,11 +117,11 @@ class Result(Summary):
         With `duals`, the decisions have those too. On the problem's own outcomes, the paths follow
         the best plan that the run has found, if it has one.
         """
+        check_flag("duals", duals)
         return self._trained(cuts=False).simulate(
             paths, scenarios, seed, workers, problem, duals, horizon
         )
 
-    @explains_arguments
     def replay(
         self,
         values: Any,
@@ -154,6 +134,7 @@ class Result(Summary):
         Each decision sees only the values so far. On a lattice it is made at the true values, with
         the nearest node's cuts. `build` is needed only if the stages are not linear in the values.
         """
+        check_flag("duals", duals)
         found = replay.replay(self._trained(), values, duals, build)
         return replace(found, decisions=ByNode(found.decisions, self.problem.levels))
 
@@ -175,7 +156,6 @@ class Result(Summary):
         """A node's cuts as a last stage, for `Problem.with_end`. It reads that node's outgoing state."""
         return water.end_value(self._trained(), node)
 
-    @explains_arguments
     def decide(
         self,
         node: Name,
@@ -193,6 +173,7 @@ class Result(Summary):
         `state` is a vector, or maps the `state_in` columns' names to values. The data replace
         entries of the node's `Stage` as a `Factor` does; any other entry keeps the stage's value.
         """
+        check_flag("duals", duals)
         data = {"b": b, "c": c, "lb": lb, "ub": ub, "A": A}
         return self._trained().decide(node, state, data, duals)
 
@@ -281,13 +262,22 @@ def _checked(plain: dict[str, Any]) -> Result:
     return result
 
 
-def result_of(run: Nested) -> Result:
-    """A nested run's result so far, with whatever is not proven labelled in its message."""
-    fields, standing, precision = summary_of(run.progress), run.standing, run.options.precision
+def result_of(problem: Problem, method: Method) -> Result:
+    """A run's result so far. Only a decomposition has cuts."""
+    if isinstance(nested := getattr(method, "nested", method), Nested):
+        return _with_cuts(nested)
+    progress = method.progress
+    policy = Policy.of_plan(problem, progress.options, progress.plan)
+    return Result(**progress.summary(), decisions=progress.plan, _policy=policy)
+
+
+def _with_cuts(run: Nested) -> Result:
+    """Whatever is not proven is labelled in the message."""
+    fields, standing, precision = run.progress.summary(), run.standing, run.options.precision
     notes, estimate = [fields["message"]], standing.estimate
     if estimate is not None:
         fields["objective"] = estimate.mean if math.isfinite(estimate.mean) else None
-    if run.is_statistical and run.progress.status not in _NO_OPTIMUM:
+    if run.is_statistical and run.progress.status not in NO_OPTIMUM:
         notes += standing.words(run)
         if run.progress.status is Status.TIME_LIMIT and not (estimate or standing.distribution):
             lacking = (
@@ -303,7 +293,6 @@ def result_of(run: Nested) -> Result:
     fields["message"] = "; ".join(filter(None, notes))
     return Result(
         **fields,
-        counters=copy.deepcopy(run.evaluator.counters),
         decisions=run.bounds.decisions,
         estimate=estimate,
         gap_estimate=standing.gap,

@@ -4,7 +4,6 @@ All factors are powers of two, so scaling loses no digit.
 """
 
 import copy
-import logging
 import math
 from dataclasses import replace
 from typing import Any
@@ -17,10 +16,9 @@ from nda.core.nodes import Name, Node
 from nda.core.outcomes import Kind
 from nda.core.problem import Problem
 from nda.core.stage import Stage
-from nda.errors import InputError
+from nda.errors import InputError, warn
 from nda.solvers.protocol import Array
 
-logger = logging.getLogger("nda")
 # Solvers cope by themselves if each row's and column's largest entry, and the typical right-hand
 # side, are in these ranges.
 _ENTRIES, _VALUES = (1e-3, 1e4), (1e-2, 1e6)
@@ -108,13 +106,11 @@ class Scaling:
             name = max(sizes, key=lambda name: sizes[name].max(initial=0))
             stage, column = self.problem.nodes[name].stage, int(sizes[name].argmax())
             column = column if sizes is costs else stage.A.indices[column]
-            logger.warning(
-                "The problem is badly scaled: in the best units found, a %s of column %s in stage "
-                "%r is %.0e times the smallest. If the gap will not close, make it smaller.",
-                what,
-                repr(stage.column_names[column]) if stage.column_names else column,
-                name,
-                joined.max() / joined[joined > 0].min(),
+            label = repr(stage.column_names[column]) if stage.column_names else column
+            warn(
+                f"The problem is badly scaled: in the best units found, a {what} of column {label} in "
+                f"stage {name!r} is {joined.max() / joined[joined > 0].min():.0e} times the smallest. "
+                "If the gap will not close, make it smaller."
             )
             return
 

@@ -5,7 +5,6 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from nda.arguments import explains_arguments
 from nda.cuts.benders import Benders
 from nda.cuts.cells import CellCuts
 from nda.cuts.consensus import DualDecomposition
@@ -13,7 +12,7 @@ from nda.cuts.integer import IntegerOptimality
 from nda.cuts.lagrangian import Lagrangian
 from nda.cuts.protocol import CutFamily, Record, Round
 from nda.cuts.strengthened import StrengthenedBenders
-from nda.errors import InputError
+from nda.errors import InputError, check_type
 
 FAMILIES: dict[str, CutFamily] = {
     family.name: family
@@ -40,9 +39,9 @@ class Pattern:
     relaxed: bool = False
 
     @classmethod
-    @explains_arguments
     def parse(cls, text: str) -> "Pattern":
         """Read a pattern such as "3SB+I"."""
+        check_type("text", text, str, "a pattern such as '3SB+I'")
         families = []
         for term in text.upper().replace(" ", "").split("+"):
             match = re.fullmatch(r"([1-9]\d{0,3})?(B|SB|I|L|C|D)", term)

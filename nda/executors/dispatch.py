@@ -1,7 +1,6 @@
 """Hand jobs to workers, keep their residents up to date, and redo what a lost worker had."""
 
 import contextlib
-import logging
 import math
 import pickle
 import threading
@@ -11,9 +10,9 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
-from nda._support import interrupts, threads
-from nda.cancellation import CANCELLED, RUNNING
-from nda.errors import InputError, SolverError, TimeUp
+from nda._support import threads
+from nda.cancellation import CANCELLED, HALT, adopt_thread, is_halted
+from nda.errors import InputError, SolverError, TimeUp, warn
 from nda.executors.processes import ProcessExecutor
 from nda.executors.protocol import (
     Executor,
@@ -27,15 +26,14 @@ from nda.executors.protocol import (
     pack,
 )
 
-logger = logging.getLogger("nda")
-BRIEF = 0.002  # effort of one solve, below which Ctrl-C can wait for it
+BRIEF = 0.002  # effort of one solve, below which it runs in the caller's thread
 _WORTH_STARTING = 0.4  # effort to be spent before processes are started; about what that takes
 _MOST_DEATHS = 4  # of workers under one job
 _PATIENCE, _WARN_AFTER = 600.0, 10.0  # seconds to wait for a first worker
 _ALWAYS_USED = 16  # workers; more get a share only of work that is long next to their messages
 _PER_MESSAGE = 0.001  # seconds of the coordinator's time
 _FIRST_TRIPS = 50  # made however slow they are, so that a cluster in trouble is noticed early
-_GRACE = 0.5  # seconds that a solver gets to hand in its bound, past a deadline or Ctrl-C
+GRACE = 0.5  # seconds that a solver gets to hand in its bound, past a deadline or a halt
 
 
 class _Lane:
@@ -45,9 +43,7 @@ class _Lane:
         self, worker: Worker | None, cancelled: threading.Event, running: threading.Event
     ) -> None:
         self.worker = worker
-        self.thread = ThreadPoolExecutor(
-            1, "nda", lambda: (CANCELLED.set(cancelled), RUNNING.set(running))
-        )
+        self.thread = ThreadPoolExecutor(1, "nda", adopt_thread, (cancelled, running, HALT.get()))
         self.versions: dict[Hashable, tuple[Resident, Any]] = {}
         self.memory: dict[Hashable, Any] = {}
 
@@ -99,8 +95,7 @@ class Dispatcher:
         self._unpaid = _WORTH_STARTING if executor is None else 0.0
         self._width, self._deadline, self._trips = workers, deadline, 0
         self._stretch = 1.0  # what resident jobs have lately taken, over their effort
-        left = deadline - time.time()
-        self._give_up = deadline + min(max(_GRACE, 0.03 * left), 0.08 * left + 0.05)
+        self._give_up = with_grace(deadline)
         self._cancelled, self._running = threading.Event(), threading.Event()
         self._running.set()
         self.referee: Callable[[], None] | None = None  # called before each batch, and during it
@@ -136,8 +131,11 @@ class Dispatcher:
     def run(self, jobs: Sequence[Job], *, brief: bool = False) -> list[Any]:
         """The jobs' results, in order. `brief` promises that no single solve is long."""
         done: dict[int, tuple[Any, float]] = {}
+        self.finished = {}
         if self.referee is not None:
             self.referee()
+        if is_halted():
+            raise TimeUp
         remote, effort = False, sum(job.effort for job in jobs)
         if self._executor is not None and (len(jobs) > 1 or (jobs and jobs[0].resident is None)):
             self._unpaid -= effort
@@ -146,16 +144,14 @@ class Dispatcher:
             remote &= not (brief and self._keeps_brief)
             self._trips += remote
         try:
-            with interrupts.allowed():
-                if (brief or self._inline) and not remote:
-                    done.update(enumerate(self._lane(None).run(jobs)))
-                else:
-                    self._run_all(jobs, done, remote)
+            if (brief or self._inline) and not remote:
+                done.update(enumerate(self._lane(None).run(jobs)))
+            else:
+                self._run_all(jobs, done, remote)
         except Unshippable as error:
-            logger.warning(
-                "Solving in this process alone: the workers cannot load a plug-in (%s). Define it "
-                "in an importable module, or install cloudpickle.",
-                error,
+            warn(
+                f"Solving in this process alone: the workers cannot be used ({error}). Define "
+                "plug-ins in an importable module, or install cloudpickle."
             )
             self.close()
             self._executor = None
@@ -166,19 +162,6 @@ class Dispatcher:
             taken = sum(seconds for _, seconds in done.values())
             self._stretch = (self._stretch + taken / max(effort, 1e-9)) / 2
         return [self.finished[index] for index in range(len(jobs))]
-
-    def run_once(self, jobs: Sequence[Job]) -> tuple[dict[int, Any], bool]:
-        """Run a method's only batch. Returns what finished, by position, and if Ctrl-C came."""
-        interrupted = False
-        try:
-            self.run(jobs)
-        except TimeUp:
-            pass
-        except KeyboardInterrupt:
-            interrupted = True
-        finally:
-            self.close()
-        return self.finished, interrupted
 
     def _run_all(self, jobs: Sequence[Job], done: dict[int, Any], remote: bool) -> None:
         deaths: Counter[int] = Counter()
@@ -208,29 +191,32 @@ class Dispatcher:
         """The executor's workers, once it has any."""
         started, warned = time.monotonic(), False
         while not (workers := executor.workers()):
+            if is_halted():
+                raise TimeUp
             if time.time() > self._deadline:
-                logger.warning("The time limit has passed while the cluster had no worker.")
+                warn("The time limit has passed while the cluster had no worker.")
                 raise TimeUp
             if (waited := time.monotonic() - started) > _PATIENCE:
                 raise SolverError(f"the cluster has had no worker for {_PATIENCE:.0f} s")
             if waited > _WARN_AFTER and not warned:
-                logger.warning("The cluster has no worker; waiting for one.")
+                warn("The cluster has no worker; waiting for one.")
             warned = waited > _WARN_AFTER
             time.sleep(0.1)
         return workers
 
     def _wait(self, futures: list[Any]) -> None:
-        """Wait in short naps, so that Ctrl-C and the deadline get through a long solve."""
+        """Wait in short naps, so that a halt and the deadline get through a long solve."""
+        give_up = self._give_up
         try:
             while wait(futures, timeout=0.1).not_done:
                 if self.referee is not None:
                     self.referee()
-                if time.time() > self._give_up:
+                if is_halted():
+                    give_up = min(give_up, time.time() + GRACE)
+                if time.time() > give_up:
                     raise TimeUp
-        except BaseException as error:
+        except BaseException:
             self.close()
-            if isinstance(error, KeyboardInterrupt):
-                wait(futures, timeout=_GRACE)  # a solve in this process may hand in what it has
             raise
         for future in futures:
             future.result()
@@ -249,6 +235,12 @@ class Dispatcher:
             lane.thread.shutdown(wait=False, cancel_futures=True)
         self._lanes, self._cancelled = {}, threading.Event()
         threads.give_back()
+
+
+def with_grace(deadline: float) -> float:
+    """The time at which a solver that overruns a deadline is no longer waited for."""
+    left = deadline - time.time()
+    return deadline + min(max(GRACE, 0.03 * left), 0.08 * left + 0.05)
 
 
 def workers_that_pay(seconds: float) -> int:
@@ -282,7 +274,7 @@ def _work(
             deaths.update(batch)
             if len(batch) == 1 and deaths[batch[0]] >= _MOST_DEATHS:
                 raise SolverError(f"{jobs[batch[0]].label} kills its worker ({error})") from None
-            logger.warning("A worker was lost (%s); its work is done again.", error)
+            warn(f"A worker was lost ({error}); its work is done again.")
             return
 
 

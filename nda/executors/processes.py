@@ -16,11 +16,13 @@ from typing import IO, Any
 
 from nda.cancellation import CANCELLED
 from nda.errors import check_number
-from nda.executors.protocol import WorkerLost, serve
+from nda.executors.protocol import Unshippable, WorkerLost, serve
 
+# Ctrl-C is the coordinator's to handle, though a Windows console sends it to all its processes.
 # The pipe is taken off standard output before any import can print to it.
 _BOOT = (
-    "import os, sys; out = os.dup(1); os.dup2(os.open(os.devnull, os.O_WRONLY), 1); "
+    "import os, signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); "
+    "out = os.dup(1); os.dup2(os.open(os.devnull, os.O_WRONLY), 1); "
     "sys.path[:] = sys.argv[2:]; from nda.executors.processes import work; "
     "work(out, int(sys.argv[1]))"
 )
@@ -56,13 +58,18 @@ class ProcessWorker:
 
     def __init__(self) -> None:
         self.closed = False
-        self.process: Any = subprocess.Popen(
-            [sys.executable, "-c", _BOOT, str(os.getpid()), *map(str, sys.path)],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"},
-            start_new_session=True,  # Ctrl-C is the coordinator's to handle
-        )
+        if not sys.executable or getattr(sys, "frozen", False):
+            raise Unshippable("this Python is embedded, and has no interpreter to start")
+        try:
+            self.process: Any = subprocess.Popen(
+                [sys.executable, "-c", _BOOT, str(os.getpid()), *map(str, sys.path)],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"},
+                start_new_session=True,
+            )
+        except OSError as error:
+            raise Unshippable(f"no process can be started: {error}") from None
 
     def call(self, message: bytes, listener: Callable[[Any], Any] = id) -> bytes:
         """Send a message and wait for the answer. The listener gets what the job passes to `report`."""
@@ -74,6 +81,12 @@ class ProcessWorker:
         except (OSError, EOFError, ValueError):
             self.close()
             raise WorkerLost(f"exit status {self.process.returncode}") from None
+
+    def tell(self, paused: bool) -> None:
+        """Pause a job that takes turns, or let it go on."""
+        with contextlib.suppress(OSError, ValueError):  # `call` reports a worker that has died
+            self.process.stdin.write(bytes([paused]))
+            self.process.stdin.flush()
 
     def close(self) -> None:
         """End the process."""
@@ -100,6 +113,13 @@ def work(output: int, coordinator: int) -> None:
 def report(news: Any) -> None:
     """In a worker, send something to the coordinator ahead of the job's answer."""
     _write(_pipes[0], _REPORT + pickle.dumps(news))
+
+
+def take_turns(running: threading.Event) -> None:
+    """In a worker, follow what the coordinator tells it, and end the process when the pipe closes."""
+    while paused := sys.stdin.buffer.read(1):
+        (running.clear if paused[0] else running.set)()
+    os._exit(0)
 
 
 def _end_with(coordinator: int) -> None:

@@ -16,7 +16,7 @@ class WorkerLost(NdaError):
 
 
 class Unshippable(NdaError):
-    """A worker cannot be given a user's plug-in, such as one defined inside a function."""
+    """No worker can be started, or none can be given a plug-in that is defined inside a function."""
 
 
 class Worker(Protocol):

@@ -5,9 +5,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from nda._support.text import read_text
-from nda.arguments import explains_arguments
 from nda.core.problem import Problem
-from nda.errors import InputError
+from nda.errors import InputError, as_path
 from nda.io.limits import MOST_BYTES
 from nda.io.msp import read_msp
 from nda.io.smps.graph import read_smps
@@ -30,9 +29,9 @@ _FIRST_WORDS = {
 _PARTS, _MSP_PARTS = ("core", "time", "stoch"), ("problem", "lattice")
 
 
-@explains_arguments
 def read(path: str | os.PathLike[str]) -> Problem:
     """Read SMPS, StochOptFormat or MSPFormat files, given by their folder or any one of them."""
+    path = as_path("path", path)
     path = Path(path)
     if path.is_dir():
         return _read_folder(path)

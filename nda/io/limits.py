@@ -1,13 +1,10 @@
 """Limits and tolerances that the readers of problem files share."""
 
-import logging
-
 import numpy as np
 
-from nda.errors import InputError
+from nda.errors import InputError, warn
 from nda.solvers.protocol import Array
 
-logger = logging.getLogger("nda")
 MOST_BYTES = 256 << 20  # of a file, unpacked
 MOST_NODES = 200_000  # of a problem's graph
 MOST_VALUES = 200_000_000  # in the tables of random values
@@ -24,5 +21,5 @@ def rescaled(probabilities: Array | list[float], where: str) -> Array:
     if not abs(total - 1) <= _RESCALED + 1e-12:
         raise InputError(f"{where}: the probabilities sum to {total:.8g}, not 1")
     if abs(total - 1) > 1e-7:
-        logger.warning("%s: the probabilities sum to %.10g and were rescaled.", where, total)
+        warn(f"{where}: the probabilities sum to {total:.10g} and were rescaled.")
     return given / total

@@ -4,13 +4,12 @@ import os
 import pickle
 from typing import Any
 
-from nda.arguments import explains_arguments
 from nda.core import decisions, progress
 from nda.core.expansion.protocol import ExpansionResult
 from nda.core.nested.graph import MOST_SOLVES
 from nda.core.result import Result, Summary
 from nda.core.simulation.policy import Policy
-from nda.errors import InputError
+from nda.errors import InputError, as_path
 
 _MOVED = {"Counters": progress.Counters, "Work": progress.Work, "ExpansionResult": ExpansionResult}
 _MOVED |= {name: getattr(decisions, name) for name in ("Decisions", "Estimate")}
@@ -42,13 +41,13 @@ class _OldResult(_Old):
     """A `Result` of any release."""
 
 
-@explains_arguments
 def migrate_result(path: str | os.PathLike[str]) -> Any:
     """Open a pickled result of any release, as a result of this one.
 
     Unpickling can run any code, so open only pickles that you trust. Results of release 0.1 need
     this function; later ones open with `pickle.load` too.
     """
+    path = as_path("path", path)
     try:
         with open(path, "rb") as file:
             found = _Reader(file).load()

@@ -6,20 +6,20 @@ import os
 from collections.abc import Iterator
 
 from nda._support.text import write_text
-from nda.arguments import explains_arguments
 from nda.core.extensive.form import extensive_form
 from nda.core.problem import Problem
 from nda.core.stage import Stage
+from nda.errors import as_path
 
 _TYPES = {"<=": "L", "==": "E", ">=": "G"}
 
 
-@explains_arguments
 def write_mps(source: Problem | Stage, path: str | os.PathLike[str]) -> None:
     """Save a problem's extensive form, or one stage, as MPS; compressed if the name ends in .gz.
 
     Rows and columns are named R0, R1, ... and C0, C1, ... in order.
     """
+    path = as_path("path", path)
     stage = source if isinstance(source, Stage) else extensive_form(source)
     maximize = isinstance(source, Problem) and source.maximize
     write_text(path, "\n".join(_lines(stage, maximize)) + "\n")

@@ -8,7 +8,7 @@ from typing import Any
 
 from nda import InputError, Iteration, Result, SplitResult, Summary
 from nda._support.text import make_folder, write_files
-from nda.arguments import explains_arguments
+from nda.errors import as_path, check_type
 from nda.io.tables import csv_text
 from nda.models.gtcep import PlanResult
 from nda.models.gtcep.inputs.matpower.importing import standing_assumptions
@@ -57,12 +57,13 @@ def _finite(value: Any) -> Any:
     return value if value is not None and math.isfinite(value) else None
 
 
-@explains_arguments
 def write_results(result: Summary, folder: str | os.PathLike[str]) -> list[Path]:
     """Write the summary, the history, and the plan with its report or the decisions and policy.
 
     A result without a plan never replaces one that had a plan. Returns the files written.
     """
+    check_type("result", result, Summary, "the result of a run")
+    folder = as_path("folder", folder)
     make_folder(folder := Path(folder))
     texts = {
         "summary.json": json.dumps(summary(result), indent=2, ensure_ascii=False) + "\n",

@@ -2,18 +2,17 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from nda import InputError, Result, Simulation, Summary
-from nda.arguments import explains_arguments
-from nda.errors import import_extra
+from nda.errors import check_choice, check_list, check_type, import_extra
 
 _MOST_LINES = 12
 
 
-@explains_arguments
 def plot_bounds(
     results: Summary | Sequence[Summary] | Mapping[str, Summary],
     *,
@@ -24,14 +23,15 @@ def plot_bounds(
 
     Upper bounds are solid, lower bounds dashed, and the bound of a sample dotted.
     """
-    if x not in ("iteration", "seconds"):
-        raise InputError(f"x must be 'iteration' or 'seconds', not {x!r}")
+    check_choice("x", x, ("iteration", "seconds"))
     ax = _axes(ax)
     if isinstance(results, Summary):
         results = {"": results}
     elif not isinstance(results, Mapping):
+        check_list("results", results)
         results = {f"run {k + 1}": result for k, result in enumerate(results)}
     for name, result in results.items():
+        check_type("each of results", result, Summary, "the result of a run")
         table, colour = result.history_table(), None
         for column, style in (("upper_bound", "-"), ("lower_bound", "--"), ("sample_bound", ":")):
             values = [v if v is not None and math.isfinite(v) else math.nan for v in table[column]]
@@ -45,7 +45,6 @@ def plot_bounds(
     return ax
 
 
-@explains_arguments
 def plot_fan(
     simulation: Simulation, name: str | int, *, kind: str | None = None, ax: Any = None
 ) -> Any:
@@ -53,6 +52,8 @@ def plot_fan(
 
     `name` and `kind` are as in `Simulation.table`. By default a column goes before a row's dual.
     """
+    check_type("simulation", simulation, Simulation, "an nda.Simulation")
+    check_type("kind", kind, str | None, "text")
     table = simulation.table([name])
     kinds = [k for k in ("column", "cost", "dual", "marginal value") if k in table["kind"]]
     if (kind := kind or kinds[0]) not in kinds:
@@ -75,7 +76,6 @@ def plot_fan(
     return ax
 
 
-@explains_arguments
 def plot_future_cost(
     result: Result,
     node: str | int,
@@ -91,6 +91,8 @@ def plot_future_cost(
     its bounds. The other states are as in `at`, a vector or a mapping, or else midway between
     their bounds.
     """
+    check_type("result", result, Result, "an nda.Result")
+    check_type("state", state, str | Integral, "a name or a position")
     result.cuts(node)  # refuses a name that is no node's
     stage = result.problem.nodes[result.problem.name_of(node)].stage
     names = [stage.column_names[k] if stage.column_names else k for k in stage.state_out]
@@ -98,7 +100,7 @@ def plot_future_cost(
     if place not in range(len(names)):
         raise InputError(f"stage {node!r} has no outgoing state {state!r}")
     lb, ub = stage.lb[stage.state_out], stage.ub[stage.state_out]
-    low, high = limits or (lb[place], ub[place])
+    low, high = (lb[place], ub[place]) if limits is None else _pair(limits)
     if not math.isfinite(high - low):
         raise InputError(f"state {state!r} is unbounded; pass limits=(low, high)")
     middle = np.nan_to_num(np.array([lb, ub]), posinf=0, neginf=0).mean(axis=0).clip(lb, ub)
@@ -125,9 +127,9 @@ def plot_future_cost(
     return ax
 
 
-@explains_arguments
 def plot_water_values(result: Result, state: str | int = 0, *, ax: Any = None) -> Any:
     """Draw what one more unit of an outgoing state is worth, by stage and volume; return the axes."""
+    check_type("result", result, Result, "an nda.Result")
     table, ax = result.water_values(state), _axes(ax)
     stages = np.unique(table["stage"])
     for stage in np.unique(stages[np.linspace(0, len(stages) - 1, _MOST_LINES).astype(int)]):
@@ -139,6 +141,13 @@ def plot_water_values(result: Result, state: str | int = 0, *, ax: Any = None) -
         ax.set_title("Other states are held at their simulated mean", fontsize="small")
     ax.legend(fontsize="small")
     return ax
+
+
+def _pair(limits: Any) -> tuple[float, float]:
+    check_type("limits", limits, Sequence, "a pair (low, high)")
+    if len(limits) != 2 or not all(isinstance(end, Real) for end in limits):
+        raise InputError(f"limits must be a pair of numbers (low, high), not {limits!r:.60}")
+    return limits[0], limits[1]
 
 
 def _axes(ax: Any) -> Any:

@@ -2,18 +2,17 @@
 
 import math
 
-from nda.arguments import explains_arguments
-from nda.errors import InputError, import_extra
+from nda.errors import InputError, check_type, import_extra
 from nda.solvers.protocol import Array, Backend, Limits, Solution, SolverModel, SolveStatus
 
 _ATTEMPTS = 4
 
 
-@explains_arguments
 def get_backend(solver: str | Backend) -> Backend:
     """The back end called "highs", "cbc" or "gurobi"; a back end of your own passes through."""
     if callable(solver):
         return solver
+    check_type("solver", solver, str, "'highs', 'cbc', 'gurobi' or a back end")
     if solver == "highs":
         from nda.solvers.highs import HighsModel
 

@@ -1,6 +1,7 @@
 """The Gurobi back end, through gurobipy."""
 
 import math
+import signal
 import threading
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from gurobipy import GRB
 from scipy.sparse import csr_array
 
-from nda.cancellation import CANCELLED
+from nda.cancellation import is_cancelled
 from nda.errors import MissingExtraError, SolverError
 from nda.solvers.protocol import Array, Limits, Program, Solution, SolveStatus
 
@@ -20,7 +21,18 @@ _STATUS = {
     GRB.INF_OR_UNBD: SolveStatus.UNBOUNDED,
     GRB.TIME_LIMIT: SolveStatus.LIMIT,
     GRB.INTERRUPTED: SolveStatus.LIMIT,
-}
+} | dict.fromkeys(
+    # A user's gurobi.env can set any of these.
+    (
+        GRB.NODE_LIMIT,
+        GRB.WORK_LIMIT,
+        GRB.SOLUTION_LIMIT,
+        GRB.ITERATION_LIMIT,
+        GRB.MEM_LIMIT,
+        GRB.USER_OBJ_LIMIT,
+    ),
+    SolveStatus.LIMIT,
+)
 _SENSES = np.array(["<", "=", ">"])
 _LARGE = 50_000  # nonzeros, from which a callback is only noise in the time of an LP
 _threads = threading.local()  # two threads must not use one environment at once
@@ -111,11 +123,12 @@ class GurobiModel:
         return self._answer(whole)
 
     def _optimize(self, whole: bool) -> None:
-        cancelled = CANCELLED.get() if whole or self._large else None
         try:
-            self._model.optimize(cancelled and (lambda m, _: cancelled.is_set() and m.terminate()))
+            self._model.optimize(_stop_if_cancelled if whole or self._large else None)
         except gurobipy.GurobiError as error:
             raise SolverError(f"Gurobi refuses the program: {error}") from None
+        if self._model.Status == GRB.INTERRUPTED and not is_cancelled():
+            signal.raise_signal(signal.SIGINT)  # which Gurobi has taken for itself
 
     def _answer(self, whole: bool) -> Solution:
         model = self._model
@@ -135,3 +148,8 @@ class GurobiModel:
             if self._settings.get(name) != value:
                 self._model.setParam(name, value)
                 self._settings[name] = value
+
+
+def _stop_if_cancelled(model: Any, where: int) -> None:
+    if is_cancelled():
+        model.terminate()

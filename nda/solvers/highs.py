@@ -20,7 +20,7 @@ from nda.solvers.protocol import (
     row_ranges,
 )
 
-_Model = highspy.HighsModelStatus
+_Model, _Call = highspy.HighsModelStatus, highspy.cb.HighsCallbackType
 _STATUS = {
     _Model.kOptimal: SolveStatus.OPTIMAL,
     _Model.kInfeasible: SolveStatus.INFEASIBLE,
@@ -112,12 +112,20 @@ class HighsModel:
         )
         _check(status, "load the program", A.data)
         if self._is_mip or self._large:
-            kinds = highspy.cb.HighsCallbackType
-            highs.setCallback(_stop_if_cancelled, None)
-            highs.startCallback(kinds.kCallbackMipInterrupt)
-            if self._large and not self._is_mip:
-                highs.startCallback(kinds.kCallbackSimplexInterrupt)
-                highs.startCallback(kinds.kCallbackIpmInterrupt)
+            self._listen(_stop_if_cancelled)
+
+    def _listen(self, callback: Callable[..., None]) -> None:
+        """Set the callback, which stops all kinds of calls that were started before."""
+        self._highs.setCallback(callback, None)
+        self._highs.startCallback(_Call.kCallbackMipInterrupt)
+        self._is_heard = False
+
+    def _hear_lp(self, wanted: bool) -> None:
+        """Let a large LP be interrupted. Within a MIP, a call for each pivot would only slow it down."""
+        if self._large and wanted != self._is_heard:
+            self._is_heard = wanted
+            for kind in (_Call.kCallbackSimplexInterrupt, _Call.kCallbackIpmInterrupt):
+                (self._highs.startCallback if wanted else self._highs.stopCallback)(kind)
 
     def expect_one_solve(self, watch: Callable[[float, Array | None], None] | None) -> None:
         """Go back to the solver's own settings, which suit one large program. Optional in a back end.
@@ -125,22 +133,21 @@ class HighsModel:
         During a MIP, `watch` sees the bound now and then, and each better solution. The gap must be
         measured against the plan's value.
         """
-        self._is_whole, kinds = True, highspy.cb.HighsCallbackType
+        self._is_whole = True
         self._set(**_OWN_SETTINGS)
         if self._is_mip and not self._has_tiny_entries:  # the setting shapes the solver's cuts too
             self._set(small_matrix_value=_USUAL_SMALL)
 
         def listen(kind: int, message: str, output: Any, control: Any, data: None) -> None:
-            if watch and kind == kinds.kCallbackMipImprovingSolution:
-                watch(-math.inf, np.array(output.mip_solution))
-            elif watch:
+            if watch and kind == _Call.kCallbackMipImprovingSolution:
+                return watch(-math.inf, np.array(output.mip_solution))
+            if watch and kind == _Call.kCallbackMipInterrupt:
                 watch(output.mip_dual_bound, None)
-                _stop_if_cancelled(kind, message, output, control, data)
+            _stop_if_cancelled(kind, message, output, control, data)
 
         if watch is not None and self._is_mip:
-            self._highs.setCallback(listen, None)  # which stops all kinds that were started
-            self._highs.startCallback(kinds.kCallbackMipInterrupt)
-            self._highs.startCallback(kinds.kCallbackMipImprovingSolution)
+            self._listen(listen)
+            self._highs.startCallback(_Call.kCallbackMipImprovingSolution)
 
     def set_costs(self, columns: Array, values: Array) -> None:
         _check(self._highs.changeColsCost(len(columns), columns, values), "change costs")
@@ -187,6 +194,7 @@ class HighsModel:
             is_alone = self._is_whole and self._is_mip
             self._set(threads=int(CANCELLED.get() is not None and not attempt and not is_alone))
         mip = self._is_mip and not relax
+        self._hear_lp(not mip)
         solution = self._solve_mip(limits, start) if mip else self._solve_lp(limits)
         if attempt:
             self._set(**_DEFAULTS)
@@ -268,25 +276,6 @@ class HighsModel:
             self._highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
         )
         return np.array(self._highs.getSolution().col_value) if is_feasible else None
-
-    def rhs_response(self, rows: Array) -> tuple[Array, Array, Array] | None:
-        """How far the last LP's basis carries when the right-hand sides of `rows` move.
-
-        Returns `(response, low, high)`: the basis stays optimal for a move `d` exactly when
-        `low <= d @ response <= high`. Optional in a back end; it lets one solve serve many outcomes.
-        """
-        highs = self._highs
-        status, basic = highs.getBasicVariables()
-        if status == _ERROR:
-            return None
-        lp, found = highs.getLp(), highs.getSolution()
-        # HiGHS solves A x + s = 0, so a basic row's variable is minus its activity.
-        index = np.where(basic >= 0, basic, lp.num_col_ - 1 - basic)
-        value = np.concatenate([found.col_value, np.negative(found.row_value)])[index]
-        lower = np.concatenate([lp.col_lower_, np.negative(lp.row_upper_)])[index]
-        upper = np.concatenate([lp.col_upper_, np.negative(lp.row_lower_)])[index]
-        response = np.array([highs.getBasisInverseCol(row)[1] for row in rows.tolist()])
-        return response, lower - value, upper - value
 
     def basis(self) -> Any:
         """The last LP's basis, for `set_basis`. Both are optional in a back end."""

@@ -1,6 +1,5 @@
 """Problems without guessed bounds, without an optimum, and with a solver that fails."""
 
-import logging
 from dataclasses import replace
 
 import numpy as np
@@ -111,11 +110,10 @@ def test_invalid_given_cuts_are_noticed():
         nda.solve(air_conditioners(), start={0: ([1e6], [[0]])})
 
 
-def test_bad_scaling_warns_once(caplog):
+def test_bad_scaling_warns_once(warned):
     wide = Stage([1e-7, 1e7], [[1, 1]], [1], ">=")
-    with caplog.at_level(logging.WARNING, "nda"):
-        assert nda.solve(Problem.chain([wide, wide])).objective == pytest.approx(2e-7)
-    assert ["badly scaled" in record.message for record in caplog.records] == [True]
+    assert nda.solve(Problem.chain([wide, wide])).objective == pytest.approx(2e-7)
+    assert ["badly scaled" in text for text in warned()] == [True]
 
 
 def flaky(fails):

@@ -1,7 +1,6 @@
 """Numbers of very different sizes, and answers that are none. The optima are worked out by hand."""
 
 import dataclasses
-import logging
 import typing
 
 import numpy as np
@@ -171,14 +170,13 @@ def test_a_risk_measure_that_is_a_tuple():
     assert nda.solve(newsvendor(), risk=Worst(0.5)).objective == close(expected)
 
 
-def test_a_range_that_no_units_mend_is_named_once(caplog):
+def test_a_range_that_no_units_mend_is_named_once(warned):
     names = ["stock", "cheap", "dear"]
     last = Stage(
         [0, 1e-4, 1e12], [[1, 1, 1]], [2], ">=", ub=[0, 5, 5], state_in=[0], column_names=names
     )
-    with caplog.at_level(logging.WARNING, "nda"):
-        nda.solve(then(fixed(1), last))
-    assert ["'dear' in stage 1" in record.getMessage() for record in caplog.records] == [True]
+    nda.solve(then(fixed(1), last))
+    assert ["'dear' in stage 1" in text for text in warned()] == [True]
 
 
 @pytest.mark.parametrize("lie", ["duals", "plan", "value"])

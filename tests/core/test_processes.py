@@ -286,13 +286,13 @@ def test_next_week_starts_from_this_week_s_cuts(trained, lost):
         nda.solve(later, start=result, risk=nda.CVaR(0.5))
 
 
-def test_cuts_that_rest_on_a_narrower_range_are_not_carried_over(caplog):
+def test_cuts_that_rest_on_a_narrower_range_are_not_carried_over(warned):
     def problem(start):  # the state is handed straight on, and sold at the end
         on = nda.Stage([0], state_in=[0], state_out=[0])
         return nda.Problem.chain([on, on, nda.Stage([-1], state_in=[0])], initial_state=[start])
 
     assert nda.solve(problem(5), start=nda.solve(problem(1))).objective == close(-5)
-    assert "not carried over" in caplog.text
+    assert "not carried over" in " ".join(warned())
 
 
 def test_an_endless_policy_gives_a_horizon_its_end_value():

@@ -149,6 +149,6 @@ def test_dual_decomposition_elsewhere_is_lagrangian():
 
 def test_the_extensive_form_reports_its_bound_before_it_ends():
     program, news = nda.extensive_form(capacities()[0]).program(), []
-    found = solve_reporting(news.append, nda.get_backend("highs"), program, nda.Limits())
-    bounds = [each.bound for each in news if each.bound > -np.inf]
+    found, _ = solve_reporting(news.append, nda.get_backend("highs"), program, nda.Limits())
+    bounds = [each.bound for each, _ in news if each.bound > -np.inf]
     assert bounds and max(bounds) <= found.objective + 1e-6

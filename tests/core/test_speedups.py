@@ -10,7 +10,6 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import nda
 from nda.core.nested.node.speedups import (
-    basis_sweep,
     bulk,
     dual_pool,
     enumeration,
@@ -43,7 +42,6 @@ FULL = {
     "first_guess": (wide(2), first_guess, "solve_mean"),
     "warm_up": (hydrothermal(4, 11), dual_pool.DualPool, "best"),
     "enumeration": (known.knapsacks(3), enumeration.Enumeration, "solve"),
-    "basis_sweep": (wide(2, 600, 420), basis_sweep.BasisSweep, "spread"),
     "bulk": (wide(3, 500), bulk, "solve_in_bulk"),
     "warm_starts": (known.no_linear_cut(), known_points.KnownPoints, "remember"),
     "branching": (RandomProgram(2).problem(), checked.CheckedModel, "_solve_lp"),
@@ -116,7 +114,7 @@ def test_stretches_of_a_long_lattice(workers, on, monkeypatch):
     with nda.Run(known.battery(24, 2), executor=nda.ProcessExecutor(workers), **options) as run:
         while (line := run.step()).upper_bound != close(known.battery_optimum(24, 2)):
             assert line.upper_bound > known.battery_optimum(24, 2)
-        [hook] = (own for own in run._method.hooks if isinstance(own, replicas.Replication))
+        [hook] = (own for own in run._driver.method.hooks if isinstance(own, replicas.Replication))
         taken = [own.segment for own in hook.team._residents]
     assert taken == ([range(12), range(12, 24), range(12)][:workers] if on else [range(24)] * 2)
 

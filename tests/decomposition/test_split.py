@@ -1,6 +1,5 @@
 """Any split of a model has the model's optimum, plan and duals, as SciPy finds them."""
 
-import logging
 import pickle
 
 import numpy as np
@@ -204,10 +203,9 @@ def test_an_infeasible_model_is_explained_in_its_own_names():
         answer["buy"]
 
 
-def test_a_split_with_many_states_is_warned_of(caplog):
+def test_a_split_with_many_states_is_warned_of(warned):
     stage, days = capacity_model(48, 4)
-    with caplog.at_level(logging.WARNING, "nda"):
-        nda.decompose(stage, blocks=days)
-        assert not caplog.text
-        nda.decompose(stage, blocks=np.arange(len(days)) % 7)
-    assert "slower than solving the model whole" in caplog.text
+    nda.decompose(stage, blocks=days)
+    assert not warned()
+    nda.decompose(stage, blocks=np.arange(len(days)) % 7)
+    assert "slower than solving the model whole" in " ".join(warned())

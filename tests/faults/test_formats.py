@@ -164,9 +164,9 @@ def test_mps_model_that_goes_on_after_its_end(tmp_path):
         ({"rows": " L s\n", "rhs": " SECOND s 1\n"}, ["all sets in RHS are applied"]),
     ],
 )
-def test_mps_parts_that_solvers_read_differently_are_warned_of(parts, said, tmp_path, caplog):
+def test_mps_parts_that_solvers_read_differently_are_warned_of(parts, said, tmp_path, warned):
     assert optimum(least_two(tmp_path, **parts)) == close(2)
-    assert len(caplog.messages) == len(said) and all(words in caplog.text for words in said)
+    assert len(warned()) == len(said) and all(words in " ".join(warned()) for words in said)
 
 
 # Pyomo

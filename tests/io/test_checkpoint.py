@@ -1,7 +1,6 @@
 import errno
 import itertools
 import json
-import logging
 import os
 import pickle
 import shutil
@@ -127,7 +126,7 @@ def test_a_ninth_digit_makes_another_problem_and_a_last_bit_does_not(tmp_path):
         margin(100_000_001)
 
 
-def test_a_full_disk_warns_and_keeps_the_old_file(tmp_path, monkeypatch, caplog):
+def test_a_full_disk_warns_and_keeps_the_old_file(tmp_path, monkeypatch, warned):
     def full(_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
@@ -135,9 +134,8 @@ def test_a_full_disk_warns_and_keeps_the_old_file(tmp_path, monkeypatch, caplog)
     nda.solve(program.problem(), max_iterations=1, checkpoint=(path := tmp_path / "run"))
     before = path.read_bytes()
     monkeypatch.setattr(os, "fsync", full)
-    with caplog.at_level(logging.WARNING, "nda"):
-        assert_solved(nda.solve(program.problem(), gap=1e-8, checkpoint=path), program.optimum())
-    assert caplog.text.count("No space left") == 1
+    assert_solved(nda.solve(program.problem(), gap=1e-8, checkpoint=path), program.optimum())
+    assert " ".join(warned()).count("No space left") == 1
     assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == before
 
 

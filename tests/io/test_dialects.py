@@ -104,9 +104,9 @@ WARNED = {
 
 
 @pytest.mark.parametrize("name", WARNED)
-def test_an_ambiguity_is_warned_of(name, tmp_path, caplog):
+def test_an_ambiguity_is_warned_of(name, tmp_path, warned):
     solved(tmp_path, WARNED[name])
-    assert name in caplog.text
+    assert name in " ".join(warned())
 
 
 def test_cbc_reads_our_mps(tmp_path):

@@ -1,6 +1,5 @@
 import gzip
 import itertools
-import logging
 import random
 import re
 
@@ -209,11 +208,10 @@ def test_the_extensive_form_exports_for_another_solver(tmp_path, seed):
     assert by_highs(tmp_path / "whole.mps") == close(program.optimum(), 1e-4)
 
 
-def test_probabilities_are_rescaled_with_a_warning(tmp_path, caplog):
+def test_probabilities_are_rescaled_with_a_warning(tmp_path, warned):
     write(tmp_path, stoch=INDEP.replace("0.6", "0.594").replace("0.4", "0.396"))
-    with caplog.at_level(logging.WARNING, "nda"):
-        assert optimum(tmp_path) == close(OPTIMUM)
-    assert "line 3: the probabilities sum to 0.99" in caplog.text
+    assert optimum(tmp_path) == close(OPTIMUM)
+    assert "line 3: the probabilities sum to 0.99" in " ".join(warned())
 
 
 def test_a_huge_product_stays_factored(tmp_path):

@@ -87,12 +87,12 @@ def save(tmp_path, file):
 
 
 @pytest.mark.parametrize("name", ["a", "d"])
-def test_a_bound_that_fixes_what_comes_in_is_overridden(tmp_path, caplog, name):
+def test_a_bound_that_fixes_what_comes_in_is_overridden(tmp_path, warned, name):
     file = copy.deepcopy(FILE)
     fixed = {"function": {"type": "Variable", "name": name}, "set": {"type": "EqualTo", "value": 7}}
     file["subproblems"]["use"]["subproblem"]["constraints"].append(fixed)
     assert nda.solve(nda.read(save(tmp_path, file))).objective == close(OPTIMUM)
-    assert "overrides it" in caplog.text
+    assert "overrides it" in " ".join(warned())
 
 
 @pytest.mark.parametrize(

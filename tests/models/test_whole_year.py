@@ -2,7 +2,6 @@
 
 import csv
 import json
-import logging
 from dataclasses import replace
 
 import numpy as np
@@ -59,7 +58,7 @@ def one_bus(**fields):
     return replace(case, **usual | fields)
 
 
-def test_scenarios_that_last_let_a_plan_wait(caplog):
+def test_scenarios_that_last_let_a_plan_wait(warned):
     """High growth doubles the load in the third year. It is known in the second, when plants are cheaper."""
     case = one_bus(scenarios={"low": 0.5, "high": 0.5}, demand=dict.fromkeys((1, 2, 3), 788.4))
     case.scenario_demand, case.prices = (
@@ -72,8 +71,10 @@ def test_scenarios_that_last_let_a_plan_wait(caplog):
     result = gtcep.solve(case, structure="adaptive")
     assert result.objective == close(running + 5)
     assert result.plan == [{"year": 2, "branch": "high", "asset": "gas", "new_units": 1}]
-    assert not caplog.records
-    assert gtcep.solve(case).objective == close(running + 10) and "transitions.csv" in caplog.text
+    assert not warned()
+    assert gtcep.solve(case).objective == close(running + 10) and "transitions.csv" in " ".join(
+        warned()
+    )
 
 
 def test_a_hard_margin_that_cannot_be_met():
@@ -206,7 +207,7 @@ def test_a_long_store_on_a_daily_cycle_is_a_warning():
     assert any("set cycle to year" in fault.message for fault in gtcep.check_case(case))
 
 
-def test_days_keeps_the_hours_and_a_calendar(tmp_path, caplog):
+def test_days_keeps_the_hours_and_a_calendar(tmp_path, warned):
     hours = np.arange(8760)
     load, winter = 100 + 10 * np.sin(hours * np.pi / 12), (hours < 2160) | (hours >= 8040)
     load += 80 * winter + (hours == 486)
@@ -214,9 +215,8 @@ def test_days_keeps_the_hours_and_a_calendar(tmp_path, caplog):
     (tmp_path / "year.csv").write_text("\n".join(["hour,load,wind", *lines]))
     gtcep.init_case(folder := tmp_path / "case")
     gtcep.representative_days([tmp_path / "year.csv"], days=3).save(folder)
-    with caplog.at_level(logging.WARNING):
-        case = gtcep.load_case(folder)
-    assert case.hourly[""].load == close(load / load.mean(), 1e-5) and not caplog.records
+    case = gtcep.load_case(folder)
+    assert case.hourly[""].load == close(load / load.mean(), 1e-5) and not warned()
     dates = case.calendar[""]
     assert len(dates) == 365 and dates.index("peak") == 20 and dates[0] == dates[350] != dates[180]
     assert "year.csv" in case.assumptions

@@ -2,10 +2,11 @@
 
 import math
 import time
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 from nda.core.auto import pacing, tuning
-from nda.core.auto.phases import main_phases
 from nda.core.auto.portfolio import Portfolio
 from nda.core.nested.backward import Cutting
 from nda.core.nested.bounds import PREPARED
@@ -20,8 +21,8 @@ from nda.cuts.protocol import CutFamily, Round, needs
 class Auto(Fixed):
     """A `Controller` that adapts each iteration to how the run has gone."""
 
-    def __init__(self, run: Training) -> None:
-        super().__init__(run)
+    def __init__(self, run: Training, phases: list[Phase]) -> None:
+        super().__init__(run, phases)
         self._costing = pacing.Costing(run.progress)
         self._given_up = False  # on a portfolio that still makes cuts
 
@@ -31,9 +32,6 @@ class Auto(Fixed):
         if isinstance((phase := self.phases[0]).schedule, Portfolio):
             return replace(phase, sampled=phase.schedule.present.sampled)
         return phase
-
-    def _main_phases(self) -> list[Phase]:
-        return main_phases(self.run) or super()._main_phases()
 
     def _next_round(self) -> Round | None:
         run, phase, self._given_up = self.run, self.phases[0], False
@@ -95,3 +93,17 @@ class Auto(Fixed):
             self._cost_policy(self.request())
             run.progress.check_gap()
         return super()._leave_phase(given_up=self._given_up)
+
+    def snapshot(self) -> dict[str, Any]:
+        """As `Fixed.snapshot`, with what the present portfolio has learnt."""
+        portfolio = self.phases[0].schedule
+        learnt = portfolio.snapshot() if isinstance(portfolio, Portfolio) else None
+        return super().snapshot() | {"portfolio": learnt, "costing_work": self._costing.work}
+
+    def restore(self, saved: Mapping[str, Any]) -> None:
+        """As `Fixed.restore`."""
+        super().restore(saved)
+        self._costing.work = float(saved.get("costing_work", 0.0))
+        portfolio, is_same = self.phases[0].schedule, saved["phase"] == self.phases[0].name
+        if isinstance(portfolio, Portfolio) and is_same and saved.get("portfolio"):
+            portfolio.restore(saved["portfolio"])

@@ -3,12 +3,18 @@
 Work is counted in nominal seconds and not by the clock, so a seed still fixes the run.
 """
 
-import bisect
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from nda.core.auto import tuning
+from nda.core.rules import Patience
 from nda.cuts.protocol import Round
+
+_LEARNT = "rate", "cost", "tried_at", "is_spent", "has_cut"
 
 
 @dataclass(eq=False)
@@ -25,22 +31,16 @@ class Choice:
 
 
 class Portfolio:
-    """Some choices, cheapest first. A full pass costs `fullness` times as much as a sampled one.
+    """Some choices, cheapest first. A full pass costs `fullness` times as much as a sampled one."""
 
-    It `pays` while half of its work closes the share `worth` of the gap, or is below `patience`.
-    """
-
-    def __init__(
-        self, choices: list[Choice], fullness: float, worth: float = 0.0, patience: float = math.inf
-    ) -> None:
-        self._worth, self._patience = worth, patience
+    def __init__(self, choices: list[Choice], fullness: float, patience: Patience) -> None:
         self._choices, self._fullness, self.present = choices, fullness, choices[0]
-        self._log: list[tuple[float, float, float]] = []  # work, bound and plan at each choosing
+        self._patience, self._log = patience, patience.log  # which has each choosing
         self._start = 0  # of the present trial, in the log
 
     def choose(self, work: float, bound: float, value: float, has_cut: bool) -> Choice | None:
         """The next iteration's choice; None if no full pass can make a cut."""
-        self._log.append((work, bound, value))
+        self._patience.note(work, bound, value)
         present, (began, before, _) = self.present, self._log[self._start]
         if not (iterations := len(self._log) - 1 - self._start):
             return present
@@ -80,17 +80,29 @@ class Portfolio:
         return cheap and twin.round.family is choice.round.family
 
     def pays(self) -> bool:
-        """Whether the last half of the work closed a share of the gap; True while it is too early.
+        """Whether work still closes the gap, or some choice is yet to be tried."""
+        kind = self._choices[0].sampled
+        is_early = any(choice.tried_at == 0 and choice.sampled == kind for choice in self._choices)
+        return is_early or self._patience.pays()
 
-        Without a plan, a tenth of the bound's size stands in for the gap.
-        """
-        kind, share, least_work = self._choices[0].sampled, self._worth, self._patience
-        if not self._log or any(c.tried_at == 0 and c.sampled == kind for c in self._choices):
-            return True
-        first, (work, bound, value) = self._log[0][0], self._log[-1]
-        _, earlier, worse = self._log[bisect.bisect(self._log, ((first + work) / 2,)) - 1]
-        if work - first < least_work or earlier == -math.inf:
-            return work - first < least_work or bound > earlier
-        if worse == math.inf:
-            return bound - earlier > share * abs(bound) / 10
-        return value - bound < (1 - share) * (worse - earlier)
+    def snapshot(self) -> dict[str, Any]:
+        """What the trials have shown, as plain values."""
+        trials = [[getattr(choice, name) for name in _LEARNT] for choice in self._choices]
+        present = self._choices.index(self.present)
+        log = np.array(self._log).reshape(-1, 3)
+        return {
+            "trials": np.array(trials, float),
+            "log": log,
+            "present": present,
+            "start": self._start,
+        }
+
+    def restore(self, saved: Mapping[str, Any]) -> None:
+        """Continue from a snapshot, if it has the same choices."""
+        if len(saved["trials"]) != len(self._choices):
+            return
+        for choice, trial in zip(self._choices, saved["trials"].tolist()):
+            vars(choice).update(zip(_LEARNT, trial, strict=True))
+        self._log[:] = map(tuple, saved["log"].reshape(-1, 3).tolist())
+        self.present = self._choices[saved["present"]]
+        self._start = range(len(self._log) or 1)[saved["start"]]

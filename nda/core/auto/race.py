@@ -1,213 +1,209 @@
-"""The extensive form as a rival: each of the two gets time by how its bound advances.
+"""The extensive form as a rival of the cuts: each of the two gets time by how its bound advances.
 
-The solver works on the extensive form in a process of its own, which is paused and never restarted.
-So with a share of the time it gets as far as it would alone in that time.
+The rival is paused and never restarted, so with a share of the time it gets as far as it would alone
+in that time. It works in a process, which can be ended at any moment, unless it is tiny.
 """
 
 import bisect
-import contextlib
 import logging
 import math
-import queue
 import time
+from typing import Any
 
-from nda._support import interrupts
 from nda.core.auto import tuning
-from nda.core.extensive.form import Whole, extensive_size
-from nda.core.nested.control import Hook, Step
-from nda.core.nested.record import IterationRecord
-from nda.core.nested.training import Training
+from nda.core.extensive.form import extensive_size
+from nda.core.extensive.method import NAP, Extensive
+from nda.core.method import Method
 from nda.core.options import leaves_sampling_open
 from nda.core.progress import WHOLE
-from nda.errors import TimeUp, Unreliable
-from nda.executors.background import Background
-from nda.executors.dispatch import Dispatcher
-from nda.executors.protocol import Job, Unshippable
-from nda.solvers import get_backend
-from nda.solvers.checks.whole import solve_for_certain, solve_reporting
-from nda.solvers.protocol import Limits, Solution, SolveStatus
+from nda.core.rules import Patience
+from nda.core.run import Nested
+from nda.errors import NdaError, TimeUp
+from nda.executors.background import Background, Threaded
+from nda.executors.protocol import Unshippable
 
 logger = logging.getLogger("nda")
 _MOST_ENTRIES = 10_000_000  # some 2 GB in the solver
-_MOST_UNWATCHED = 200_000  # entries of one that may be solved without reports on its progress
-_TURN, _NAP, _LINE_EVERY = 0.5, 0.05, 1.0  # seconds
+_MOST_IN_A_THREAD = 200_000  # entries of a last resort that no process has taken
+_TINY_ENTRIES, _TINY_INTEGERS = 20_000, 200
+_TURN = 0.5  # seconds
 
 
-class Race(Hook):
-    """Takes turns with the decomposition, also in the middle of an iteration."""
+class Race(Method):
+    """Runs the nested method, and gives turns to the extensive form, also within an iteration.
+
+    On a linear problem the extensive form is only the last resort of cuts that have stalled.
+    """
+
+    name, heeds = Nested.name, Nested.heeds
 
     @staticmethod
-    def suits(run: Training) -> bool:
-        """Whether an integer problem has an extensive form, and nothing asks for more than a plan."""
-        graph, options = run.graph, run.options
-        plain = (options.risk, options.precision, options.schedule(), run.surrogate) == (None,) * 4
+    def suits(nested: Nested) -> bool:
+        """Whether the problem has an extensive form, and nothing asks for more than a plan."""
+        graph, options = nested.graph, nested.progress.options
+        plain = (options.risk, options.precision, options.schedule(), nested.surrogate) == (
+            None,
+        ) * 4
         exact = leaves_sampling_open(options) and not (graph.is_sampled or graph.is_sample_average)
-        return plain and exact and graph.is_integer and extensive_size(run.problem) <= _MOST_ENTRIES
+        wanted = plain and exact and options.strategy.extensive
+        return wanted and extensive_size(nested.problem) <= _MOST_ENTRIES
 
-    def __init__(self, run: Training) -> None:
-        super().__init__(run)
-        self._job: Background | None = None
-        self._size, self._is_over, self._said = extensive_size(run.problem), False, -math.inf
-        self._bound, self._seconds, self._credit = -math.inf, 0.0, _TURN  # of the extensive form
-        self._left = 0.0
-        self._own = [(0.0, -math.inf)]  # the decomposition's seconds and bound
-        self._clock, self._has_news, self._is_infeasible = time.monotonic(), False, False
+    def __init__(self, nested: Nested) -> None:
+        self.nested, self.progress, problem = nested, nested.progress, nested.problem
+        self._size = extensive_size(problem)
+        integers = sum(
+            n * problem.nodes[k].stage.integrality.sum() for k, n in problem.copies().items()
+        )
+        self._is_tiny = self._size <= _TINY_ENTRIES and integers <= _TINY_INTEGERS
+        self._rival: Extensive | None = None
+        self._is_over = False
+        self._rival_seconds, self._credit = 0.0, _TURN
+        self._cuts_log = [(0.0, -math.inf)]  # the decomposition's seconds and bound
+        self._clock, self._left = time.monotonic(), 0.0
         # A run that is limited by iterations alone is meant to repeat exactly.
-        if run.options.max_iterations is None or run.options.time_limit is not None:
-            run.evaluator.dispatcher.referee = self._referee
+        options = self.progress.options
+        if nested.graph.is_integer and (
+            options.max_iterations is None or options.time_limit is not None
+        ):
+            nested.evaluator.dispatcher.referee = self._referee
 
-    def before_iteration(self, step: Step) -> Step:
-        # The caller's own time between two steps is nobody's.
-        if self._clock < self._left:
+    @property
+    def duals(self) -> Any:
+        """Those of the extensive form, if it has solved an LP."""
+        return self._rival and self._rival.duals
+
+    def step(self) -> bool:
+        if self._clock < self._left:  # the caller's own time between two steps is nobody's
             self._clock += time.monotonic() - self._left
-        return step
-
-    def after_iteration(self, step: Step, record: IterationRecord) -> None:
-        self._left = time.monotonic()
+        goes_on, self._left = self.nested.step(), time.monotonic()
+        self.progress.check_gap()
+        if not goes_on and self.progress.status is None:
+            self._take_over()
+        return goes_on
 
     @property
     def _workers(self) -> int:
-        return self.run.evaluator.dispatcher.width()
+        return self.nested.evaluator.dispatcher.width()
 
     def _head_start(self) -> float:
-        limit = (self.run.options.time_limit or math.inf) * min(self._workers, 2)
+        limit = (self.progress.options.time_limit or math.inf) * min(self._workers, 2)
         wanted = tuning.HEAD_START + tuning.HEAD_START_PER_ENTRY * self._size
-        return min(wanted, tuning.HEAD_START_SHARE * limit)
+        return min(
+            wanted * (tuning.TINY_SHARE if self._is_tiny else 1), tuning.HEAD_START_SHARE * limit
+        )
 
     def _share(self) -> float:
         """The share of the time that the extensive form should have now."""
-        (now, bound), value = self._own[-1], self.run.bounds.value
+        (now, bound), value = self._cuts_log[-1], self.progress.upper
+        rival_bound = -math.inf if self._rival is None else self._rival.bound
 
         def gap_at(share: float) -> float:
-            return value - self._own[bisect.bisect(self._own, (share * now, math.inf)) - 1][1]
+            return (
+                value
+                - self._cuts_log[bisect.bisect(self._cuts_log, (share * now, math.inf)) - 1][1]
+            )
 
-        if bound <= self._bound:
-            is_far_behind = value - bound > tuning.FAR_BEHIND * (value - self._bound)
+        if bound <= rival_bound:
+            is_far_behind = value - bound > tuning.FAR_BEHIND * (value - rival_bound)
             rests = value - bound > tuning.RESTING * gap_at(0.5)
             return 1 - tuning.LOSERS_SHARE if is_far_behind or rests else tuning.USUAL_SHARE
-        if value == math.inf and self._seconds > tuning.FIRST_PLAN:
+        if value == math.inf and self._rival_seconds > tuning.FIRST_PLAN:
             return tuning.LOSERS_SHARE
-        is_far_ahead = tuning.FAR_AHEAD * (value - bound) < value - self._bound < math.inf
+        is_far_ahead = tuning.FAR_AHEAD * (value - bound) < value - rival_bound < math.inf
         earlier = gap_at(tuning.LONG_MEMORY if is_far_ahead else 0.5)
         converges = value - bound < tuning.CONVERGING * earlier < math.inf
-        has_had_its_chance = self._seconds > max(tuning.CHANCE, self._head_start())
+        has_had_its_chance = self._rival_seconds > max(tuning.CHANCE, self._head_start())
         return tuning.LOSERS_SHARE if converges or has_had_its_chance else tuning.USUAL_SHARE
 
     def _referee(self) -> None:
         """Called while the decomposition works. Returns when that may go on."""
-        if self._is_over or (passed := time.monotonic() - self._clock) < _NAP:
+        if self._is_over or (passed := time.monotonic() - self._clock) < NAP:
             return
-        self._own.append((self._own[-1][0] + passed, self.run.bounds.bound))
+        self._cuts_log.append((self._cuts_log[-1][0] + passed, self.nested.bounds.bound))
         try:
-            if self._own[-1][0] >= self._head_start() and (self._job or self._start()):
-                self._take_turn(passed)
+            if self._rival is None and self._cuts_log[-1][0] >= self._head_start():
+                # A start changes the solver's path, for better or worse. So it begins as it would alone.
+                self._launch(Threaded if self._is_tiny else Background)
+            if self._rival is not None:
+                self._take_turn(self._rival, passed)
         finally:
             self._clock = time.monotonic()
-        if self.run.progress.status is not None:
+        if self.progress.status is not None:
             raise TimeUp  # which only ends the iteration, as the run has its status
 
-    def _take_turn(self, passed: float) -> None:
-        assert self._job is not None
+    def _launch(self, home: type[Background | Threaded], *, warm: bool = False) -> None:
+        rival = Extensive(self.nested.scaling, self.progress, warns=False)
+        if warm:
+            rival.start_from(self.progress.plan)
+        try:
+            rival.launch(home)
+            self._rival = rival
+        except Unshippable as error:
+            logger.info("The cuts go on without a race, as %s.", error)
+            self.nested.evaluator.dispatcher.referee = None
+
+    def _take_turn(self, rival: Extensive, passed: float) -> None:
         share, workers = self._share(), self._workers
         if beside := workers > 1 and share > 0.5:  # it takes the place of one worker
-            share, self._seconds = 1 / workers, self._seconds + passed
+            share, self._rival_seconds = 1 / workers, self._rival_seconds + passed
         self._credit += passed * share / (1 - share)
-        self._collect(0.0)
+        self._listen(rival, 0.0)
         if self._credit >= _TURN:
-            self._job.pause(False)
-            with self.run.evaluator.dispatcher.paused():
+            rival.pause(False)
+            with self.nested.evaluator.dispatcher.paused():
                 while self._credit > 0 and self._goes_on():
-                    self._credit -= self._work()
-        self._job.pause(not beside)
-        self._write_history()
+                    self._credit -= self._listen(rival, NAP)
+        rival.pause(not beside)
 
     def _goes_on(self) -> bool:
-        progress = self.run.progress
-        return not (self._is_over or progress.status or time.time() >= progress.deadline)
+        return not (self._is_over or self.progress.status or self.progress.is_out_of_time)
 
-    def _work(self) -> float:
+    def _listen(self, rival: Extensive, patience: float) -> float:
+        """Wait for the rival's news, and return the seconds that this took. Its failure is its own."""
         started = time.monotonic()
-        with interrupts.allowed():
-            self._collect(_NAP)
-        self._write_history()
-        self._seconds += (spent := time.monotonic() - started)
-        self.run.evaluator.counters.add(WHOLE, None, 0, spent)
+        try:
+            rival.listen(patience)
+        except (NdaError, MemoryError) as error:
+            logger.info("The extensive form is given up (%s).", error)
+        self._is_over = rival.is_over
+        self._rival_seconds += (spent := time.monotonic() - started)
+        self.progress.counters.add(WHOLE, None, 0, spent)
+        rival.write_history()
         return spent
 
-    def _given(self) -> tuple:
-        options, self._whole = self.run.options, Whole(self.run.scaling, warn=False)
-        limits = Limits(options.gap, 0.0, self.run.progress.deadline)
-        return get_backend(options.solver), self._whole.program, limits
-
-    def _start(self) -> bool:
-        # A start changes the solver's path, for better or worse. So it begins as it would alone.
-        try:
-            self._job = Background(solve_reporting, *self._given())
-        except Unshippable:
-            self.run.evaluator.dispatcher.referee = None
-        return self._job is not None
-
-    def _collect(self, patience: float) -> None:
-        with contextlib.suppress(queue.Empty):
-            while self._job is not None and not self._is_over:
-                news, patience = self._job.news.get(timeout=patience), 0.0
-                if isinstance(news, Solution):
-                    self._take(news)
-                else:
-                    logger.warning("The extensive form is given up (%s).", news)
-                    self._is_over = True
-
-    def _take(self, found: Solution) -> None:
-        """Give the run a bound and a checked plan of the extensive form."""
-        progress, bounds = self.run.progress, self.run.bounds
-        before, change = (progress.lower, progress.upper), progress.factor / self._whole.factor
-        # The decomposition can say where a problem is infeasible, and so is left to find that.
-        self._is_over = found.status is not SolveStatus.LIMIT
-        self._bound = max(self._bound, found.bound * change)
-        with interrupts.held():
-            if found.x is not None and found.objective * change < bounds.value:
-                bounds.offer(found.objective * change, self._whole.decisions(found.x))
-            progress.lower = max(progress.lower, self._bound)
-        self._has_news |= before != (progress.lower, progress.upper)
-        self._is_infeasible = found.status is SolveStatus.INFEASIBLE
-
-    def _write_history(self, *, last: bool = False) -> None:
-        progress = self.run.progress
-        is_due = time.monotonic() > self._said + _LINE_EVERY or progress.gap <= progress.options.gap
-        if self._has_news and (last or is_due or self._is_over):
-            self._has_news, self._said = False, time.monotonic()
-            progress.record(WHOLE, 0, self.run.evaluator.counters)
-
-    def take_over(self, uncut: str) -> bool:
-        """The decomposition has no more to give: go on with the extensive form while that pays."""
-        run, marks = self.run, [(self._seconds, math.inf)]
-        if self._job is None and not self._is_over and self._size <= _MOST_UNWATCHED:
-            given = *self._given(), self._whole.start_from(run.bounds.decisions)
-            dispatcher = Dispatcher(deadline=run.progress.deadline)
-            with contextlib.closing(dispatcher), contextlib.suppress(Unreliable):
-                self._take(dispatcher.run([Job(WHOLE, solve_for_certain, given)])[0])
-        elif self._job is not None:
-            self._job.pause(False)
-            worth, patience = tuning.LAST_PATIENCE
-            while self._goes_on():
-                self._work()
-                if run.progress.gap < (1 - worth) * marks[-1][1]:
-                    marks.append((self._seconds, run.progress.gap))
-                if not run.options.time_limit and self._seconds > 2 * marks[-1][0] + patience:
-                    break
-        if self._is_infeasible:
-            run.bounds.raise_to(math.inf, uncut or "all rows at once")
-        self._write_history(last=True)
-        if time.time() >= run.progress.deadline:
-            raise TimeUp
-        return False
+    def _take_over(self) -> None:
+        """The cuts have no more to give: go on with the extensive form while that pays."""
+        progress = self.progress
+        if self._rival is None:
+            self._launch(Threaded if self._size <= _MOST_IN_A_THREAD else Background, warm=True)
+        if (rival := self._rival) is None:
+            return
+        rival.pause(False)
+        patience = Patience(*tuning.LAST_PATIENCE)
+        while self._goes_on() and (progress.options.time_limit or self._is_tiny or patience.pays()):
+            self._listen(rival, NAP)
+            patience.note(self._rival_seconds, progress.lower, progress.upper)
+        rival.write_history(last=True)
 
     def finish(self) -> None:
-        self._collect(0.0)
-        self._write_history(last=True)
-        self.close()
+        if self._rival is not None:
+            self._listen(self._rival, 0.0)
+            self._rival.write_history(last=True)
+            self._rival.close()
+        self._is_over = True
+        self.nested.finish()
+
+    def fingerprints(self) -> list[str]:
+        return self.nested.fingerprints()
+
+    def state(self) -> dict[str, Any]:
+        return self.nested.state()
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.nested.restore(state)
 
     def close(self) -> None:
-        self._is_over = True
-        if self._job is not None:
-            self._job.close()
+        self._is_over, self.nested.evaluator.dispatcher.referee = True, None
+        if self._rival is not None:
+            self._rival.close()
+        self.nested.close()

@@ -38,6 +38,8 @@ CLOSING_MARGIN = 2
 # in which most easy problems end, more for each entry of the extensive form since its root takes
 # longer, and for at most a share of the time limit.
 HEAD_START, HEAD_START_PER_ENTRY, HEAD_START_SHARE = 1.5, 4e-5, 0.25
+# Share of that head start where the extensive form is tiny, and so needs no process of its own.
+TINY_SHARE = 0.1
 # The extensive form's usual share of the time, with which it takes under 1.5 times as long as alone.
 USUAL_SHARE = 0.78
 # What is left to the one that is losing, so that it can come back.

@@ -10,10 +10,9 @@ from nda.core.expansion import tasks
 from nda.core.expansion.protocol import Expansion, ExpansionResult
 from nda.core.expansion.search import best_combination
 from nda.core.expansion.splits import Plan
-from nda.core.options import Options
-from nda.core.progress import Counters, Progress, Status
-from nda.core.result import summary_of
-from nda.errors import InputError
+from nda.core.method import Method
+from nda.core.progress import Progress
+from nda.errors import InputError, TimeUp
 from nda.executors.dispatch import Dispatcher
 from nda.executors.protocol import Job
 from nda.solvers import get_backend
@@ -111,10 +110,14 @@ class Ledger:
         elif found.x is not None or found.status is SolveStatus.INFEASIBLE:
             self.solutions[block] = found
 
+    def plan_cost(self, plan: Array) -> float:
+        """A plan's cost; inf unless all its blocks are costed."""
+        costs = [self.cost(*place) for place in zip(self.expansion.period.tolist(), plan)]
+        return math.inf if None in costs else float(self.expansion.probability @ costs)
+
     def offer(self, plan: Array) -> None:
         """Keep a plan if all its blocks are costed and it is the best so far."""
-        costs = [self.cost(*place) for place in zip(self.expansion.period.tolist(), plan)]
-        if None not in costs and (value := float(self.expansion.probability @ costs)) < self.value:
+        if (value := self.plan_cost(plan)) < self.value:
             self.best, self.value = plan, value
 
     def adopt(self, plan: Plan) -> None:
@@ -185,40 +188,56 @@ class Ledger:
             self.offer(saved["best"])
 
 
-def cost_plan(expansion: Expansion, plan: Array, options: Options) -> ExpansionResult:
-    """Bounds on the cost of one plan, and its operation."""
-    if plan.shape != (shape := (len(expansion.period), len(expansion.max_units))):
-        raise InputError(f"units must have shape {shape}, not {plan.shape}")
-    before = np.where(expansion.parent[:, None] >= 0, plan[expansion.parent], 0)
-    most = np.array([expansion.units(allowed) for allowed in expansion.allowed])[expansion.period]
-    if len(bad := np.argwhere((plan < before) | (plan > most))):
-        raise InputError(f"units{bad[0].tolist()} falls, or is more than may stand")
-    progress, ledger = Progress(options), Ledger(expansion, get_backend(options.solver))
-    dispatcher = Dispatcher(options.workers, options.executor, progress.deadline)
-    counters = Counters()
-    limits = Limits(options.gap * 0.99, 0.0, progress.deadline)
-    # Dives give a cost soon, and one that is often close enough. Only then is any block branched on.
-    for is_first in (True, False):
-        share = 0.0 if is_first else dispatcher.width()
-        jobs = ledger.jobs([plan], limits, share, unpolished=is_first)
-        finished, interrupted = dispatcher.run_once(list(jobs.values()))
-        for index, done in sorted(finished.items()):
-            counters.add("costing", (block := list(jobs)[index])[0], done.solves, done.seconds)
-            ledger.enter(block, done.answer, unpolished=is_first)
-        ledger.offer(plan)
-        if interrupted:
-            progress.end(Status.INTERRUPTED)
-        is_close = ledger.best is not None and ledger.slack(plan) <= limits.gap * abs(ledger.value)
-        if interrupted or is_close or any(own.x is None for own in ledger.solutions.values()):
-            break
-    for (period, _, k), found in ledger.solutions.items():
-        if found.x is None:
-            progress.lower = math.inf
-            progress.end(Status.INFEASIBLE, f"block {k} of period {period} has no solution")
-    if ledger.best is not None:
-        progress.lower, progress.upper = ledger.value - ledger.slack(plan), ledger.value
-    progress.check_gap()
-    progress.end(Status.STALLED if options.time_limit is None else Status.TIME_LIMIT)
-    units, operation = ledger.plan() or (None, None)
-    fields = summary_of(progress)
-    return ExpansionResult(**fields, counters=counters, units=units, operation=operation)
+class Evaluation(Method):
+    """Bounds the cost of one plan, and finds its operation.
+
+    Dives give a cost soon, and one that is often close enough. Only then is any block branched on.
+    """
+
+    name, heeds = "evaluation", frozenset({"workers", "executor"})
+
+    def __init__(self, expansion: Expansion, plan: Array, progress: Progress) -> None:
+        if plan.shape != (shape := (len(expansion.period), len(expansion.max_units))):
+            raise InputError(f"units must have shape {shape}, not {plan.shape}")
+        before = np.where(expansion.parent[:, None] >= 0, plan[expansion.parent], 0)
+        most = np.array([expansion.units(allowed) for allowed in expansion.allowed])
+        if len(bad := np.argwhere((plan < before) | (plan > most[expansion.period]))):
+            raise InputError(f"units{bad[0].tolist()} falls, or is more than may stand")
+        self.progress, self._plan, options = progress, plan, progress.options
+        self._ledger, self._has_dived = Ledger(expansion, get_backend(options.solver)), False
+        self._dispatcher = Dispatcher(options.workers, options.executor, progress.deadline)
+
+    def step(self) -> bool:
+        progress, is_dive, self._has_dived = self.progress, not self._has_dived, True
+        limits = Limits(progress.options.gap * 0.99, 0.0, progress.deadline)
+        share = 0.0 if is_dive else self._dispatcher.width()
+        jobs = self._ledger.jobs([self._plan], limits, share, unpolished=is_dive)
+        try:
+            self._dispatcher.run(list(jobs.values()))
+        finally:
+            self._take(list(jobs), is_dive)
+        progress.record("dives" if is_dive else "branching")
+        if not is_dive and progress.options.time_limit is not None:
+            raise TimeUp  # each block has had its share of the time
+        return is_dive
+
+    def _take(self, blocks: list[Block], is_dive: bool) -> None:
+        progress, ledger = self.progress, self._ledger
+        for index, done in sorted(self._dispatcher.finished.items()):
+            progress.counters.add("costing", blocks[index][0], done.solves, done.seconds)
+            ledger.enter(blocks[index], done.answer, unpolished=is_dive)
+        ledger.offer(self._plan)
+        for (period, _, k), found in ledger.solutions.items():
+            if found.x is None:
+                progress.prove_infeasible(f"block {k} of period {period} has no solution")
+        if ledger.best is not None:
+            progress.prove(ledger.value - ledger.slack(self._plan), self.name)
+            progress.offer(ledger.value, self.name)
+
+    def close(self) -> None:
+        self._dispatcher.close()
+
+    def result(self) -> ExpansionResult:
+        """The result so far."""
+        units, operation = self._ledger.plan() or (None, None)
+        return ExpansionResult(**self.progress.summary(), units=units, operation=operation)

@@ -17,7 +17,7 @@ from nda.core.expansion import prices as lp
 from nda.core.expansion import proving
 from nda.core.expansion.evaluation import Ledger
 from nda.core.expansion.guessing import Estimator, detours, long_shots
-from nda.core.expansion.patience import Patience
+from nda.core.expansion.patience import MovingDeadline
 from nda.core.expansion.price_search import PriceSearch
 from nda.core.expansion.protocol import Expansion, ExpansionResult
 from nda.core.expansion.proving import Attempts, Jobs
@@ -25,9 +25,8 @@ from nda.core.expansion.relaxations import Place, Relaxations
 from nda.core.expansion.search import improved_plan, recombined, repairs
 from nda.core.expansion.tightening import Tightening
 from nda.core.expansion.whole import solve_rest
-from nda.core.options import Options
-from nda.core.progress import Progress, Status
-from nda.core.result import summary_of
+from nda.core.method import Method
+from nda.core.progress import Progress
 from nda.cuts.pool import CutPool
 from nda.cuts.protocol import Domain
 from nda.executors.dispatch import Dispatcher
@@ -52,16 +51,23 @@ _FIRST_LOSS = 0.02  # share of the objective that relaxations may miss at the fi
 _MOST_REFITS = 5
 
 
-class Priced:
+class Priced(Method):
     """The state of one run. `level` is "start", "relaxed", "exact" or "whole"."""
 
+    name = "priced"
+    heeds = frozenset(
+        {"workers", "executor", "checkpoint", "strategy.branching", "strategy.tight_bound"}
+    )
+
     def __init__(
-        self, expansion: Expansion, options: Options, *, ends_itself: bool = False
+        self, expansion: Expansion, progress: Progress, *, ends_itself: bool = False
     ) -> None:
-        self.expansion, self.options = expansion, options
-        self.progress, self.backend = Progress(options), get_backend(options.solver)
+        self.expansion, self.progress, self.options = expansion, progress, progress.options
+        options, self.backend = self.options, get_backend(self.options.solver)
         self.dispatcher = Dispatcher(options.workers, options.executor, self.progress.deadline)
-        self.relaxations = Relaxations(expansion, self.backend, self.dispatcher, self.progress)
+        self.relaxations = Relaxations(
+            expansion, self.backend, self.dispatcher, progress, progress.counters
+        )
         self.ledger = Ledger(expansion, self.backend)
         self.level, self.accuracy = "start", max(_FIRST_ACCURACY, _ACCURACY_SHARE * options.gap)
         self.search = PriceSearch(self.relaxations)
@@ -70,29 +76,25 @@ class Priced:
         domains = [Domain(0 * most, most, binary, ~binary) for most in expansion.allowed]
         self.pools = [CutPool(domain, np.ones(1), np.full(1, -np.inf)) for domain in domains]
         self.plan = np.zeros((len(expansion.period), len(expansion.max_units)), np.int64)
-        self._patience = Patience(self.progress) if ends_itself else None
+        self._deadline = MovingDeadline(self.progress) if ends_itself else None
         self._watched: list[Place] = []  # states that are yet to be probed
         self._retries = 0  # rounds in a row that proofs have sent back for better prices
         self._hard: set[int] = set()  # periods in which a brief proof has achieved nothing
         self._tried: set[bytes] = set()  # where detours have started
         self._tightening = Tightening(self.relaxations, self.ledger)
-        self._fingerprint = "priced:" + expansion.digest
-        if (store := options.checkpoint) and (saved := store.load(self._fingerprint)) is not None:
-            with store.reading():
-                self._restore(saved)
 
     @property
     def _is_exact(self) -> bool:
         """Whether the accuracy has come to need the slower ways to better plans."""
         return self.accuracy < _FIRST_ACCURACY
 
-    def iterate(self) -> None:
+    def step(self) -> bool:
         """One round."""
         level, before, proofs = self.level, self.progress.gap, len(self.proofs)
         if level == "start":
             self._begin()
         elif level == "whole":
-            solve_rest(self.expansion, self.ledger, self.progress, self.relaxations.counters)
+            solve_rest(self.expansion, self.ledger, self.progress)
         else:
             # The fullest state is the likeliest to be feasible, so a search has somewhere to start.
             self.relaxations.solve((t.index, t.most) for t in self.relaxations.periods)
@@ -109,9 +111,10 @@ class Priced:
                 is_finished = self._prove(choices, plans)
             if is_finished:
                 self._tighten(before)
-            if self._patience is not None and is_finished:
-                self._patience.renew()
-        self.progress.record(level, len(self.proofs) - proofs, self.relaxations.counters)
+            if self._deadline is not None and is_finished:
+                self._deadline.renew()
+        self.progress.record(level, len(self.proofs) - proofs)
+        return level != "whole"
 
     def _begin(self) -> None:
         """A bound and multipliers from one LP, and a first plan by rounding it up.
@@ -322,7 +325,7 @@ class Priced:
         finally:
             for index, done in sorted(self.dispatcher.finished.items()):
                 activity = "costing" if (key := keys[index]) in costing else "proof"
-                self.relaxations.counters.add(activity, key[0], done.solves, done.seconds)
+                self.progress.counters.add(activity, key[0], done.solves, done.seconds)
                 if key in costing:
                     self.ledger.enter(key, done.answer, unpolished=unpolished)
                 else:
@@ -332,9 +335,7 @@ class Priced:
 
     def _take(self, period: int, bound: float, states: list[Array]) -> None:
         if bound == math.inf:
-            self.progress.lower = math.inf
-            cause = f"period {period} has no solution, whatever is built"
-            self.progress.end(Status.INFEASIBLE, cause)
+            self.progress.prove_infeasible(f"period {period} has no solution, whatever is built")
         elif bound > -math.inf:
             self.proofs.append(lp.Proof(period, self.search.prices[period], bound))
         self._watched += [(period, self.expansion.units(state)) for state in states]
@@ -342,8 +343,8 @@ class Priced:
     def _update_bounds(self) -> None:
         # In the order of periods, not of finishing times, so that runs repeat exactly.
         self._watched.sort(key=lambda place: place[0])
-        self.progress.lower = max(self.progress.lower, self._combine_proofs())
-        self.progress.upper = self.ledger.value
+        self.progress.prove(self._combine_proofs(), self.name)
+        self.progress.offer(self.ledger.value, self.name)
 
     def _combine_proofs(self) -> float:
         """The best bound from all proofs together. They also go into the pools, as cuts."""
@@ -373,14 +374,13 @@ class Priced:
     def _places(self, plan: Array) -> list[Place]:
         return list(zip(self.expansion.period.tolist(), plan))
 
-    def save(self) -> None:
-        """Write the checkpoint."""
-        if self.options.checkpoint is None:
-            return
+    def fingerprints(self) -> list[str]:
+        return ["priced:" + self.expansion.digest]
+
+    def state(self) -> dict[str, Any]:
         periods = self.relaxations.periods
         watched = [(t.index, np.frombuffer(key, np.int64)) for t in periods for key in t.probed]
-        state = {
-            "progress": self.progress.snapshot(),
+        return {
             "level": self.level,
             "accuracy": self.accuracy,
             "multipliers": self.search.multipliers,
@@ -389,30 +389,21 @@ class Priced:
             "watched": watched + self._watched,
             "ledger": self.ledger.snapshot(),
         }
-        self.options.checkpoint.save(self._fingerprint, state)
 
-    def _restore(self, saved: dict[str, Any]) -> None:
-        self.progress.restore(saved["progress"])
-        self.ledger.restore(saved["ledger"])
-        self.level, self.accuracy = saved["level"], saved_number(saved, "accuracy")
+    def restore(self, state: dict[str, Any]) -> None:
+        self.ledger.restore(state["ledger"])
+        self.level, self.accuracy = state["level"], saved_number(state, "accuracy")
         if self.accuracy < 0:
             raise ValueError("its field 'accuracy' is negative")
-        self.search.multipliers = saved["multipliers"].reshape(self.search.multipliers.shape)
-        self.plan = saved["plan"].reshape(self.plan.shape)
-        self.proofs = [lp.Proof(**proof) for proof in saved["proofs"]]
+        self.search.multipliers = state["multipliers"].reshape(self.search.multipliers.shape)
+        self.plan = state["plan"].reshape(self.plan.shape)
+        self.proofs = [lp.Proof(**proof) for proof in state["proofs"]]
         self._watched = [
             (range(len(self.expansion.periods))[period], units.reshape(self.plan.shape[1]))
-            for period, units in saved["watched"]
+            for period, units in state["watched"]
         ]
         if self.proofs:
             self._combine_proofs()
-        self.progress.check_gap()
-
-    def finish(self) -> None:
-        """Close a run that has ended."""
-        if self._patience is not None:
-            self._patience.explain()
-        self.save()
 
     def close(self) -> None:
         """Free the workers."""
@@ -421,7 +412,9 @@ class Priced:
     def result(self) -> ExpansionResult:
         """The result so far."""
         units, operation = self.ledger.plan() or (None, None)
-        fields, counters = summary_of(self.progress), self.relaxations.counters
         cuts = {k: pool.combined() for k, pool in enumerate(self.pools)}
-        fields |= {"counters": counters, "_cuts": cuts, "_identity": self.expansion.digest}
+        fields: dict[str, Any] = self.progress.summary() | {
+            "_cuts": cuts,
+            "_identity": self.expansion.digest,
+        }
         return ExpansionResult(**fields, units=units, operation=operation)

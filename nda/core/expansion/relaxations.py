@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from nda.cancellation import is_halted
 from nda.core.expansion import tasks
 from nda.core.expansion.protocol import Expansion
 from nda.core.progress import Counters, Progress
@@ -127,9 +128,10 @@ class Relaxations:
         backend: Backend,
         dispatcher: Dispatcher,
         clock: Limits | Progress,
+        counters: Counters,
     ) -> None:
         self.expansion, self.backend, self.dispatcher = expansion, backend, dispatcher
-        self._clock, self.counters = clock, Counters()
+        self._clock, self.counters = clock, counters
         self._search_until = clock.deadline
         count = len(expansion.periods)
         self.periods = [PeriodRelaxation(expansion, k, backend) for k in range(count)]
@@ -234,7 +236,7 @@ class Relaxations:
         results = self.dispatcher.run(jobs) if jobs else []
         for period, done in zip(periods, results):
             self.counters.add(activity, period, done.solves, done.seconds)
-        if time.time() >= self.deadline:
+        if time.time() >= self.deadline or is_halted():
             raise TimeUp
         return [done.answer for done in results]
 

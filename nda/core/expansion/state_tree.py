@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from nda._support import tolerances
-from nda.cancellation import CANCELLED
+from nda.cancellation import is_cancelled
 from nda.core.expansion.tasks import Done
 from nda.core.scaling import scale_of
 from nda.core.stage import Stage
@@ -176,8 +176,7 @@ class _BoxLP:
 
     def solve(self, box: Box, basis: Any, target: float) -> Solution:
         """There is no `x` if the bound reaches the target."""
-        cancelled = CANCELLED.get()
-        if not self._limits.seconds_left or (cancelled is not None and cancelled.is_set()):
+        if not self._limits.seconds_left or is_cancelled():
             return Solution(SolveStatus.LIMIT)
         self.start_from(basis)
         self._model.set_bounds(self._columns, box.lb, box.ub)

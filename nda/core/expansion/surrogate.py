@@ -18,6 +18,7 @@ from nda.core.nested.evaluator import Evaluator
 from nda.core.nodes import Name
 from nda.core.options import Options
 from nda.core.problem import Problem
+from nda.core.progress import Progress
 from nda.core.result import Summary, result_of
 from nda.core.run import Nested
 from nda.cuts.protocol import Cut
@@ -41,6 +42,7 @@ class PeriodSurrogate:
         self._stages = [period.relaxation([], np.zeros(0)) for period in expansion.periods]
         self._problem = splits.by_period(expansion, self._stages)
         self._prices, self._searches = np.zeros(expansion.price.shape), options.strategy.first_guess
+        self.last_cost = math.inf
         self._age = 0  # of the incumbent, in iterations
 
     def relaxation(self) -> Problem:
@@ -70,8 +72,9 @@ class PeriodSurrogate:
         """As a `Surrogate`."""
         expansion, ledger, before = self._expansion, self.ledger, self.ledger.value
         if self._relaxations is None:
-            self._relaxations = Relaxations(expansion, self._backend, evaluator.dispatcher, limits)
-            self._relaxations.counters = evaluator.counters
+            self._relaxations = Relaxations(
+                expansion, self._backend, evaluator.dispatcher, limits, evaluator.counters
+            )
         units = splits.units_by_period(expansion, plan, merged=True)[0]
         gap = before - bound if math.isfinite(before - bound) else 0.0
         if self._searches:
@@ -84,6 +87,7 @@ class PeriodSurrogate:
         limits = replace(limits, gap=max(gap / abs(before or 1.0), self._gap) if gap else 1.0)
         if promised < before - _WORTH_COSTING * gap * (not exact):
             self._enter(evaluator, units, replace(limits, gap=1.0), unpolished=True)
+        self.last_cost = ledger.plan_cost(units)
         self._age = self._age + 1 if ledger.value == before else 0
         if ledger.best is not None and (exact or self._age == _PATIENCE):
             self._enter(evaluator, ledger.best, limits, unpolished=False)
@@ -128,16 +132,17 @@ class PeriodSurrogate:
         return [splits.blocks_of(self._expansion, k) for k in range(len(self._expansion.periods))]
 
 
-def nested_run(expansion: Expansion, options: Options) -> Nested:
+def nested_run(expansion: Expansion, progress: Progress) -> Nested:
     """The run of the method "nested". It may start from a result of any method."""
+    options = progress.options
     earlier, surrogate = options.start, PeriodSurrogate(expansion, options)
     if isinstance(earlier, ExpansionResult):
         if earlier._identity != expansion.digest:
             raise InputError("start is the result of another expansion, or has no cuts")
-        options = replace(options, start=earlier._cuts)
+        progress.options = replace(options, start=earlier._cuts)
     # The surrogate costs plans in expectation, and a relaxation of the user's own takes its place.
     fits = options.risk is None and options.strategy.relaxation is None
-    run = Nested(splits.by_period(expansion), options, surrogate if fits else None)
+    run = Nested(splits.by_period(expansion), progress, surrogate if fits else None)
     if isinstance(earlier, ExpansionResult) and options.risk is None:
         run.bounds.raise_to(earlier.lower_bound * run.graph.factor)
         if earlier.units is not None and earlier.operation is not None:
@@ -149,7 +154,7 @@ def nested_run(expansion: Expansion, options: Options) -> Nested:
 
 def nested_result(expansion: Expansion, run: Nested) -> ExpansionResult:
     """The result so far of a `nested_run`."""
-    result, units, operation = result_of(run), None, None
+    result, units, operation = result_of(run.problem, run), None, None
     if result.objective is not None and result.estimate is None:
         units, operation = splits.plan_by_period(expansion, result.decisions, merged=True)
     cuts = {name: run.graph.user_cuts(run.graph.nodes[name]) for name in run.problem.nodes}

@@ -22,6 +22,7 @@ from nda.core.nested.training import Training
 from nda.core.nested.tree import as_decisions
 from nda.core.passes import SampledPass
 from nda.core.progress import Status
+from nda.core.rules import Patience
 from nda.cuts.protocol import CutSelection
 from nda.errors import InputError, TimeUp
 from nda.solvers.protocol import Array, Limits
@@ -34,7 +35,7 @@ _EVEN = 0.05  # share of the greatest error that every state counts as having
 _LEAST_SHARE, _MOST_SHARE = 0.25, 2.0  # work on the cuts, over that on the next sweep
 _NOMINAL = 0.05  # share of the problem's own probabilities in those that paths are drawn by
 _SPARE = 0.03  # of a time limit, left after the last sweep
-_PATIENCE, _WORTH = 4, 0.1  # sweeps in which a settled run's gap must shrink by a share
+_PATIENCE, _WORTH = 4, 0.1  # sweeps that a settled run gets, and the share that half must close
 _MOST_IDLE_WORK = 600.0  # nominal seconds of a sweep, above which a run without limits ends
 
 
@@ -56,7 +57,8 @@ class Prover(Hook):
         self._inner: Approximation | None = None
         self._selection: CutSelection | None = None
         self._saved: list[Hull] = []
-        self._count, self._gaps, self._sampler = float(_FIRST_STATES), [math.inf], Leaning({}, {})
+        self._count, self._sampler = float(_FIRST_STATES), Leaning({}, {})
+        self._patience = Patience(_WORTH, _PATIENCE)
         self._mark, self._due, self._is_last = (0.0, -math.inf), 0.0, False  # work and bound
         self._work, self._seconds, self._fall = (
             0.0,
@@ -95,7 +97,7 @@ class Prover(Hook):
             self.run.progress.deadline - time.time() - _SPARE * (self.run.options.time_limit or 0)
         )
 
-    def goes_on(self, uncut: str) -> bool:
+    def goes_on(self) -> bool:
         """The cuts have settled: sweep, and return whether the run is still getting somewhere."""
         run, size = self.run, self._count * _GROWTH
         if not self._is_last:
@@ -106,8 +108,7 @@ class Prover(Hook):
                 self._seconds_left() / self._seconds if self._is_last else size, IterationRecord()
             )
         limited = run.options.time_limit is not None or run.options.max_iterations is not None
-        earlier = self._gaps[-1 - _PATIENCE] if len(self._gaps) > _PATIENCE else None
-        pays = earlier is None or self._gaps[-1] < (1 - _WORTH) * earlier or self._is_last
+        pays = self._patience.pays() or self._is_last
         return pays and (limited or self._work * self._count < _MOST_IDLE_WORK)
 
     def finish(self) -> None:
@@ -119,8 +120,7 @@ class Prover(Hook):
                 self._sweep(
                     self._count * (_GROWTH if self._work else _GROWTH**2), IterationRecord()
                 )
-            if progress.status is Status.ITERATION_LIMIT and progress.gap <= self.run.options.gap:
-                progress.status = Status.OPTIMAL
+            progress.check_gap()
 
     def _sweep(self, size: float, record: IterationRecord) -> None:
         run = self.run
@@ -149,7 +149,7 @@ class Prover(Hook):
             self._work * self._count
         )
         self._mark, self._sampler = (run.evaluator.work, run.bounds.bound), _leaning(inner)
-        self._gaps.append(run.progress.gap)
+        self._patience.note(len(self._patience.log), run.progress.lower, run.progress.upper)
 
     def _approximation(self) -> Approximation:
         if self._inner is None or self._inner.graph is not self.run.graph:

@@ -11,44 +11,50 @@ from nda.core.nested.graph import Graph
 from nda.core.nested.record import Tree
 from nda.core.nodes import Name
 from nda.core.problem import Problem
-from nda.core.progress import Progress, Status
+from nda.core.progress import Progress
 from nda.cuts.protocol import Cut
 from nda.errors import InputError
 from nda.solvers.protocol import Limits
 
+CUTS = "cuts"  # as the source of a bound
 PREPARED = 1e-3  # gap at which a phase that prepares another has done its part
 
 
 class Bounds:
-    """The bound, and the incumbent's value and decisions, in the solver's units.
+    """The cuts' bound, and the incumbent's value and decisions, in the solver's units.
 
-    They belong to the outcomes that the graph lists. Only if those are all that there are, the
-    bounds are `proven` and go on to the run's `progress`.
+    They belong to the outcomes that the graph lists. Only if those are all that there are, they are
+    `proven`, and go on to the run's `progress`.
     """
 
     def __init__(self, progress: Progress, *, proven: bool) -> None:
         self._progress, self.proven = progress, proven
-        self.bound, self.value = -math.inf, math.inf
-        self.decisions: Mapping[Name, Decisions] = {}
+        self.bound, self._sample_value = -math.inf, math.inf
+
+    @property
+    def value(self) -> float:
+        """The incumbent's value."""
+        return self._progress.upper if self.proven else self._sample_value
+
+    @property
+    def decisions(self) -> Mapping[Name, Decisions]:
+        """The incumbent or, without one, the policy's first decisions."""
+        return self._progress.plan
 
     def raise_to(self, bound: float, infeasible: str = "") -> None:
         """Take in a bound from the first stage, or the reason why that has no solution."""
         if infeasible:
-            self._progress.lower = math.inf
-            self._progress.end(Status.INFEASIBLE, f"no solution meets {infeasible}")
+            self._progress.prove_infeasible(f"no solution meets {infeasible}")
         self.bound = max(self.bound, bound)
         if self.proven:
-            self._progress.lower = max(self._progress.lower, bound)
+            self._progress.prove(bound, CUTS)
 
     def offer(self, value: float, decisions: Mapping[Name, Decisions]) -> None:
         """Keep a complete, feasible plan if it is the best so far."""
-        if value == -math.inf:
-            self._progress.upper = value
-            self._progress.end(Status.UNBOUNDED, "a stage's own cost falls without limit")
-        elif value < self.value:
-            self.value, self.decisions = value, decisions
-            if self.proven:
-                self._progress.upper = value
+        if self.proven:
+            self._progress.offer(value, CUTS, decisions)
+        elif value < self._sample_value:
+            self._sample_value, self._progress.plan = value, decisions
 
     def is_within(self, gap: float, value: float | None = None) -> bool:
         """Whether the bound is within a relative gap of a value; by default, the incumbent's."""
@@ -62,6 +68,8 @@ class Surrogate(Protocol):
     The loop takes its cuts and trial states from the surrogate's relaxation, and lets the surrogate
     cost the plans on the problem itself. Values are in the user's units.
     """
+
+    last_cost: float  # of the last plan that it looked at; inf if that was not worth costing
 
     def relaxation(self) -> Problem:
         """The present relaxation, as `Strategy.relaxation` describes one. It may be refined."""

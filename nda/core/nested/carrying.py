@@ -1,6 +1,5 @@
 """Carrying a result's cuts over to a problem that has the same future: next week's."""
 
-import logging
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,7 @@ from nda.core.nested.graph import Graph, GraphNode
 from nda.core.nodes import Edge
 from nda.core.problem import Problem
 from nda.cuts.pool import FEASIBILITY, TOTAL
-
-logger = logging.getLogger("nda")
+from nda.errors import warn
 
 
 def carry_over(old: Graph, new: Graph) -> bool:
@@ -35,9 +33,8 @@ def carry_over(old: Graph, new: Graph) -> bool:
     ):
         unsafe |= more
     if unsafe:
-        logger.warning(
-            "The cuts of %d nodes are not carried over, as their states now range wider.",
-            len(unsafe),
+        warn(
+            f"The cuts of {len(unsafe)} nodes are not carried over, as their states now range wider."
         )
     for node in pairs.keys() - unsafe:
         _copy(old, pairs[node], new, node)

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nda._support import tolerances
-from nda.core.extensive.form import solve_aside
+from nda.core.extensive.method import solve_aside
 from nda.core.nested import loop
 from nda.core.nested.control import Hook, Step
 from nda.core.nested.estimation import pinned_first
@@ -91,7 +91,7 @@ def _guess(run: Training) -> dict[Any, Box]:
         return {}
     seconds = max(graph.solves_per_pass * effort(size, relax=False) / 3, 1.0)
     deadline = min(time.time() + seconds, run.progress.deadline)
-    decisions = solve_aside(sample, run.options.solver, deadline, _SAMPLE_GAP)[1]
+    decisions = solve_aside(sample, run.options.solver, deadline, _SAMPLE_GAP).plan
     return pinned_first(graph, decisions)
 
 

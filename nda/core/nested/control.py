@@ -1,5 +1,6 @@
 """How the loop is driven: a controller describes each iteration, and hooks attach speed-ups."""
 
+import weakref
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -31,7 +32,7 @@ class Controller(Protocol):
     """Tells the loop what each iteration is to do."""
 
     def next_step(self) -> Step | None:
-        """The next iteration; None once the controller has ended the run."""
+        """The next iteration; None if nothing is left to try."""
 
     def review(self, step: Step, record: IterationRecord) -> bool:
         """Take in what an iteration found; return whether more like it would gain nothing."""
@@ -41,7 +42,7 @@ class Hook:
     """The places at which a speed-up can join a run. Each does nothing unless it is overridden."""
 
     def __init__(self, run: Training) -> None:
-        self.run = run
+        self.run: Training = weakref.proxy(run)  # which holds its hooks
 
     def prepare(self) -> None:
         """Called before the first iteration of a run that continues no other."""

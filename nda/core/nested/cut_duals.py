@@ -29,7 +29,7 @@ class _Solve:
     is_ray: bool
 
 
-class Ledger:
+class CutDuals:
     """Sees every solve. A cut that has appeared since the one before comes from the latest ones."""
 
     def __init__(self, graph: Graph) -> None:

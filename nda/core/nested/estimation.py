@@ -1,14 +1,13 @@
 """What a run can say about a tree that it cannot visit."""
 
-import math
-import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from nda.core.decisions import Decisions
-from nda.core.extensive.form import extensive_size, solve_aside
+from nda.core.extensive.form import extensive_size
+from nda.core.extensive.method import solve_aside
 from nda.core.nested.evaluator import Evaluator, Request
 from nda.core.nested.graph import Graph, GraphNode
 from nda.core.nested.node.spec import Box
@@ -19,7 +18,7 @@ from nda.core.options import Options
 from nda.core.outcomes import Kind
 from nda.core.passes import monte_carlo
 from nda.core.problem import Problem
-from nda.core.progress import Status
+from nda.core.progress import Progress, Status
 from nda.errors import InputError
 from nda.solvers.protocol import Array
 
@@ -81,7 +80,7 @@ def _values(answers: list) -> Array:
     return np.concatenate([np.where(each.decided, each.value, np.inf) for each in answers])
 
 
-def solve_mean(problem: Problem, options: Options) -> tuple[float, dict[Name, Decisions]] | None:
+def solve_mean(problem: Problem, progress: Progress) -> tuple[float, dict[Name, Decisions]] | None:
     """The bound and decisions of the LP with every outcome at its mean, unless even that is large."""
     nodes = {}
     for name, node in problem.nodes.items():
@@ -94,9 +93,8 @@ def solve_mean(problem: Problem, options: Options) -> tuple[float, dict[Name, De
     mean = problem.with_nodes(nodes)
     if mean.is_cyclic or extensive_size(mean) > _MOST_MEAN_ENTRIES:
         return None
-    deadline = time.time() + (math.inf if options.time_limit is None else options.time_limit)
-    whole, decisions = solve_aside(mean, options.solver, deadline)
-    return (whole.lower / whole.factor, decisions) if whole.status is Status.OPTIMAL else None
+    whole = solve_aside(mean, progress.options.solver, progress.deadline)
+    return (whole.lower / whole.factor, whole.plan) if whole.status is Status.OPTIMAL else None
 
 
 def mean_is_a_bound(problem: Problem) -> bool:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nda._support import tolerances
-from nda.core.nested.cut_duals import Ledger
+from nda.core.nested.cut_duals import CutDuals
 from nda.core.nested.graph import GraphNode
 from nda.core.nested.node.separation import Aim, separate
 from nda.core.nested.node.solves import NodeSolver
@@ -74,7 +74,9 @@ class Evaluator:
     def __init__(self, dispatcher: Dispatcher, *, caching: bool = True) -> None:
         self.dispatcher, self.counters, self._caching = dispatcher, Counters(), caching
         self.work = 0.0  # nominal seconds, which unlike real ones are the same in every run
-        self.ledger: Ledger | None = None  # which, if there is one, gets the duals of every solve
+        self.cut_duals: CutDuals | None = (
+            None  # which, if there is one, gets the duals of every solve
+        )
         self._caches: dict[tuple[int, bool], tuple[Any, dict[bytes, tuple[Answers, float]]]] = {}
 
     def complete(self, asked: Asked, request: Request) -> dict[GraphNode, dict[bytes, Answers]]:
@@ -121,7 +123,7 @@ class Evaluator:
         jobs, brief = [], True
         for node, states, state_of, outcomes, mode in batches:
             each, shares = _effort(node, mode.relax), []
-            mode = mode if self.ledger is None else replace(mode, duals=True)
+            mode = mode if self.cut_duals is None else replace(mode, duals=True)
             brief &= each < BRIEF
             most = 1 if mode.solved and len(states) == 1 else len(outcomes)
             for slot, rows in self._shares(node, most, len(outcomes), each):
@@ -133,8 +135,8 @@ class Evaluator:
         answers = [Answers.joined(parts) for parts in results]
         for batch, answer in zip(batches, answers):
             _tidy(answer.state, batch.node.pool.domain.integer)
-        if self.ledger is not None:
-            self.ledger.note([(batch.node, answer) for batch, answer in zip(batches, answers)])
+        if self.cut_duals is not None:
+            self.cut_duals.note([(batch.node, answer) for batch, answer in zip(batches, answers)])
         return answers
 
     def separate(

@@ -2,28 +2,28 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+import weakref
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from nda._support import tolerances
+from nda._support.archive import saved_number
 from nda.core.nested import estimation, loop, stopping
 from nda.core.nested.backward import Cutting
 from nda.core.nested.bounds import PREPARED
 from nda.core.nested.control import Step
 from nda.core.nested.evaluator import Request
-from nda.core.nested.graph import Graph
 from nda.core.nested.node.spec import LAST_RADIUS
 from nda.core.nested.node.speedups.dual_pool import outcomes_to_solve
-from nda.core.nested.node.speedups.enumeration import Enumeration
 from nda.core.nested.record import IterationRecord
 from nda.core.nested.training import Training
 from nda.core.nested.tree import first_decisions, visit_all
 from nda.core.passes import ForwardPass, FullPass, SampledPass
 from nda.core.progress import WHOLE, Iteration, Status
-from nda.cuts.benders import Benders
-from nda.cuts.protocol import CutFamily, CutSelection, Record, Round, exact_at, is_tangent
-from nda.cuts.schedules import Pattern
+from nda.cuts.protocol import CutFamily, CutSelection, Round, exact_at, is_tangent
 from nda.cuts.selection import Dominance
 from nda.solvers.protocol import Limits
 
@@ -48,69 +48,23 @@ class Phase:
     binary: bool = False
 
 
-class _OnRelaxedLeaves:
-    """Benders cuts at the first stage's own decisions, with the last stage as LPs."""
-
-    def next_round(self, history: Sequence[Record]) -> Round | None:
-        return None if history and history[-1].stalled else Round(Benders(), "leaves")
-
-
-def _is_quick(graph: Graph) -> bool:
-    """Whether a pass that solves a few of many outcomes is brief, even with integers in the first stage."""
-    first = graph.levels[0][0].spec
-    is_listed = first.speedups.enumeration and Enumeration.suits(first)
-    return graph.is_broad and is_listed and graph.has_dual_pools
-
-
 class Fixed:
     """A `Controller`. It owns the phases that are left, and what has happened in the present one."""
 
-    def __init__(self, run: Training) -> None:
-        self.run, self.test = run, stopping.PolicyTest(run)
-        self.phases, self.start = self._preparation() + self._main_phases(), 0  # in the history
+    def __init__(self, run: Training, phases: list[Phase]) -> None:
+        self.run: Training = weakref.proxy(run)  # which holds its controller
+        self.test = stopping.PolicyTest(self.run)
+        self.phases, self.start = phases, 0  # where the present one begins in the history
         self.bounds: list[float] = []  # after each of the phase's iterations
-        self.last = IterationRecord()
-        # Called before the run ends `stalled`, with an infeasibility that no cut has removed, if any.
-        self.last_resort: Callable[[str], bool] = lambda uncut: False  # true lets the phase go on
+        self.last, self.is_spent = IterationRecord(), False
+        self.last_resort: Callable[[], bool] | None = None  # if it is true, the last phase goes on
+        self._is_resumed = False
         self._exact = 0  # backward passes in a row that solved every outcome
 
     @property
     def phase(self) -> Phase:
         """The present phase."""
         return self.phases[0]
-
-    def _preparation(self) -> list[Phase]:
-        """The phases that the strategy's switches put ahead of the main one."""
-        run, lp = self.run, replace(Pattern.parse("B"), relaxed=True)
-        graph, strategy, given = run.graph, run.options.strategy, run.options.schedule()
-        sampled, phases = graph.is_sampled, []
-        binary = run.options.precision is not None or "binary" in exact_at(given)
-        wanted = given is None if strategy.lp_phase is None else strategy.lp_phase
-        if strategy.relaxation is not None or (run.surrogate and graph.is_integer and wanted):
-            phases.append(Phase("relaxed LP", lp, sampled, preparatory=True, relaxed=True))
-        if strategy.relaxation is not None and graph.is_integer:
-            lifted = Pattern.parse("SB")
-            phases.append(Phase("relaxed", lifted, sampled, preparatory=True, relaxed=True))
-        if run.surrogate:
-            schedule = given or Pattern.parse("3SB+I")
-            phases.append(Phase("surrogate", schedule, sampled, relaxed=True))
-        unasked = given is None and run.options.forward is None
-        if strategy.warm_up and unasked and graph.is_deep and not sampled:
-            phases.append(Phase("warm-up", lp, True, preparatory=True, binary=binary))
-        if strategy.warm_up and unasked and not (sampled or strategy.lp_phase) and _is_quick(graph):
-            leaves = _OnRelaxedLeaves()
-            phases.append(Phase("warm-up", leaves, True, preparatory=True, binary=binary))
-        elif graph.is_integer and wanted:
-            phases.append(Phase("LP", lp, sampled, preparatory=True, binary=binary))
-        return phases
-
-    def _main_phases(self) -> list[Phase]:
-        graph, options = self.run.graph, self.run.options
-        hard = graph.has_integer_recourse or options.precision is not None
-        schedule = options.schedule() or Pattern.parse("SB+I" if hard else "B")
-        binary = options.precision is not None or "binary" in exact_at(schedule)
-        main = Phase("main", schedule, graph.is_sampled, binary=binary)
-        return [main] if graph.is_sampled else [main, replace(main, name="tight", tight=True)]
 
     def next_step(self) -> Step | None:
         """Ask the phase's schedule, and move on to the next phase when it is done."""
@@ -120,7 +74,8 @@ class Fixed:
         self.run.use(relaxed=self.phase.relaxed, binary=self.phase.binary)
         request, cutting = self.request(chosen.relax), self._cutting(chosen.family)
         forward = self.run.options.forward or self._forward(request, cutting)
-        return Step(self.phase.name, not self.bounds, forward, request, cutting)
+        opens, self._is_resumed = self._is_resumed or not self.bounds, False
+        return Step(self.phase.name, opens, forward, request, cutting)
 
     def _next_round(self) -> Round | None:
         return self.phase.schedule.next_round(self._history())
@@ -141,7 +96,7 @@ class Fixed:
 
     def _forward(self, request: Request, cutting: Cutting) -> ForwardPass:
         sampling = self.run.options.sampling_settings()
-        paths = SampledPass(int(sampling.paths), sampling.sampler)
+        paths = SampledPass(sampling.paths or 1, sampling.sampler)
         return paths if self.phase.sampled else FullPass()
 
     def _cutting(self, family: CutFamily) -> Cutting:
@@ -211,20 +166,24 @@ class Fixed:
         loop.upper_bound(run, visit_all(run.on(request, self.last)), request)
 
     def _leave_phase(self, *, given_up: bool = False) -> bool:
-        """Move on from a phase whose schedule is done, or end the run; return whether it goes on."""
+        """Move on from a phase whose schedule is done; return whether there is another to go to."""
         run, again = self.run, False
         is_last = len(self.phases) == 1 or (given_up and self.phases[1].tight)
         if is_last and run.graph.is_sampled and run.options.risk is None and not run.options.prove:
             if self.test.passes(self.policy_request(run.progress.deadline)):
                 run.progress.end(Status.SAMPLED, self.test.message())
             again = self.test.has_cut or (not given_up and stopping.is_learning(run, self.bounds))
-        if run.progress.status is None and is_last and not again:
-            again = self.last_resort(self.last.uncut)
+        if run.progress.status is None and is_last and not again and self.last_resort:
+            again = self.last_resort()
             run.progress.check_gap()
-        if run.progress.status is not None or (is_last and not again):
-            run.progress.end(Status.STALLED, stopping.stall_message(run, self.last, given_up))
+        if run.progress.status is not None:
             return False
-        self.phases = self.phases[not again :]
+        if is_last and not again:
+            self.is_spent = True
+            run.progress.note(stopping.stall_message(run, self.last, given_up))
+            return False
+        if not again:
+            self.phases.pop(0)
         self.start = len(run.progress.history)
         self.bounds = []
         return True
@@ -237,11 +196,26 @@ class Fixed:
         limits = replace(self.request().limits, deadline=deadline)
         request = Request("simulation", limits, radius=run.radius, exhaustive=True)
         if run.bounds.value == math.inf:
-            run.bounds.decisions = first_decisions(run.graph, run.evaluator, request)
+            run.progress.plan = first_decisions(run.graph, run.evaluator, request)
         return replace(request, boxes=estimation.pinned_first(run.graph, run.bounds.decisions))
 
-    def resume(self, phase: str | None, start: int) -> None:
+    def snapshot(self) -> dict[str, Any]:
+        """The controller's entries in a checkpoint."""
+        # A run that had nothing left to try starts its phases anew, since the options may differ.
+        is_over = self.is_spent or self.run.progress.status is Status.SAMPLED
+        return {
+            "phase": None if is_over else self.phase.name,
+            "phase_start": self.start,
+            "phase_bounds": np.array(self.bounds),
+            "exact_passes": self._exact,
+        }
+
+    def restore(self, saved: Mapping[str, Any]) -> None:
         """Continue a checkpoint's phase, if this run has it too."""
         self.start = len(self.run.progress.history)
-        if phase in (names := [own.name for own in self.phases]):
-            self.phases, self.start = self.phases[names.index(phase) :], start
+        if saved["phase"] in (names := [phase.name for phase in self.phases]):
+            self.phases = self.phases[names.index(saved["phase"]) :]
+            self.start = int(saved_number(saved, "phase_start"))
+            self.bounds = np.asarray(saved.get("phase_bounds", []), float).ravel().tolist()
+            self._exact = int(saved.get("exact_passes", 0))
+            self._is_resumed = True

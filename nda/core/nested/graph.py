@@ -176,6 +176,11 @@ class Graph:
             node.keeps_x = True
         self.is_integer = any(node.has_integers for node in self.nodes.values())
 
+    def __del__(self) -> None:
+        # Neighbours refer to each other, which would keep their cuts until a full collection.
+        for node in vars(self).get("nodes", {}).values():
+            node.parents, node.children = [], []
+
     def _list_outcomes(self, rng: np.random.Generator) -> bool:
         """Give each node its outcomes, or a sample of them; return whether any has a sample."""
         has_sample, may_sample = False, self._options.wants_sampling() is not False

@@ -20,10 +20,10 @@ from nda.core.nested.tree import decisions_of, first_stage
 from nda.core.progress import Status
 
 
-def iterate(run: Training, controller: Controller, hooks: Sequence[Hook]) -> None:
-    """Do one iteration and add it to the history, unless the controller ends the run."""
+def iterate(run: Training, controller: Controller, hooks: Sequence[Hook]) -> bool:
+    """Do one iteration and add it to the history; False if the controller has none to offer."""
     if (step := controller.next_step()) is None:
-        return
+        return False
     record = IterationRecord()
     if step.opens_phase:
         lower_bound(run, step.request, record)
@@ -36,6 +36,7 @@ def iterate(run: Training, controller: Controller, hooks: Sequence[Hook]) -> Non
     for hook in hooks:
         hook.after_iteration(step, record)
     _write_history(run, step, record, stalled=controller.review(step, record))
+    return True
 
 
 def passes(run: Training, step: Step, record: IterationRecord) -> None:
@@ -43,7 +44,7 @@ def passes(run: Training, step: Step, record: IterationRecord) -> None:
     cutting, confined = step.cutting, replace(step.request, boxes=step.boxes)
     trials = forward(run.on(confined, record), step.forward, run.rng)
     if record.tree is not None:
-        upper_bound(run, record.tree, step.request)
+        record.plan_cost = upper_bound(run, record.tree, step.request)
         cutting = cutting.within(min(record.tree.value, run.bounds.value) - run.bounds.bound)
     if goes_on(run):
         backward(run.on(step.request, record), trials, cutting)
@@ -54,21 +55,34 @@ def goes_on(run: Training) -> bool:
     return run.progress.status is None and not run.bounds.is_within(run.options.gap)
 
 
-def upper_bound(run: Training, tree: Tree, request: Request) -> None:
-    """The cost of a pass through every scenario is an upper bound, unless it relaxed anything."""
+def upper_bound(run: Training, tree: Tree, request: Request) -> float:
+    """The cost of a pass through every scenario, which is an upper bound; inf if it relaxed anything."""
     graph, bounds = run.graph, run.bounds
     if any(node.is_integer and request.mode(node).relax for node in tree.visits):
-        return
+        return math.inf
     if graph.given is run.problem:
         if run.options.future_bound is not None:
             check_future_bound(graph, tree, run.options.future_bound)
-        if tree.value < bounds.value:
-            bounds.offer(tree.value, decisions_of(graph, tree) if tree.value > -math.inf else {})
-    elif run.surrogate and math.isfinite(tree.value):
+        if tree.value == -math.inf:
+            run.progress.prove_unbounded(_falling_cost(tree))
+        elif tree.value < bounds.value:
+            bounds.offer(tree.value, decisions_of(graph, tree))
+        return tree.value
+    if run.surrogate and math.isfinite(tree.value):
         plan, exact = decisions_of(graph, tree), bounds.is_within(PREPARED, tree.value)
         bound = bounds.bound / graph.factor
         if found := run.surrogate.cost(run.evaluator, plan, bound, request.limits, exact=exact):
             bounds.offer(found[0] * graph.factor, found[1])
+        return run.surrogate.last_cost * graph.factor
+    return math.inf
+
+
+def _falling_cost(tree: Tree) -> str:
+    record = IterationRecord()
+    for node, visits in tree.visits.items():
+        for visit in visits.values():
+            record.learn(node, visit.answers)
+    return record.ray
 
 
 def lower_bound(run: Training, request: Request, record: IterationRecord) -> None:
@@ -92,9 +106,9 @@ def _write_history(run: Training, step: Step, record: IterationRecord, stalled: 
     run.progress.record(
         step.cutting.family.name,
         record.cuts,
-        run.evaluator.counters,
         relax=step.request.relax,
         stalled=stalled,
         sample_bound=None if bounds.proven else bounds.bound / factor,
+        plan_cost=record.plan_cost / factor if math.isfinite(record.plan_cost) else None,
         path_costs=tuple(cost / factor + 0.0 for cost in record.path_costs),
     )

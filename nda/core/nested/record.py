@@ -56,14 +56,18 @@ class IterationRecord:
     cuts: int = 0  # added, of either kind
     tree: Tree | None = None  # if the forward pass visited every scenario
     path_costs: list[float] = field(default_factory=list)  # if it followed paths
+    plan_cost: float = math.inf  # if the pass gave a plan
     boxed: bool = False  # some state had to be held back from infinity
     confined: bool = False  # a speed-up held the trial states back, so a lack of cuts says nothing
+    ray: str = ""  # where a stage's own cost falls without limit
     uncut: str = ""  # the last infeasibility that no cut could remove
     infeasible: str = ""  # why the first stage has no solution
 
     def learn(self, node: GraphNode, answers: Answers) -> None:
         """Take note of a node's answers, and cut off the states that are infeasible."""
         self.boxed |= Ended.BOXED.value in answers.ended
+        if Ended.RAY.value in answers.ended:
+            self.ray = f"the cost of stage {node.name!r} falls without limit"
         for infeasibility in answers.infeasibilities:
             self.cut_off(node, infeasibility)
 

@@ -46,33 +46,16 @@ def fingerprint(problem: Problem, graph: Graph, options: Options, real: Any = Re
     return "nested:" + hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
-def earlier_state(problem: Problem, graph: Graph, options: Options) -> dict[str, Any] | None:
-    """The state in the run's checkpoint, or of the result that it starts from."""
-    start, store, saved = options.start, options.checkpoint, None
-    if store is None and not isinstance(start, Saved):
-        return None
-    # Release 0.2 told a numpy number in a risk measure from a plain one.
-    own = [fingerprint(problem, graph, options, real) for real in (Real, int)]
-    if store is not None:
-        try:
-            saved = store.load(own[0])
-        except InputError:
-            saved = store.load(own[1])
-    if saved is None and isinstance(start, Saved):
-        if start.fingerprint not in own:
-            return None
-        saved = start.state
-    _check_risk(saved or {}, graph)
-    return saved
+def fingerprints(problem: Problem, graph: Graph, options: Options) -> list[str]:
+    """The digest, and that of release 0.2, which told a numpy number in a risk measure from a plain one."""
+    return [fingerprint(problem, graph, options, real) for real in (Real, int)]
 
 
 def with_earlier_cuts(graph: Graph, start: Saved, options: Options) -> Graph:
     """The graph with the cuts of a result on a problem that had the same future."""
     same = Graph(Scaling(start.problem), options, start.state["factor"], parts=start.state["parts"])
-    if start.fingerprint in (
-        fingerprint(start.problem, same, options, real) for real in (Real, int)
-    ):
-        _check_risk(start.state, same)
+    if start.fingerprint in fingerprints(start.problem, same, options):
+        check_risk(start.state, same)
         if carry_over(graph_from(start.state, same.scaling, options), graph):
             return graph
     raise InputError(
@@ -82,7 +65,8 @@ def with_earlier_cuts(graph: Graph, start: Saved, options: Options) -> Graph:
     )
 
 
-def _check_risk(saved: dict[str, Any], graph: Graph) -> None:
+def check_risk(saved: dict[str, Any], graph: Graph) -> None:
+    """Refuse a state whose risk measures weigh costs otherwise."""
     probe = np.asarray(saved.get("risk", graph.risk_probe))
     if probe.shape != graph.risk_probe.shape or not np.allclose(probe, graph.risk_probe, 1e-9, 0):
         raise InputError("the run to be continued had a risk measure with other settings")
@@ -174,8 +158,10 @@ def with_given_cuts(graph: Graph, cuts: Any) -> Graph:
     return graph
 
 
-def add_future_bound(graph: Graph, bound: float) -> None:
-    """Bound every node's cost-to-go by a constant."""
+def add_future_bound(graph: Graph, bound: float | None) -> None:
+    """Bound every node's cost-to-go by a constant, if there is one."""
+    if bound is None:
+        return
     if bound * graph.factor == np.inf:
         raise InputError(f"future_bound={bound} is not valid: it says that nothing is feasible")
     for node in graph.nodes.values():

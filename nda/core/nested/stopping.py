@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from nda._support import tolerances
-from nda.core.extensive.form import extensive_size, solve_aside
+from nda.core.extensive.form import extensive_size
+from nda.core.extensive.method import solve_aside
 from nda.core.nested import estimation
 from nda.core.nested.backward import Cutting, backward
 from nda.core.nested.evaluator import Request
@@ -115,7 +116,8 @@ class PolicyTest:
 
     def latest(self) -> Array:
         """The last test's samples of the policy's cost less the bound, if it is still that policy."""
-        return self.excess[: None if self._tested_at == len(self._run.progress.history) else 0]
+        is_stale = self._tested_at != len(self._run.progress.history)
+        return np.zeros(0) if is_stale else self.excess
 
     def message(self) -> str:
         """What a policy that has passed the test is known to be."""
@@ -141,11 +143,9 @@ def widen_box(run: Training) -> None:
     if run.radius != _RAY_RADIUS or run.options.risk is not None or problem.is_cyclic:
         return
     if extensive_size(problem) <= _MOST_CHECKED:
-        whole = solve_aside(problem, run.options.solver, run.progress.deadline, gap=1.0)[0]
+        whole = solve_aside(problem, run.options.solver, run.progress.deadline, 1.0, explains=True)
         if whole.status is Status.UNBOUNDED:
-            run.progress.upper = -math.inf
-            cause = "the objective improves without limit as the states grow"
-            run.progress.end(whole.status, cause)
+            run.progress.prove_unbounded(whole.summary()["message"])
 
 
 def stall_message(run: Training, last: IterationRecord, given_up: bool) -> str:

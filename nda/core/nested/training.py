@@ -16,19 +16,20 @@ from nda.executors.dispatch import Dispatcher
 
 
 class Training:
-    """`graph` owns the cuts, `bounds` the bounds, `evaluator` the solves, `progress` the history."""
+    """`graph` owns the cuts, `evaluator` the solves, and `progress` all that is proven."""
 
     def __init__(
-        self, problem: Problem, options: Options, surrogate: Surrogate | None, warn: bool
+        self, problem: Problem, progress: Progress, surrogate: Surrogate | None, warn: bool
     ) -> None:
-        self.problem, self.options, self.surrogate = problem, options, surrogate
-        self.progress = progress = Progress(options)
-        self.scaling = Scaling(problem)
+        self.problem, self.progress, self.surrogate = problem, progress, surrogate
+        self.options: Options = progress.options
+        options, self.scaling = self.options, Scaling(problem)
         progress.factor, progress.unit = self.scaling.costs(warn=warn)
         self.graph = Graph(self.scaling, options, progress.factor)
         self.bounds = Bounds(progress, proven=not self.graph.is_sample_average)
         dispatcher = Dispatcher(options.workers, options.executor, progress.deadline)
         self.evaluator = Evaluator(dispatcher, caching=options.strategy.cache)
+        self.evaluator.counters = progress.counters
         self.rng = np.random.default_rng(options.seed)
         self.radius = FIRST_RADIUS  # of the box on unbounded states
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from nda.arguments import explains_arguments
 from nda.core.processes.history import table_of, with_seasons
 from nda.core.processes.par import Autoregression, check_season
 from nda.errors import InputError, check_number
@@ -21,7 +20,6 @@ _REORDERINGS, _CHECKED = (
 )  # to reach the noise's correlation; periods drawn to judge the fit
 
 
-@explains_arguments
 def fit_par(
     history: Any,
     period: int,
@@ -41,7 +39,7 @@ def fit_par(
     check_number("period", period, 1, whole=True)
     for name, value, least in (("order", order, 0), ("outcomes", outcomes, 2)):
         check_number(name, least if value is None else value, least, whole=True)
-    check_season(first_season or 0, period)
+    check_season(0 if first_season is None else first_season, period)
     values, given = table_of("history", history)
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim != 2 or not values.shape[1]:

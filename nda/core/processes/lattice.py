@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from nda.arguments import explains_arguments
 from nda.core.nodes import Edge, Name
 from nda.core.problem import Problem
 from nda.core.processes import lags
@@ -13,7 +12,7 @@ from nda.core.processes.dependence import Build, built, probe
 from nda.core.processes.history import paths_of, table_of
 from nda.core.processes.par import check_season
 from nda.core.stage import Stage, vector
-from nda.errors import InputError, check_number
+from nda.errors import InputError, check_flag, check_number
 from nda.solvers.protocol import Array
 
 _REFINEMENTS = 5  # of Lloyd's; more would leave the outer nodes few paths to count moves on
@@ -64,7 +63,6 @@ class Lattice:
             chances = self.transitions[(season + 1) % len(self.values)][nodes]
         return np.stack(drawn, axis=1)
 
-    @explains_arguments
     def problem(
         self,
         build: Build,
@@ -82,6 +80,7 @@ class Lattice:
         Step 0 is the paths' step `first_season`, and follows the rows `past`, if those are given.
         A `cycle` goes on for ever, and needs as many steps as the paths have.
         """
+        check_flag("cycle", cycle)
         check_number("steps", steps, 1, whole=True)
         moves, period = self._entering(first_season, past)[None], len(self.values)
         if steps != period if cycle else first_season + steps > period:
@@ -126,7 +125,6 @@ def nearest(values: Array, centres: Array, width: Array) -> Array:
     )
 
 
-@explains_arguments
 def fit_lattice(paths: Any, nodes: int = 15, *, names: Any = None) -> Lattice:
     """Fit a Markov lattice to values by path, step and series, with up to so many nodes a step.
 

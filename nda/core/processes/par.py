@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from nda.arguments import explains_arguments
 from nda.core.nodes import Node
 from nda.core.problem import Problem
 from nda.core.processes import lags
 from nda.core.processes.dependence import Build
 from nda.core.processes.history import table_of
-from nda.errors import InputError, check_number
+from nda.errors import InputError, check_flag, check_number
 from nda.solvers.protocol import Array
 
 _WARM_UP = 100  # steps, after which a path has forgotten that it began at the means
@@ -97,7 +96,6 @@ class Autoregression:
             )
         return latest
 
-    @explains_arguments
     def problem(
         self,
         build: Build,
@@ -115,6 +113,7 @@ class Autoregression:
         Step 0 is in `first_season`, and follows the rows `past`; by default, the seasons' means.
         The earlier values become states, after the stages' own. A `cycle` goes on for ever.
         """
+        check_flag("cycle", cycle)
         check_number("steps", steps, 1, whole=True)
         check_season(first_season, self.period)
         if cycle and steps % self.period:

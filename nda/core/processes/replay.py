@@ -1,7 +1,6 @@
 """Following a policy on real or fresh series, one step at a time and without looking ahead."""
 
 import contextlib
-import logging
 from dataclasses import fields, replace
 from typing import Any
 
@@ -14,11 +13,9 @@ from nda.core.processes.dependence import Build, Dependence, built
 from nda.core.processes.history import paths_of
 from nda.core.processes.lattice import nearest
 from nda.core.simulation.policy import Policy
-from nda.errors import InputError
+from nda.errors import InputError, warn
 from nda.executors.dispatch import Dispatcher
 from nda.solvers.protocol import Array
-
-logger = logging.getLogger("nda")
 
 
 def replay(policy: Policy, values: Any, duals: bool, build: Build | None) -> Simulation:
@@ -77,7 +74,7 @@ def replay(policy: Policy, values: Any, duals: bool, build: Build | None) -> Sim
         alive, outside = np.isfinite(totals[paths]), outside + int(is_outside.sum())
         paths, states, leaving = paths[alive], after[alive], problem.children[nodes[0]]
     if forced:
-        logger.warning("In %d steps, no decision kept every trained outcome feasible.", forced)
+        warn(f"In {forced} steps, no decision kept every trained outcome feasible.")
     return Simulation(totals, {name: _joined(own) for name, own in found.items()}, outside, forced)
 
 

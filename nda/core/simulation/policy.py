@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import logging
 from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -31,11 +30,10 @@ from nda.core.scaling import Scaling
 from nda.core.simulation import transfer
 from nda.core.stage import by_member, state_names, state_vector
 from nda.cuts.pool import FEASIBILITY
-from nda.errors import InputError, NdaError, check_number
+from nda.errors import InputError, NdaError, check_number, warn
 from nda.executors.dispatch import Dispatcher
 from nda.solvers.protocol import Array, Backend, Limits
 
-logger = logging.getLogger("nda")
 _BEYOND = (
     "These data lead to states that the policy's cells or bits do not cover, so it follows only "
     "its other cuts. Bounds on the states' columns would make training cover them."
@@ -66,7 +64,7 @@ class Policy:
         """The policy of a run as it stands."""
         options, gap = run.options, run.controller.request().limits.gap
         settings = options.solver, options.risk, options.precision, gap
-        return cls(run.problem, run.state(), run.fingerprint, *settings, run.graph.listed)
+        return cls(run.problem, run.state(), run.fingerprints()[0], *settings, run.graph.listed)
 
     @classmethod
     def of_plan(
@@ -168,7 +166,7 @@ class Policy:
         if not is_own and (lost := np.isinf(totals).sum()) and self._wider is not None:
             wider = self._wider.simulate(count, scenarios, seed, workers, problem, duals, horizon)
             if np.isinf(wider.values).sum() < lost:
-                logger.warning(_BEYOND)
+                warn(_BEYOND)
                 return wider
         if isinstance(paths, GivenPaths):
             paths.check_followed(stops, totals)
@@ -193,7 +191,7 @@ class Policy:
             [answers] = (evaluator := Evaluator(dispatcher)).solve([batch], "simulation")
             if not answers.decided[0] and self._wider is not None:
                 found = self._wider.decide(name, state, data, duals)
-                logger.warning(_BEYOND)
+                warn(_BEYOND)
                 return found
             if not answers.decided[0]:
                 cause = cause_of(node, answers.infeasibilities[0])

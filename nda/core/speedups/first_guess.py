@@ -1,7 +1,5 @@
 """A first trial state for a wide two-stage problem, from a much smaller one."""
 
-import math
-import time
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -10,6 +8,7 @@ from nda.core.nested.graph import Graph
 from nda.core.nested.training import Training
 from nda.core.options import Options
 from nda.core.problem import Problem
+from nda.core.progress import Counters
 from nda.core.speedups.trust_region import Stabilizer, TrustRegion
 from nda.cuts.selection import Dominance
 from nda.solvers.protocol import Array
@@ -24,7 +23,7 @@ class GuessedRegion(Stabilizer):
     """Starts around the solution for the mean or, by `best_state`, for a sample."""
 
     def __init__(
-        self, run: Training, best_state: Callable[[Problem, Options], Array | None]
+        self, run: Training, best_state: Callable[[Problem, Options, Counters], Array | None]
     ) -> None:
         super().__init__(run)
         self._best_state = best_state
@@ -35,23 +34,28 @@ class GuessedRegion(Stabilizer):
         if not (wide and self.suits("all")) or graph.is_sampled:
             return
         if graph.is_integer or graph.solves_per_pass < _SAMPLE_FROM:
-            if (mean := solve_mean(graph.given, options)) is not None:
+            if (mean := solve_mean(graph.given, self.run.progress)) is not None:
                 state = mean[1][first.name].x[0, graph.given.nodes[first.name].stage.state_out]
                 self.region = TrustRegion(graph.from_user(first, state))
             return
-        smaller = _on_a_sample(graph, options, self.run.progress.deadline - time.time())
-        if smaller and (centre := self._best_state(*smaller)) is not None:
+        smaller = _on_a_sample(graph, options, self.run.progress.time_share(_TIME_SHARE))
+        if (
+            smaller
+            and (centre := self._best_state(*smaller, self.run.progress.counters)) is not None
+        ):
             self.region = TrustRegion(graph.from_user(first, centre), _FINER)
 
 
-def _on_a_sample(graph: Graph, options: Options, seconds: float) -> tuple[Problem, Options] | None:
+def _on_a_sample(
+    graph: Graph, options: Options, seconds: float | None
+) -> tuple[Problem, Options] | None:
     """The problem on a sample of its listed outcomes, and the options to solve that roughly."""
     if (sample := graph.thinned(_THINNING)) is None:
         return None
     return sample, Options(
         solver=options.solver,
         gap=_GAP,
-        time_limit=_TIME_SHARE * seconds if seconds < math.inf else None,
+        time_limit=seconds,
         max_iterations=_MOST_ITERATIONS,
         risk=options.risk,
         sampling=False,

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nda.core.extensive.form import solve_aside
+from nda.core.extensive.method import solve_aside
 from nda.core.nested.control import Hook, Step
 from nda.core.nodes import Edge, Name
 from nda.core.options import leaves_paths_open
@@ -49,11 +49,11 @@ class ForesightPass:
         reached: dict[Name, list[Array]] = {}
         for _ in range(_PATHS):
             path = _drawn(explorer.problem, explorer.rng)
-            progress, decisions = solve_aside(path, self.solver, self.deadline)
+            progress = solve_aside(path, self.solver, self.deadline)
             if progress.status is not Status.OPTIMAL:
                 break
             for name, node in path.nodes.items():
-                reached.setdefault(name, []).append(decisions[name].x[0, node.stage.state_out])
+                reached.setdefault(name, []).append(progress.plan[name].x[0, node.stage.state_out])
         return reached or explorer.follow()
 
 

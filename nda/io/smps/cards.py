@@ -1,16 +1,14 @@
 """Lines of an MPS-like file as fields, in free or fixed layout."""
 
-import logging
 import re
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import TypeVar
 
 from nda._support.text import read_text
-from nda.errors import InputError
+from nda.errors import InputError, warn
 from nda.io.limits import MOST_BYTES
 
-logger = logging.getLogger("nda")
 T = TypeVar("T")
 _FIXED = (1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61)
 _FORTRAN = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[dDqQ]([+-]?\d+)|([+-]\d+))")
@@ -177,7 +175,7 @@ def parse(path: Path, read: Callable[[Cards], T]) -> T:
             failures.append((cards.line, layout == "free", error))
             continue
         for cause, where in cards.warnings.items():
-            logger.warning("%s: %s.", where, cause)
+            warn(f"{where}: {cause}.")
         return parsed
     raise max(failures, key=lambda failure: failure[:2])[2]
 

@@ -1,7 +1,6 @@
 """From stages and randomness to a problem graph."""
 
 import itertools
-import logging
 import math
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -10,7 +9,7 @@ from pathlib import Path
 from nda.core.nodes import Edge, Name, Node
 from nda.core.outcomes import Factor
 from nda.core.problem import Problem
-from nda.errors import InputError
+from nda.errors import InputError, warn
 from nda.io.limits import MOST_NODES, rescaled
 from nda.io.smps.cards import parse
 from nda.io.smps.core import Core, read_core
@@ -18,7 +17,6 @@ from nda.io.smps.periods import Periods, read_periods
 from nda.io.smps.stages import Staging
 from nda.io.smps.stoch import Block, Entry, Scenario, core_value, period_of, read_stoch
 
-logger = logging.getLogger("nda")
 Changes = dict[Entry, float]
 
 
@@ -68,10 +66,11 @@ def _sort_blocks(
             raise InputError(f"{block.where}: an entry is needed before the period it is drawn in")
         if block.period < min(needed) and not warned:
             warned, names = True, list(periods.names.index)
-            logger.warning(
-                "%s: these outcomes are labelled with period %r but first needed in %r, so the "
-                "decisions in between foresee them. If they should not, label them %r.",
-                *(block.where, names[block.period], names[min(needed)], names[min(needed)]),
+            first = names[min(needed)]
+            warn(
+                f"{block.where}: these outcomes are labelled with period {names[block.period]!r} but first "
+                f"needed in {first!r}, so the decisions in between foresee them. If they should not, "
+                f"label them {first!r}."
             )
         if needed == {block.period}:
             factor = staging.factor(block.period, block.probabilities, block.changes, block.where)

@@ -1,6 +1,5 @@
 """Reading StochOptFormat 0.1 to 1.0."""
 
-import logging
 import math
 from pathlib import Path
 
@@ -8,12 +7,11 @@ import numpy as np
 
 from nda.core.nodes import Edge, Name, Node
 from nda.core.problem import Problem
-from nda.errors import InputError
+from nda.errors import InputError, warn
 from nda.io.document import Value
 from nda.io.limits import MOST_NODES, rescaled
 from nda.io.sof.subproblem import Subproblem
 
-logger = logging.getLogger("nda")
 _VERSIONS = (0, 1), (0, 2), (0, 3), (1, 0)
 
 
@@ -39,10 +37,10 @@ def read_sof(path: Path) -> Problem:
             subproblems[key] = Subproblem(source, list(start))
         nodes[name] = _node(node, subproblems[key])
     if overridden := next((s.overridden for s in subproblems.values() if s.overridden), None):
-        logger.warning(
-            "%s: this bound fixes an incoming state or a random variable. As in SDDP.jl, the value "
-            "that comes in overrides it; to make it a rule, write it as an affine constraint.",
-            overridden[0].where,
+        warn(
+            f"{overridden[0].where}: this bound fixes an incoming state or a random variable. As in "
+            "SDDP.jl, the value that comes in overrides it; to make it a rule, "
+            "write it as an affine constraint."
         )
     senses = {subproblem.sense for subproblem in subproblems.values()}
     if senses >= {"min", "max"}:

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from nda._support.text import write_text
-from nda.arguments import explains_arguments
 from nda.core.nodes import Name, Node
 from nda.core.outcomes import Kind
-from nda.core.problem import Problem
+from nda.core.problem import Problem, check_problem
 from nda.core.stage import Stage
-from nda.errors import InputError
+from nda.errors import InputError, as_path
 from nda.io.limits import MOST_NODES
 from nda.solvers.protocol import Array
 
@@ -21,13 +20,14 @@ _MOST_OUTCOMES = 1_000_000  # of one node; the format lists them all
 _SETS = {"<=": ("LessThan", "upper"), "==": ("EqualTo", "value"), ">=": ("GreaterThan", "lower")}
 
 
-@explains_arguments
 def write_sof(problem: Problem, path: str | os.PathLike[str]) -> None:
     """Save a problem as StochOptFormat 1.0, compressed if the name ends in .gz.
 
     The format has no blocks, and all of a node's children read the same states. Outcomes that
     differ in more than right-hand sides become nodes of their own.
     """
+    check_problem(problem)
+    path = as_path("path", path)
     reads: dict[Name | None, Array] = {}
     for parent, edges in problem.children.items():
         reads[parent] = edges[0].states if edges else np.zeros(0, int)

@@ -1,29 +1,27 @@
 """Costing a plan that the planner wrote."""
 
-import logging
-import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import nda
-from nda.arguments import explains_arguments
-from nda.errors import check_number, nearest
+from nda.core.method import Method, drive
+from nda.core.options import options_of
+from nda.core.progress import Progress
+from nda.errors import as_path, check_flag, check_type, nearest, warn
 from nda.io.tables import Fault, FaultsError, Table, as_name
 from nda.models.gtcep.case import Array, Case
 from nda.models.gtcep.inputs.saving import case_files
 from nda.models.gtcep.inputs.sheets import Source
-from nda.models.gtcep.plan import Plan, branches
+from nda.models.gtcep.plan import Plan, Rows, branches
 from nda.models.gtcep.planning import PlanResult, as_result, checked
 from nda.models.gtcep.system import System
 from nda.models.gtcep.year.check import YearCheck, require_hours
 from nda.models.gtcep.years import as_expansion
 
-logger = logging.getLogger("nda")
-_USUAL_GAP = 1e-3  # this very object, as the gap, means that none was asked for
+_USUAL_GAP = 1e-3
 _DAYS_SHARE = 0.3  # of a time limit, if the hourly check follows
 _GAP_BESIDE_THE_YEAR = 0.05  # of the days' cost, which is then only shown for comparison
 _TAKEN = "scenarios", "days", "profiles", "calendar", "hourly", "transitions"
@@ -31,14 +29,13 @@ _TAKEN_FILES = [f"{name}.csv" for name in _TAKEN]
 _COLUMNS = "year", "asset", "new_units"
 
 
-@explains_arguments
 def evaluate(
     case: Case | Source,
     plan: Source | Sequence[Mapping[str, Any]],
     *,
     structure: str = "shared",
     scenarios: Case | Source | None = None,
-    gap: float = _USUAL_GAP,
+    gap: float | None = None,
     hourly: bool = False,
     **options: Any,
 ) -> PlanResult:
@@ -46,60 +43,73 @@ def evaluate(
 
     `scenarios` is another case, whose scenarios, days and profiles replace this one's. The options
     are `solver`, `time_limit`, `workers` and `executor`. With `hourly`, the plan is also run through
-    every hour of the year, and the days are costed to 5% unless you give a gap.
+    every hour of the year. Unless you give a `gap`, the days are costed to 0.1%, or then to 5%.
     """
+    check_flag("hourly", hourly)
     case = checked(case)
     if scenarios is not None:
         other = checked(scenarios)
         own, theirs = case_files(case), case_files(other)
         unused = {name for name in (*own, *theirs) if own.get(name) != theirs.get(name)}
         if unused := unused - {*_TAKEN_FILES, "case.toml", "ASSUMED.txt"}:
-            logger.warning(
-                "Only the other case's scenarios, days and profiles are used. It differs in %s too; "
-                "to use all of it, evaluate the plan on that case.",
-                ", ".join(sorted(unused)),
+            warn(
+                "Only the other case's scenarios, days and profiles are used. It differs in "
+                f"{', '.join(sorted(unused))} too; to use all of it, evaluate the plan on that case."
             )
         case = checked(replace(case, **{name: getattr(other, name) for name in _TAKEN}))
     if isinstance(plan, Sequence) and not isinstance(plan, str):
+        for row in plan:
+            check_type("each row of plan", row, Mapping, "a mapping")
         header = [*_COLUMNS, "branch"]
         rows = [(k + 1, [row.get(name, "") for name in header]) for k, row in enumerate(plan)]
         table = Table("plan", [(0, header), *rows], _COLUMNS)
     else:
-        table = Table.read(Path(plan), _COLUMNS)
+        table = Table.read(as_path("plan", plan), _COLUMNS)
     system = System(case)
     expansion = as_expansion(system, structure)
     units = _units(table, system, expansion, structure)
+    if gap is None:
+        gap = _GAP_BESIDE_THE_YEAR if hourly else _USUAL_GAP
     if hourly:
-        gap = _GAP_BESIDE_THE_YEAR if gap is _USUAL_GAP else gap
-        return _on_days_and_year(case, expansion, structure, units, options | {"gap": gap})
+        require_hours(case)
+        evaluation = _OnDaysAndYear(expansion, structure, units, options | {"gap": gap})
+        return drive(evaluation, evaluation.result)
     found = nda.cost_expansion(expansion, units, gap=gap, **options)
     return as_result(found, expansion, structure, evaluated=True)
 
 
-def _on_days_and_year(
-    case: Case, expansion: nda.Expansion, structure: str, units: Array, options: dict[str, Any]
-) -> PlanResult:
-    require_hours(case)
-    started, limit = time.time(), options.get("time_limit")
-    if limit is not None:
-        check_number("time_limit", limit, 0)
-    check = YearCheck(expansion, options, np.inf if limit is None else started + limit)
-    found = nda.cost_expansion(
-        expansion, units, **options | {"time_limit": limit and _DAYS_SHARE * limit}
-    )
-    result = as_result(found, expansion, structure, evaluated=True)
-    if result._plan is None or found.status == "interrupted":
-        return result
-    try:
-        nodes, ending = check.nodes(units), nda.Status.TIME_LIMIT
-    except KeyboardInterrupt:
-        nodes, ending = None, nda.Status.INTERRUPTED
-    result = replace(result, seconds=time.time() - started)
-    if nodes is None:
-        return replace(result, status=ending, message="the run ended before the hourly check did")
-    return replace(
-        result, hourly=check.rows(nodes, Plan(expansion, structure, units, found.operation))
-    )
+class _OnDaysAndYear(Method):
+    """Costs a plan on the days, and then checks it on the year."""
+
+    name, heeds = "hourly check", frozenset({"workers", "executor"})
+
+    def __init__(
+        self, expansion: nda.Expansion, structure: str, units: Array, options: dict[str, Any]
+    ) -> None:
+        self._expansion, self._structure, self._units = expansion, structure, units
+        self.progress, self._options = Progress(options_of(options)), options
+        self._found, self._rows = nda.ExpansionResult(**self.progress.summary()), Rows()
+
+    def step(self) -> bool:
+        progress, expansion, units = self.progress, self._expansion, self._units
+        given = self._options | progress.child(_DAYS_SHARE)
+        self._found = found = nda.cost_expansion(expansion, units, **given)
+        if found.operation is not None:
+            check, plan = (
+                YearCheck(expansion, progress),
+                Plan(expansion, self._structure, units, found.operation),
+            )
+            self._rows = check.rows(check.nodes(units), plan)
+        progress.end(found.status, found.message)
+        return False
+
+    def result(self) -> PlanResult:
+        """The days' result, with the year's rows if the check has ended."""
+        ending = {name: self.progress.summary()[name] for name in ("status", "seconds", "message")}
+        if self._found.operation is not None and not self._rows:
+            ending["message"] = "the run ended before the hourly check did"
+        found = replace(self._found, **ending)
+        return as_result(found, self._expansion, self._structure, evaluated=True, hourly=self._rows)
 
 
 def _units(table: Table, system: System, expansion: nda.Expansion, structure: str) -> Array:

@@ -8,15 +8,15 @@ from functools import cached_property
 from typing import Any
 
 import nda
-from nda.arguments import explains_arguments
-from nda.errors import check_number
+from nda.core.method import drive
+from nda.errors import check_flag
 from nda.models.gtcep.case import Case
 from nda.models.gtcep.inputs.loading import load_case, require_valid
 from nda.models.gtcep.inputs.sheets import Source
 from nda.models.gtcep.plan import Plan, Rows
 from nda.models.gtcep.system import System
 from nda.models.gtcep.year.check import require_hours
-from nda.models.gtcep.year.repair import plan_for_year
+from nda.models.gtcep.year.repair import YearPlanner
 from nda.models.gtcep.years import as_expansion
 
 
@@ -74,7 +74,6 @@ def checked(case: Case | Source) -> Case:
     return copy.deepcopy(case)
 
 
-@explains_arguments
 def solve(
     case: Case | Source,
     *,
@@ -89,20 +88,21 @@ def solve(
     `nda.solve_expansion`. With `hourly`, plans are checked on every hour of the year and mended, and
     the one that is best on the year is returned.
     """
+    check_flag("hourly", hourly)
     system = System(checked(case))
     expansion = as_expansion(system, structure)
     if isinstance(options.get("start"), PlanResult):
         options["start"] = options["start"]._expansion_result()
     if hourly:
         require_hours(system.case)
-        if options.get("time_limit") is not None:
-            check_number("time_limit", options["time_limit"], 0)
-        found, rows = plan_for_year(system, expansion, structure, method, options)
-        return as_result(found, expansion, structure, hourly=rows)
+        planner = YearPlanner(system, expansion, structure, options | {"method": method})
+        return drive(
+            planner,
+            lambda: as_result(planner.result(), expansion, structure, hourly=planner.rows()),
+        )
     return as_result(nda.solve_expansion(expansion, method=method, **options), expansion, structure)
 
 
-@explains_arguments
 def compile_case(
     case: Case | Source, *, structure: str = "shared", split: str = "nested"
 ) -> nda.Problem:

@@ -1,6 +1,5 @@
 """A case as an `Expansion`: one period per row of demand and set of scenarios."""
 
-import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import MISSING, dataclass, fields, is_dataclass, replace
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 import nda
+from nda.errors import check_choice, warn
 from nda.models.builder import Array, Builder
 from nda.models.gtcep.case import Profile
 from nda.models.gtcep.formulation.cycling import add_cycling
@@ -19,7 +19,6 @@ from nda.models.gtcep.formulation.planes import Solved, planes_of
 from nda.models.gtcep.formulation.seasons import Seasons, add_seasons
 from nda.models.gtcep.system import Periods, System
 
-logger = logging.getLogger("nda")
 STRUCTURES = "shared", "adaptive", "foresight"
 
 
@@ -136,11 +135,10 @@ class Year:
 
 def as_expansion(system: System, structure: str, floors: Array | None = None) -> nda.Expansion:
     """The expansion problem of a structure. Its periods are `Year`s, each with a row of `floors`."""
-    if structure not in STRUCTURES:
-        raise nda.InputError(f"structure must be one of {', '.join(STRUCTURES)}, not {structure!r}")
+    check_choice("structure", structure, STRUCTURES)
     case = system.case
     if floors is None and case.transitions and structure != "adaptive":
-        logger.warning("transitions.csv is not used, since the structure is not 'adaptive'.")
+        warn("transitions.csv is not used, since the structure is not 'adaptive'.")
     mix = _rescaled(case.scenarios)
 
     def following(parent: int | None, index: int) -> dict[str, float]:

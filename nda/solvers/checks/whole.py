@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 import time
+import weakref
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -45,21 +46,29 @@ def solve_for_certain(
 
 
 def solve_reporting(
-    report: Callable[[Solution], None], backend: Backend, program: Program, limits: Limits
-) -> Solution:
-    """As `solve_for_certain`. Bounds and checked plans are reported on the way, as LIMIT."""
-    checker, due, said = CheckedModel(backend, program), 0.0, -math.inf
+    report: Callable[[tuple[Solution, bool]], None],
+    backend: Backend,
+    program: Program,
+    limits: Limits,
+    start: Array | None = None,
+) -> tuple[Solution, bool]:
+    """As `solve_for_certain`, reporting bounds and checked plans. Each says whether it is the last."""
+    checker = functools.cache(lambda: CheckedModel(backend, program))
+    due, said = 0.0, -math.inf
 
     def watch(model: CheckedModel, bound: float, x: Array | None) -> None:
         nonlocal due, said
         if x is not None:
             with contextlib.suppress(Unreliable):
-                plan = checker.plan(Solution(SolveStatus.LIMIT, float(program.c @ x), x=x))
-                report(Solution(SolveStatus.LIMIT, plan.objective, x=plan.x))
+                plan = checker().plan(Solution(SolveStatus.LIMIT, float(program.c @ x), x=x))
+                report((Solution(SolveStatus.LIMIT, plan.objective, x=plan.x), False))
         elif said < bound < math.inf and due < time.time() and not model.is_wide:
             # A search that has branched on an inexact answer has bounds on one branch only.
             if (model.lb == program.lb).all() and (model.ub == program.ub).all():
-                report(Solution(SolveStatus.LIMIT, bound=bound))
+                report((Solution(SolveStatus.LIMIT, bound=bound), False))
             due, said = time.time() + _REPORT_EVERY, bound
 
-    return solve_for_certain(backend, program, limits, None, lambda m: functools.partial(watch, m))
+    def watcher(model: CheckedModel) -> Callable[..., None]:
+        return functools.partial(watch, weakref.proxy(model))  # the model holds its watcher
+
+    return solve_for_certain(backend, program, limits, start, watcher), True

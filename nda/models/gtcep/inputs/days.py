@@ -5,6 +5,7 @@ import itertools
 import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from nda import InputError
 from nda._support.text import write_files
-from nda.arguments import explains_arguments
+from nda.errors import as_path, check_list, check_type
 from nda.models.gtcep.case import Array, Case, Profile
 from nda.models.gtcep.inputs.hourly.assembly import Reading, assemble
 from nda.models.gtcep.inputs.loading import load_case, require_valid
@@ -88,7 +89,6 @@ class RepresentativeDays:
         return copies
 
 
-@explains_arguments
 def representative_days(
     files: Sequence[Source] = (),
     *,
@@ -111,6 +111,12 @@ def representative_days(
     align_years: match days to the load's by month and day, even if some dates are shared.
     keep_spikes: keep lone values far above all others, which are otherwise interpolated.
     """
+    check_list("files", files)
+    check_type("sums", sums, Mapping | None, "a mapping from series to files")
+    for file in (*files, *(sums or {}).values()):
+        as_path("each file", file)
+    check_type("days", days, Integral, "a whole number")
+    check_type("scenarios", scenarios, Integral | None, "a whole number")
     notes: list[str] = []
     names, dates, data = assemble(files, sums or {}, Reading(**reading), notes)
     if not 2 <= days <= len(data) or not 1 <= (1 if scenarios is None else scenarios) <= len(data):

@@ -1,9 +1,9 @@
 """Loading and checking a case, from a folder, a workbook or memory."""
 
-import logging
+import os
 from pathlib import Path
 
-from nda.arguments import explains_arguments
+from nda.errors import check_type, warn
 from nda.io.tables import (
     Fault,
     FaultsError,
@@ -13,28 +13,26 @@ from nda.models.gtcep.inputs.checks import findings
 from nda.models.gtcep.inputs.reading import read_case
 from nda.models.gtcep.inputs.sheets import Source, bundled_cases, holds_case
 
-logger = logging.getLogger("nda")
-
 
 def is_case(source: Source) -> bool:
     """Whether a name or path is a case, as against a problem file."""
     return str(source) in bundled_cases() or holds_case(Path(source))
 
 
-@explains_arguments
 def load_case(source: Source) -> Case:
     """A bundled case by name, a case folder, or a workbook. Warnings are logged."""
+    check_type("case", source, str | os.PathLike, "a bundled case's name or a path")
     case, faults = read_case(source)
     if any(not fault.warning for fault in faults):
         raise FaultsError([fault for fault in faults if not fault.warning])
     for fault in faults:
-        logger.warning("%s", fault)
+        warn(str(fault))
     return case
 
 
-@explains_arguments
 def check_case(source: Source | Case) -> list[Fault]:
     """All errors and warnings of a case, on disk or in memory."""
+    check_type("case", source, str | os.PathLike | Case, "a Case, a name or a path")
     if not isinstance(source, Case):
         return read_case(source)[1]
     return [

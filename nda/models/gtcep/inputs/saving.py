@@ -7,7 +7,7 @@ from typing import Any
 
 from nda import InputError
 from nda._support.text import make_folder, write_files
-from nda.arguments import explains_arguments
+from nda.errors import as_path, check_type
 from nda.io.tables import csv_text
 from nda.models.gtcep.case import Case
 from nda.models.gtcep.inputs import schema
@@ -101,18 +101,19 @@ def _in_order(table: str, counter: str, columns: dict[str, dict[str, Any]]) -> d
     return {f"{table}.csv": csv_text(header[not any(columns) :], rows)} if rows else {}
 
 
-@explains_arguments
 def save_case(case: Case, folder: Source) -> None:
     """Write a case into a folder that has none of its files yet."""
+    check_type("case", case, Case, "a Case")
+    folder = as_path("folder", folder)
     _save(case, folder, {})
 
 
-@explains_arguments
 def init_case(folder: Source, *, matpower: Source | None = None) -> list[str]:
     """Write a case to edit, with its units explained; return what had to be assumed.
 
     It is a small example, or else the network of a MATPOWER file.
     """
+    folder = as_path("folder", folder)
     case, assumed = (
         (starter_case(Path(folder).resolve().name), [])
         if matpower is None

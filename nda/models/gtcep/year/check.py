@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 import nda
+from nda.core.progress import Progress
 from nda.models.gtcep.case import Array, Case
 from nda.models.gtcep.inputs.outlook import lacking_series
 from nda.models.gtcep.plan import Plan, Rows
 from nda.models.gtcep.year.chronology import operate
 
-progress = logging.getLogger("nda.progress")
+logger = logging.getLogger("nda.progress")
 COLUMNS = (
     *("year", "demand_gwh", "unserved_gwh", "loss_of_load_hours", "emissions_mt", "excess_mt"),
     *("cap_usd_per_t", "cost_musd", "days_unserved_gwh", "days_emissions_mt", "days_cost_musd"),
@@ -34,29 +35,24 @@ def require_hours(case: Case) -> None:
 class YearCheck:
     """Checks plans of one expansion, and remembers each period and scenario that it has run."""
 
-    def __init__(self, expansion: nda.Expansion, options: dict[str, Any], deadline: float) -> None:
-        self.expansion, self._known = expansion, dict[Any, dict[str, Any]]()
-        self.options = {n: options[n] for n in options.keys() & {"solver", "workers", "executor"}}
-        self.options |= {"deadline": deadline, "gap": _GAP}
+    def __init__(self, expansion: nda.Expansion, parent: Progress) -> None:
+        self.expansion, self._parent, self._known = expansion, parent, dict[Any, dict[str, Any]]()
 
-    def nodes(self, plan: Array) -> Rows | None:
-        """The expected figures at each node of the tree; None if time runs out."""
+    def nodes(self, plan: Array) -> Rows:
+        """The expected figures at each node of the tree. Raises `TimeUp` if the run ends first."""
         found = []
         for period, units in zip(self.expansion.period, plan):
             year: Any = self.expansion.periods[period]
             parts = [self._scenario(year, name, units) for name in year.scenarios]
-            if None in parts:
-                return None
             found.append(_mean(parts, list(year.scenarios.values())))
         return found
 
-    def _scenario(self, year: Any, name: str, units: Array) -> dict[str, Any] | None:
+    def _scenario(self, year: Any, name: str, units: Array) -> dict[str, Any]:
         if (key := (year.index, name, units.tobytes())) not in self._known:
-            if (ran := operate(year.system, year.index, {name: 1.0}, units, self.options)) is None:
-                return None
+            ran = operate(year.system, year.index, {name: 1.0}, units, self._parent, _GAP)
             self._known[key] = ran.figures
             words = "Checked every hour of year %s, scenario %s: %.3g GWh is unserved."
-            progress.info(words, year.system.years[year.index], name, ran.figures["unserved_gwh"])
+            logger.info(words, year.system.years[year.index], name, ran.figures["unserved_gwh"])
         return self._known[key]
 
     def cost(self, plan: Array, nodes: Rows) -> float:

@@ -3,7 +3,6 @@
 Lines enter by their transfer factors, and only where a solve has shown that they could bind.
 """
 
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,6 +10,8 @@ from typing import Any
 import numpy as np
 
 import nda
+from nda.core.progress import Progress
+from nda.errors import TimeUp
 from nda.models.builder import Array, Builder
 from nda.models.gtcep.formulation.commitment import add_relaxed
 from nda.models.gtcep.formulation.limits import add_yearly_limits
@@ -35,17 +36,21 @@ class Operated:
 
 
 def operate(
-    system: System, year: int, scenarios: Mapping[str, float], units: Array, options: dict[str, Any],
+    system: System,
+    year: int,
+    scenarios: Mapping[str, float],
+    units: Array,
+    parent: Progress,
+    gap: float,
     prices: Array | None = None,
-) -> Operated | None:  # fmt: skip
-    """Run a plan's units through the year; None if the `deadline` among the options comes first.
+) -> Operated:
+    """Run a plan's units through the year, as a child of a run. Raises `TimeUp` if that ends first.
 
     With `prices`, a year's cost of one more unit by asset, plants and stores are added where they pay.
     """
-    options, frozen = dict(options), _frozen(system, year, units, prices)
-    deadline, network = options.pop("deadline"), Transfers(frozen)
+    network = Transfers(frozen := _frozen(system, year, units, prices))
     watched = np.zeros(len(network.limits), bool)
-    while time.time() < deadline:
+    while not parent.is_out_of_time:
         model = Builder()
         cost = 0.0 if prices is None else prices[frozen.owner]
         added = model.columns(
@@ -56,11 +61,11 @@ def operate(
         for k, part in enumerate(parts):
             for columns in part.hourly:
                 labels[columns] = k * len(labels) + np.arange(columns.shape[-1]) // _BLOCK
-        limit = None if deadline == np.inf else max(deadline - time.time(), 0)
-        found = nda.decompose(stage, blocks=labels).solve(time_limit=limit, **options)
-        if found.status == "interrupted":
-            raise KeyboardInterrupt
-        if found.status == "time_limit":
+        strategy = nda.Strategy(extensive=False)  # a year is far too large for it
+        found = nda.decompose(stage, blocks=labels).solve(
+            gap=gap, strategy=strategy, **parent.child()
+        )
+        if found.status in ("time_limit", "stopped", "interrupted"):
             break
         if found.x is None or found.status != "optimal":
             raise nda.NdaError(
@@ -71,7 +76,7 @@ def operate(
             more = np.bincount(frozen.owner, found.x[added].round(), len(units)).astype(units.dtype)
             return Operated(_figures(parts, stage, found), units + more)
         watched |= loading > _NEAR
-    return None
+    raise TimeUp
 
 
 def _frozen(system: System, year: int, units: Array, prices: Array | None) -> System:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from nda import InputError
-from nda.arguments import explains_arguments
+from nda.errors import as_path
 from nda.io.tables import as_name
 from nda.models.gtcep.case import Array, Case, Line
 from nda.models.gtcep.inputs.matpower.matlab import Network, read_network
@@ -67,9 +67,9 @@ def assumptions_with_days(case: Case, keeps_peak: bool, words: str) -> str:
     return "\n".join(line for line in lines if keeps_peak or not _IS_THE_PEAK.search(line))
 
 
-@explains_arguments
 def from_matpower(path: str | Path) -> tuple[Case, list[str]]:
     """The case for a MATPOWER file (format 2), and the list of assumptions made."""
+    path = as_path("path", path)
     path, notes = Path(path), list[str]()
     network = read_network(path)
     buses, tables = _bus_names(network, path), network.tables
