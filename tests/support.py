@@ -1,5 +1,6 @@
 """Random problems, and their optima by brute force that shares no code with nda."""
 
+import contextlib
 import functools
 import itertools
 import os
@@ -206,12 +207,10 @@ def mutated(text, rng):
     return "".join(pieces)
 
 
-def right_or_refused(action, expected, cause):
-    """The action gives the expected value, or raises an nda error that names the cause."""
-    try:
-        found = action()
-    except nda.NdaError as error:
-        said = re.sub(r"\S*[/\\]test_\S*", "", str(error))  # a path holds the test's own name
-        assert re.search(cause, said, re.IGNORECASE), f"the cause is not named: {error}"
-    else:
-        assert found == expected
+@contextlib.contextmanager
+def refusal(cause):
+    """The block must raise an InputError that names the cause."""
+    with pytest.raises(nda.InputError) as caught:
+        yield
+    said = re.sub(r"\S*[/\\]test_\S*", "", str(caught.value))  # a path holds the test's own name
+    assert re.search(cause, said, re.IGNORECASE), f"the cause is not named: {caught.value}"

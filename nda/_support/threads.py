@@ -31,6 +31,14 @@ def one_blas_thread() -> Iterator[None]:
                 _limit.close()
 
 
+def look_again() -> None:
+    """Take in a BLAS library that has been loaded since the first run, also during one."""
+    with _lock:
+        _libraries.cache_clear()
+        if _users:
+            _limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
+
+
 class _Borrowed(threading.local):
     """How to undo what each solver has set on this thread."""
 

@@ -75,6 +75,7 @@ class Speedups:
     """The switches of `Strategy` that workers need."""
 
     enumeration: bool
+    basis_sweep: bool
     warm_starts: bool
     branching: bool
     dual_pool: bool
@@ -106,6 +107,7 @@ class Strategy:
         from a few of their outcomes.
     cache: keep a node's answers until its cuts change.
     enumeration: list the decisions of a stage that has few, instead of branching.
+    basis_sweep: try each optimal basis of a last stage on its other outcomes, which is bunching.
     warm_starts: start a MIP from its last decision, and a Lagrangian dual from the solutions
         that earlier ones met.
     branching: solve MIPs that have only a few integers by branching on warm LPs.
@@ -135,6 +137,7 @@ class Strategy:
     warm_up: bool = True
     cache: bool = True
     enumeration: bool = True
+    basis_sweep: bool = True
     warm_starts: bool = True
     branching: bool = True
     dual_pool: bool = True

@@ -249,7 +249,7 @@ class Progress:
             self._message = self._message if message is None else message
 
     def give_up_at(self, deadline: float, why: str) -> None:
-        """Let the run end `stalled` at a time, unless this is called again before then."""
+        """Let the run end `stalled` at a time, unless this is called again. `why` may hold "{gap}"."""
         self.deadline, self._impatience = min(deadline, self.final_deadline), why
 
     def check_gap(self) -> None:
@@ -266,7 +266,7 @@ class Progress:
         if self.halt.is_set():
             self.end(Status.STOPPED, "")
         elif self._impatience:
-            self.end(Status.STALLED, self._impatience)
+            self.end(Status.STALLED, self._impatience.format(gap=self.gap))
         else:
             self.end(Status.TIME_LIMIT, "")
 

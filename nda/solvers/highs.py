@@ -277,6 +277,25 @@ class HighsModel:
         )
         return np.array(self._highs.getSolution().col_value) if is_feasible else None
 
+    def rhs_response(self, rows: Array) -> tuple[Array, Array, Array] | None:
+        """How far the last LP's basis carries when the right-hand sides of `rows` move.
+
+        Returns `(response, low, high)`: the basis stays optimal for a move `d` exactly when
+        `low <= d @ response <= high`. Optional in a back end; it lets one solve serve many outcomes.
+        """
+        highs = self._highs
+        status, basic = highs.getBasicVariables()
+        if status == _ERROR:
+            return None
+        lp, found = highs.getLp(), highs.getSolution()
+        # HiGHS solves A x + s = 0, so a basic row's variable is minus its activity.
+        index = np.where(basic >= 0, basic, lp.num_col_ - 1 - basic)
+        value = np.concatenate([found.col_value, np.negative(found.row_value)])[index]
+        lower = np.concatenate([lp.col_lower_, np.negative(lp.row_upper_)])[index]
+        upper = np.concatenate([lp.col_upper_, np.negative(lp.row_lower_)])[index]
+        response = np.array([highs.getBasisInverseCol(row)[1] for row in rows.tolist()])
+        return response, lower - value, upper - value
+
     def basis(self) -> Any:
         """The last LP's basis, for `set_basis`. Both are optional in a back end."""
         return self._highs.getBasis()

@@ -102,7 +102,7 @@ def test_from_init_to_a_plan(run, tmp_path):
         (["solve", "iee6"], "did you mean 'ieee6'"),
         (["solve", "garver", "--cuts", "XB"], "cuts"),
         (["solve", "garver", "--workers", "0"], "workers"),
-        (["solve", "garver", "--method", "priced", "--cuts", "B"], "applies to the methods"),
+        (["solve", "garver", "--method", "priced", "--cuts", "B"], "cuts does not apply"),
         (["solve", "garver", "--method", "extensive", "--cuts", "B"], "does not apply"),
         (["solve", "ieee24", "--out", ROOT / "LICENSE" / "out"], "cannot write"),
         (["solve", "garver", "--checkpoint", ROOT / "LICENSE"], "not a checkpoint"),

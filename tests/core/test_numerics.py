@@ -237,16 +237,14 @@ def test_a_state_that_is_feasible_within_tolerance_is_solved_though_a_solver_ref
 
 
 # Cells on a state with far bounds, twice; and a column that only a big-M row holds.
+# Linear cuts cannot close these gaps, so only their bounds are checked.
+OPEN = {}
 RARE = {587: ("auto", "highs"), 915: ("C", "highs"), 2071: ("C", "highs")}
 
 
 @pytest.mark.parametrize("seed", [*range(0, 12 * len(differential.METHODS), 5), *RARE])
 def test_random_problems_as_given_and_in_harmful_units(seed):
-    assert differential.trial(seed, RARE.get(seed)) in (
-        ("solved", "solved"),
-        ("open", "open"),
-        ("open", "solved"),
-    )
+    assert differential.trial(seed, RARE.get(seed)) == OPEN.get(seed, ("solved", "solved"))
 
 
 @pytest.mark.parametrize("seed", range(25))

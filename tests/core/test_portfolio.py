@@ -7,6 +7,7 @@ import pytest
 
 from nda.core.auto import pacing
 from nda.core.auto.portfolio import Choice, Portfolio
+from nda.core.rules import Patience
 from nda.cuts.protocol import Round
 from nda.cuts.schedules import FAMILIES
 
@@ -14,7 +15,7 @@ from nda.cuts.schedules import FAMILIES
 @pytest.mark.parametrize("has_cut", [True, False])
 def test_a_resting_bound_calls_for_a_costly_full_pass_only_when_paths_make_no_cut(has_cut):
     choices = [Choice(Round(FAMILIES["C"]), sampled) for sampled in (True, False)]
-    portfolio = Portfolio(choices, fullness=1000)
+    portfolio = Portfolio(choices, 1000, Patience())
     chosen = [portfolio.choose(float(work), 5.0, math.inf, has_cut) for work in range(3)]
     assert chosen[-1].sampled == has_cut
 

@@ -109,7 +109,7 @@ class Deceptive:
 def test_a_hard_search_goes_on_past_a_state_that_only_looked_cheap(mends, bound, state):
     expansion = nda.Expansion([1, 1], [Deceptive()], [(None, 0, 1.0)], "deceptive")
     dispatcher, prices, small = Dispatcher(1, None, np.inf), np.zeros((1, 2)), np.array([1e-9])
-    relaxations = Relaxations(expansion, HIGHS, dispatcher, nda.Limits())
+    relaxations = Relaxations(expansion, HIGHS, dispatcher, nda.Limits(), nda.Counters())
     relaxations.solve([(0, nothing := np.zeros(2, np.int64))])
     hard = proving.attempts_on_relaxations(relaxations, prices, [nothing], small, [0.0])
     recheck = proving.Recheck(prices, lambda own: mends and relaxations.refit(prices, small, own))

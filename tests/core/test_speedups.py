@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import nda
 from nda.core.nested.node.speedups import (
     bulk,
+    bunching,
     dual_pool,
     enumeration,
     known_points,
@@ -41,6 +42,7 @@ FULL = {
     "stabilize": (wide(2), trust_region.TrustRegion, "learn"),
     "first_guess": (wide(2), first_guess, "solve_mean"),
     "warm_up": (hydrothermal(4, 11), dual_pool.DualPool, "best"),
+    "basis_sweep": (wide(2, 600, 420), bunching.Bunching, "spread"),
     "enumeration": (known.knapsacks(3), enumeration.Enumeration, "solve"),
     "bulk": (wide(3, 500), bulk, "solve_in_bulk"),
     "warm_starts": (known.no_linear_cut(), known_points.KnownPoints, "remember"),

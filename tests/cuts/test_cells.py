@@ -86,8 +86,9 @@ def test_a_grid_that_makes_a_problem_infeasible_is_named():
     assert result.status == "infeasible" and "that grid may be the cause" in result.message
 
 
-def test_the_command_solves_a_small_problem_whole_and_says_so(tmp_path):
+def test_the_command_races_a_small_problem_as_python_does(tmp_path):
     nda.write_sof(known.control(3), path := tmp_path / "control.sof.json")
     done = command("solve", path)
-    assert "extensive form was used" in done.stdout and f"{OPTIMUM:.6f}"[:-1] in done.stdout
-    assert "extensive form" not in command("solve", path, "--cuts", "C").stdout
+    assert "extensive" in done.stderr and f"{OPTIMUM:.6f}"[:-1] in done.stdout
+    assert nda.solve(known.control(3)).history[-1].family == "extensive"
+    assert "extensive" not in command("solve", path, "--cuts", "C").stderr

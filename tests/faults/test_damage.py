@@ -109,11 +109,13 @@ def raw_errors(path, least, use):
 
 
 def test_a_damaged_result_is_refused_or_works(tmp_path):
-    RUNS["integer"](max_iterations=2).save(path := tmp_path / "result.nda")
+    (whole := RUNS["integer"](max_iterations=2)).save(path := tmp_path / "result.nda")
 
     def use():
         result = nda.load_result(path)
-        return result.simulate(2), result.history_table(), result.first_stage, result.cuts(0)
+        used = result.simulate(2), result.history_table(), result.first_stage, result.cuts(0)
+        assert len(used[0].values) == 2 and len(used[2]) == len(whole.first_stage)
+        assert result.problem.fingerprint() == whole.problem.fingerprint()
 
     assert raw_errors(path, 300, use) == []
 

@@ -19,7 +19,7 @@ from pyomo import dae
 
 import nda
 from nda.models import gtcep
-from tests.support import right_or_refused
+from tests.support import refusal
 
 
 def close(value):
@@ -53,13 +53,15 @@ def two_choices(kind):
 def test_python_mip_special_ordered_set():
     model, x, y = two_choices(mip.CONTINUOUS)
     model.add_sos([(x, 1), (y, 2)], 1)
-    right_or_refused(lambda: optimum(model), close(2), r"\bsos|special ordered")
+    with refusal(r"\bsos|special ordered"):
+        (optimum(model))
 
 
 def test_python_mip_lazy_constraint():
     model, x, y = two_choices(mip.BINARY)
     model.add_lazy_constr(x + y <= 1)
-    right_or_refused(lambda: optimum(model), close(2), "lazy")
+    with refusal("lazy"):
+        (optimum(model))
 
 
 def test_python_mip_ranged_row(tmp_path):
@@ -68,7 +70,8 @@ def test_python_mip_ranged_row(tmp_path):
     model = mip.Model(solver_name="CBC")
     model.verbose = 0
     model.read(str(written(tmp_path / "model.mps", text)))
-    right_or_refused(lambda: optimum(model), close(2), "range|two limits")
+    with refusal("range|two limits"):
+        (optimum(model))
 
 
 def test_highspy_linear_objective():
@@ -78,7 +81,8 @@ def test_highspy_linear_objective():
     objective.weight, objective.offset, objective.coefficients = 1, 0, [-2.0]
     objective.priority, objective.abs_tolerance, objective.rel_tolerance = 1, 0, 0
     model.addLinearObjective(objective)
-    right_or_refused(lambda: optimum(model), close(-8), "objective")
+    with refusal("objective"):
+        (optimum(model))
 
 
 @pytest.mark.parametrize("library", ["highspy", "python-mip"])
@@ -91,11 +95,7 @@ def test_a_matrix_of_variables_as_the_state(library):
         model = mip.Model(solver_name="CBC")
         matrix = model.add_var_tensor((2, 2), "x")
     assert nda.Stage.from_model(model, state_out=matrix.ravel()).state_out.tolist() == [0, 1, 2, 3]
-    right_or_refused(
-        lambda: nda.Stage.from_model(model, state_out=matrix).state_out.tolist(),
-        [0, 1, 2, 3],
-        "dimension|flatten|ravel",
-    )
+    assert (nda.Stage.from_model(model, state_out=matrix).state_out.tolist()) == ([0, 1, 2, 3])
 
 
 # MPS files
@@ -110,12 +110,13 @@ def two_objectives(folder, header):
 def test_mps_objsense_maximize_on_one_line(tmp_path):
     assert optimum(two_objectives(tmp_path, "OBJSENSE\n    MAXIMIZE")) == close(4)
     path = two_objectives(tmp_path, "OBJSENSE MAXIMIZE")
-    right_or_refused(lambda: optimum(path), close(4), "OBJSENSE")
+    assert (optimum(path)) == (close(4))
 
 
 @pytest.mark.parametrize("header", ["OBJNAME second", "OBJNAME\n    second"], ids=["one", "two"])
 def test_mps_objname(header, tmp_path):
-    right_or_refused(lambda: optimum(two_objectives(tmp_path, header)), close(-8), "OBJNAME")
+    with refusal("OBJNAME"):
+        (optimum(two_objectives(tmp_path, header)))
 
 
 def test_mps_free_row_with_the_name_of_a_constraint(tmp_path):
@@ -191,12 +192,12 @@ def with_fixed_supply():
 
 def test_pyomo_fixed_variable_in_a_row_with_a_random_right_side():
     factor = nda.Factor([0.5, 0.5], b={"demand": [5, 7]})
-    right_or_refused(lambda: optimum(with_fixed_supply(), factor), close(4), "fixed")
+    assert (optimum(with_fixed_supply(), factor)) == (close(4))
 
 
 def test_pyomo_fixed_variable_with_a_random_value():
     factor = nda.Factor([0.5, 0.5], lb={"supply": [0, 1]}, ub={"supply": [0, 1]})
-    right_or_refused(lambda: optimum(with_fixed_supply(), factor), close(4.5), "fixed")
+    assert (optimum(with_fixed_supply(), factor)) == (close(4.5))
 
 
 def test_pyomo_special_ordered_set_in_a_suffix():
@@ -233,7 +234,8 @@ def test_pyomo_deactivated_block_as_the_stage():
     m = pyo.ConcreteModel()
     m.stage = least_x()
     m.stage.deactivate()
-    right_or_refused(lambda: optimum(m.stage), close(1), "activ")
+    with refusal("activ"):
+        (optimum(m.stage))
 
 
 def test_pyomo_sparse_variables_as_states_are_matched_by_index():
@@ -250,7 +252,7 @@ def test_pyomo_sparse_variables_as_states_are_matched_by_index():
         )
         return nda.solve(nda.Problem.chain(stages)).objective
 
-    right_or_refused(value, close(12), "order|sparse|dense")
+    assert (value()) == (close(12))
 
 
 def test_pyomo_bridge_prints_nothing():
@@ -280,7 +282,8 @@ def test_pyomo_kernel_block():
     block = kernel.block()
     block.x = kernel.variable(lb=1)
     block.cost = kernel.objective(block.x)
-    right_or_refused(lambda: optimum(block), close(1), "kernel|not block")
+    with refusal("kernel|not block"):
+        (optimum(block))
 
 
 def test_pyomo_model_without_variables():
@@ -315,7 +318,8 @@ def retirement_years(path):
 
 def test_xlsx_formula_without_a_saved_value(tmp_path):
     path = case_with_sheet(tmp_path, lambda sheet, column: sheet.cell(3, column, "=4+5"))
-    right_or_refused(lambda: retirement_years(path), [9, 9, 9], "formula")
+    with refusal("formula"):
+        (retirement_years(path))
 
 
 def test_xlsx_merged_cells(tmp_path):
@@ -324,7 +328,7 @@ def test_xlsx_merged_cells(tmp_path):
         sheet.merge_cells(start_row=2, end_row=4, start_column=column, end_column=column)
 
     path = case_with_sheet(tmp_path, merge)
-    right_or_refused(lambda: retirement_years(path), [9, 9, 9], "merge")
+    assert (retirement_years(path)) == ([9, 9, 9])
 
 
 @pytest.mark.parametrize("shown_as", ["hh:mm", "[h]:mm"])
@@ -364,16 +368,15 @@ mpc.gencost = [{gencost}];
 
 def test_matpower_statement_under_a_false_condition(tmp_path):
     path = network(tmp_path, more="a = 1;\nb = 2;\nif (a>=b)\n  mpc.baseMVA = 50;\nend")
-    right_or_refused(lambda: gtcep.from_matpower(path)[0].base_mva, 100, r"line 1[01]\b")
+    with refusal(r"line 1[01]\b"):
+        (gtcep.from_matpower(path)[0].base_mva)
 
 
 def test_matpower_piecewise_linear_cost_beyond_its_last_point(tmp_path):
     # 10 a MWh up to 50 MW, and 30 from there on: 5,000 at 200 MW.
     path = network(tmp_path, gencost="1 0 0 3 0 0 50 500 100 2000")
-    right_or_refused(
-        lambda: [plant.variable_cost for plant in gtcep.from_matpower(path)[0].thermal.values()],
-        [close(25)],
-        "piecewise",
+    assert ([plant.variable_cost for plant in gtcep.from_matpower(path)[0].thermal.values()]) == (
+        [close(25)]
     )
 
 
@@ -385,7 +388,7 @@ def test_matpower_dispatchable_load(tmp_path):
         counted = case.peak_mw(case.years[0]) == pytest.approx(150, rel=0.01)
         return counted or any("dispatchable" in note.lower() for note in notes)
 
-    right_or_refused(counted_or_noted, True, "dispatchable")
+    assert (counted_or_noted()) == (True)
 
 
 # StochOptFormat

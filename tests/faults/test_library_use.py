@@ -1,6 +1,5 @@
 """Faults met when using the library from its documentation."""
 
-import logging
 import subprocess
 import sys
 
@@ -28,15 +27,10 @@ def _use(order):
 
 
 @pytest.mark.parametrize("orders", [["ba"], ["ab", "ba"]])
-def test_states_with_the_same_names_in_another_order_are_not_crossed(orders, caplog, recwarn):
+def test_states_with_the_same_names_in_another_order_are_not_crossed(orders):
     """The optimum is 18. Crossing a with b gives 12, or 24, as `optimal`."""
-    try:
-        problem = nda.Problem.chain([_buy(), [(1 / len(orders), _use(o)) for o in orders]])
-        objective = nda.solve(problem).objective
-    except nda.InputError:
-        return  # refusing is right too
-    warned = len(recwarn) or any(r.levelno >= logging.WARNING for r in caplog.records)
-    assert warned or objective == pytest.approx(18)
+    problem = nda.Problem.chain([_buy(), [(1 / len(orders), _use(o)) for o in orders]])
+    assert nda.solve(problem).objective == pytest.approx(18)
 
 
 def test_a_bound_far_above_the_policys_own_cost_is_not_certified():

@@ -7,7 +7,7 @@ import pytest
 
 import nda
 from nda.models import gtcep
-from tests.support import right_or_refused
+from tests.support import refusal
 
 
 def close(value):
@@ -60,11 +60,8 @@ def test_a_run_under_another_captured_risk_setting_is_not_continued(through, tmp
     assert averse.objective == close(9)
     assert nda.solve(problem, risk=worst_share(1.0)).objective == close(5.8)
     earlier = {through: averse if through == "start" else path}
-    right_or_refused(
-        lambda: nda.solve(problem, risk=worst_share(1.0), **earlier).objective,
-        close(5.8),
-        "risk|another problem",
-    )
+    with refusal("risk|another problem"):
+        (nda.solve(problem, risk=worst_share(1.0), **earlier).objective)
 
 
 def test_a_subclass_of_benders_has_its_own_cut_called():
@@ -85,11 +82,7 @@ def test_cost_expansion_does_not_truncate_a_nearly_whole_plan():
     years = [Year(5, 2), Year(4, 4)]
     expansion = nda.Expansion([2], years, [(None, 0, 1.0), (0, 1, 1.0)], identity="two years")
     assert nda.cost_expansion(expansion, [[1], [2]]).objective == close(9)
-    right_or_refused(
-        lambda: nda.cost_expansion(expansion, [[0.9999999], [2]]).objective,
-        close(9),
-        "whole|integer",
-    )
+    assert (nda.cost_expansion(expansion, [[0.9999999], [2]]).objective) == (close(9))
 
 
 def test_cost_expansion_does_not_ignore_the_risk_measure():
@@ -97,11 +90,8 @@ def test_cost_expansion_does_not_ignore_the_risk_measure():
     tree = [(None, 0, 1.0), (0, 1, 0.5), (0, 2, 0.5)]
     expansion, nothing = nda.Expansion([2], years, tree, identity="a fork"), [[0], [0], [0]]
     assert nda.cost_expansion(expansion, nothing).objective == close(6)
-    right_or_refused(
-        lambda: nda.cost_expansion(expansion, nothing, risk=nda.CVaR(0.5)).objective,
-        close(12),
-        "risk",
-    )
+    with refusal("risk"):
+        (nda.cost_expansion(expansion, nothing, risk=nda.CVaR(0.5)).objective)
 
 
 def test_a_stepped_run_saves_its_end(tmp_path):
@@ -121,11 +111,7 @@ def test_evaluate_on_a_cycle_fixes_only_the_first_turn():
     problem = nda.Problem.cycle([turn], discount=0.5, initial_state=[0])
     options = {"max_iterations": 50, "sampling": nda.Sampling(simulations=20)}
     assert nda.solve(problem, **options).lower_bound == pytest.approx(2, rel=0.01)
-    right_or_refused(
-        lambda: nda.evaluate(problem, {2: 3}, **options).lower_bound,
-        pytest.approx(4, rel=0.01),
-        "cycl",
-    )
+    assert (nda.evaluate(problem, {2: 3}, **options).lower_bound) == (pytest.approx(4, rel=0.01))
 
 
 def test_strategy_switches_reach_the_first_guess():
@@ -166,10 +152,8 @@ def test_a_family_is_as_exact_under_another_name():
 
 
 def test_a_future_bound_of_minus_infinity_is_no_bound():
-    right_or_refused(
-        lambda: nda.solve(stock_problem(), future_bound=-math.inf, time_limit=10).objective,
-        close(5.8),
-        "future_bound",
+    assert (nda.solve(stock_problem(), future_bound=-math.inf, time_limit=10).objective) == (
+        close(5.8)
     )
 
 
@@ -184,7 +168,8 @@ def test_equal_sampling_settings_give_the_same_run():
         return [(line.lower_bound, line.cuts_added) for line in result.history]
 
     unsaid, one = nda.Sampling(), nda.Sampling(paths=1)
-    assert unsaid != one or bounds(unsaid) == bounds(one)
+    assert unsaid != one and bounds(unsaid) != bounds(one)
+    assert unsaid == nda.Sampling(paths=None) and bounds(unsaid) == bounds(nda.Sampling(paths=None))
 
 
 def test_a_speed_switch_does_not_change_the_planners_method():
@@ -194,4 +179,5 @@ def test_a_speed_switch_does_not_change_the_planners_method():
 
     priced = kinds(method="priced")
     assert kinds() == priced != kinds(method="nested")
-    right_or_refused(lambda: kinds(strategy=nda.Strategy(cache=False)), priced, "strategy|cache")
+    with refusal("strategy|cache"):
+        (kinds(strategy=nda.Strategy(cache=False)))

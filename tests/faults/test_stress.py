@@ -1,6 +1,5 @@
 """Rare combinations, interruptions and bad input."""
 
-import contextlib
 import io
 import json
 import signal
@@ -82,9 +81,8 @@ class WorstOfTwo:
 def test_risk_measure_below_the_mean(sampling):
     stages = [nda.Stage([1], lb=cost, ub=cost) for cost in (0, 0, 0, 100)]
     problem = nda.Problem.tree(stages, [None, 0, 1, 1], [1, 1, 0.5, 0.5])
-    with contextlib.suppress(nda.InputError):  # to refuse such a measure is right too
-        result = nda.solve(problem, risk=WorstOfTwo(), sampling=sampling, max_iterations=30)
-        assert result.lower_bound <= 20 + 1e-6
+    result = nda.solve(problem, risk=WorstOfTwo(), sampling=sampling, max_iterations=30)
+    assert result.lower_bound == pytest.approx(20)
 
 
 def lumpy():
@@ -125,7 +123,7 @@ def resumes_after_each_line(function, lines, folder):
     for line in lines:
         options = {"cuts": "C", "max_iterations": 40, "checkpoint": folder / f"{line}.checkpoint"}
         if not interrupted_in(function, line, **options):
-            break
+            pytest.fail(f"no function named {function!r} ran {line} lines")
         result = nda.solve(lumpy(), **options)
         assert result.status == "optimal", line
         assert result.objective == pytest.approx(3.7, rel=1e-3)
@@ -187,16 +185,15 @@ def test_precision_on_a_cycle_from_a_state_off_the_grid():
 
 def test_decide_at_an_unbounded_stage():
     result = nda.solve(reservoir())
-    with contextlib.suppress(nda.InputError):
-        found = result.decide(2, [1], c={1: -1}, ub={1: np.inf}, A={(0, 1): 0})
-        assert found.cost[0] == -np.inf
+    with pytest.raises(nda.InputError, match="falls without limit"):
+        result.decide(2, [1], c={1: -1}, ub={1: np.inf}, A={(0, 1): 0})
 
 
 def test_cycle_that_runs_dry():
     drain = nda.Stage([0, 1], [[-1, 1]], [-1], "==", ub=[0, 40], state_in=[0], state_out=[1])
     problem = nda.Problem.cycle([drain], discount=0.5, initial_state=[40])
     result = nda.solve(problem, sampling=nda.Sampling(simulations=200), max_iterations=200)
-    assert result.status != "sampled" or "feasib" in result.message
+    assert result.status == "infeasible"
 
 
 def test_start_from_an_unbounded_result():
@@ -243,8 +240,9 @@ def test_checkpoint_that_lacks_a_field(tmp_path):
 
 
 def test_infinite_gap():
-    with contextlib.suppress(nda.InputError):
-        nda.solve(reservoir(), gap=np.inf)
+    loose, optimum = nda.solve(reservoir(), gap=np.inf), nda.solve_extensive(reservoir()).objective
+    assert (loose.status, loose.iterations) == ("optimal", 1)
+    assert loose.lower_bound <= optimum + 1e-9 and optimum <= loose.objective + 1e-9
 
 
 def too_many_to_list():

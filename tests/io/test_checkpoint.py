@@ -109,7 +109,7 @@ def test_a_refused_checkpoint_is_left_untouched(tmp_path, damage):
     path.write_bytes({"cut off": data[:-40], "text": b"year,asset", "empty": b""}.get(damage, data))
     if damage == "newer":
         with zipfile.ZipFile(path, "w") as archive:
-            archive.writestr("header.json", '{"format": 3, "fingerprint": ""}')
+            archive.writestr("header.json", '{"format": 4, "fingerprint": ""}')
     before = path.read_bytes()
     with pytest.raises(nda.InputError, match=message.get(damage, "damaged")):
         nda.solve(RandomProgram(0).problem(), checkpoint=path)

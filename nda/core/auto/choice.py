@@ -1,11 +1,10 @@
 """Which method solves what. Python and the command both ask here, so they choose alike."""
 
-from nda.core.options import Strategy
 from nda.core.auto.race import Race
 from nda.core.expansion.priced import Priced
 from nda.core.extensive.method import Extensive
 from nda.core.method import Method
-from nda.core.options import Options
+from nda.core.options import Options, Strategy
 from nda.core.problem import Problem
 from nda.core.progress import Progress
 from nda.core.run import Nested

@@ -29,6 +29,6 @@ class MovingDeadline:
             allowed = max(factor * (time.time() - self._started), _LEAST_SECONDS)
             progress.give_up_at(
                 self._started + allowed,
-                "more work had stopped paying; to go further, ask for a gap or give a time limit "
-                "(--gap, --time-limit)",
+                "more work had stopped paying, at a proven gap of {gap:.2%}; to go further, ask "
+                "for a gap or give a time limit (--gap, --time-limit)",
             )

@@ -13,6 +13,7 @@ from nda.core.nested.node.feasibility import Elastic, solve_in_box
 from nda.core.nested.node.model import NodeModel
 from nda.core.nested.node.spec import LAST_RADIUS, Answers, Duals, Ended, Mode, Spec
 from nda.core.nested.node.speedups import bulk
+from nda.core.nested.node.speedups.bunching import Bunching
 from nda.core.nested.node.speedups.dual_pool import DualPool
 from nda.core.nested.node.speedups.enumeration import Enumeration
 from nda.core.nested.node.speedups.known_points import KnownPoints
@@ -29,6 +30,7 @@ from nda.solvers.checks.audit import Audit
 from nda.solvers.checks.checked import Claim, FeasibleModel
 from nda.solvers.protocol import Array, Limits, Solution, SolveStatus
 
+_MANY = 16  # outcomes, from which sharing bases can pay
 _CHECKED_AT_ONCE = 20_000  # numbers in the solutions of one audit; more would leave the cache
 _MOST_EXPLAINED = 5  # feasibility cuts at one state, or in one job; more would mostly repeat them
 
@@ -44,11 +46,16 @@ class NodeSolver(NodeModel):
             given = spec.backend, rows, spec.node.stage.state_in, lambda: model.solver.program()
             home = functools.partial(MovingBounds, *given)
         super().__init__(spec, home)
-        self.elastic, wanted = Elastic(weakref.proxy(self), rows), spec.speedups
+        self.elastic, wanted, backend = (
+            Elastic(weakref.proxy(self), rows),
+            spec.speedups,
+            self.solver.solver,
+        )
         self._rhs = RhsOutcomes(spec.node)
         self._rhs_loaded = False  # whether the solver has one that `load` does not know
         self._last_x: Array | None = None
         last_stage = not len(spec.weights)
+        self._sweeps = wanted.basis_sweep and last_stage and Bunching.suits(self._rhs, backend)
         self._duals = None
         if DualPool.suits(spec):
             self._duals = DualPool(len(self._rhs.rows), len(self.stage.state_in))
@@ -159,7 +166,7 @@ class NodeSolver(NodeModel):
 
         It returns those that the solver calls infeasible, where a second solve would say the same.
         """
-        solver, random_rows = self.solver, self._rhs
+        solver, random_rows, many = self.solver, self._rhs, len(values) >= _MANY
         rhs = random_rows.right_hand_sides(values, states, state_of)
         duals, waiting, current = np.zeros(rhs.shape), dict[int, Claim](), -1
         left: Iterable[tuple[int, int]] = enumerate(state_of.tolist())
@@ -169,11 +176,13 @@ class NodeSolver(NodeModel):
             for rows, seen in bulk.solve_in_bulk(self, *given):
                 self._enter_lps(answers, duals, rows, seen)
             if len(rows := np.flatnonzero(answers.ended == Ended.NOT_TRIED.value)) < len(rhs) / 2:
-                left = zip(rows.tolist(), state_of[rows].tolist())
+                left, many = zip(rows.tolist(), state_of[rows].tolist()), False
+        shares = self._sweeps and many and not mode.keep and not solver.is_wide
+        sweep = Bunching(solver.solver, random_rows.rows, rhs, state_of) if shares else None
         failed, claimed = Counter[int](), set[int]()
         at_once, matrices = _CHECKED_AT_ONCE // len(solver.c), random_rows.matrices(values)
         for k, which in left:
-            if failed and failed[which] >= _MOST_EXPLAINED:
+            if (sweep and sweep.source[k] != k) or (failed and failed[which] >= _MOST_EXPLAINED):
                 continue
             if waiting and (len(waiting) > at_once or matrices[k] != matrices[next(iter(waiting))]):
                 self._check(waiting, answers, duals)
@@ -193,9 +202,18 @@ class NodeSolver(NodeModel):
                     claimed.add(k)
                 continue
             waiting[k] = claim
+            if sweep:
+                started = time.perf_counter()
+                sweep.spread(k)
+                self.seconds += time.perf_counter() - started
         self._check(waiting, answers, duals)
         if self._duals is not None and self.is_bounding:
             self._duals.add(answers.bound, answers.slope, duals, rhs, states[state_of])
+        if sweep:
+            answers[:], duals = answers[sweep.source], duals[sweep.source]
+            moved = ((rhs - rhs[sweep.source]) * duals).sum(axis=1)
+            for array in (answers.bound, answers.value, answers.cost):
+                array += moved
         random_rows.correct(answers.slope, duals, values)
         return claimed
 

@@ -113,6 +113,7 @@ def init_case(folder: Source, *, matpower: Source | None = None) -> list[str]:
 
     It is a small example, or else the network of a MATPOWER file.
     """
+    matpower = None if matpower is None else as_path("matpower", matpower)
     folder = as_path("folder", folder)
     case, assumed = (
         (starter_case(Path(folder).resolve().name), [])

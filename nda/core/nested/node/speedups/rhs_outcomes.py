@@ -1,4 +1,4 @@
-"""Outcomes as changes of the right-hand side, on which bulk solves and dual pools rest.
+"""Outcomes as changes of the right-hand side, on which bunching and dual pools rest.
 
 At a fixed state, a random coefficient of a copy column only moves the right-hand side. Unlike a
 change of the matrix, that keeps the solver's factorisation, and keeps every dual solution feasible.
