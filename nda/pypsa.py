@@ -1,111 +1,205 @@
-"""Solving a PyPSA network by decomposition. PyPSA builds the model, and reads the answer back."""
+"""nda as PyPSA's solver. PyPSA builds the model, and reads the answer back."""
 
 import inspect
+import logging
 import math
 import sys
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 import nda
-from nda.errors import InputError, check_number, import_extra, warn
+from nda.errors import InputError, check_flag, check_number, import_extra, warn
 
-__all__ = ["optimize"]
-_WHOLE_UP_TO = 20_000  # columns and rows, below which one solve is faster than fifty
+__all__ = ["NetworkResult", "Solver", "optimize"]
 _BLOCKS, _BLOCK_LENGTHS = 52, (96, 168)  # wanted in a year, and the snapshots that one may have
-_QUADRATIC = "marginal_cost_quadratic"
-_OTHER_SOLVERS = "solver_name", "solver_options", "compute_infeasibilities", "io_api"
+# The names that HiGHS, Gurobi and CBC have for the options that nda shares with them.
+_SHARED_OPTIONS = {
+    "gap": ("mip_rel_gap", "mipgap", "ratiogap", "ratio"),
+    "time_limit": ("time_limit", "timelimit", "seconds"),
+    "workers": ("threads",),
+    "seed": ("random_seed", "seed"),
+}
+# These say how to hand a model to a solver, or what that is to print. They change no answer.
+_WITHOUT_MEANING = {
+    "io_api", "keep_files", "sanitize_zeros", "log_to_console", "output_flag", "outputflag",
+    "compute_infeasibilities", "progress", "reformulate_sos",
+}  # fmt: skip
+_CONDITIONS = {
+    "stalled": "suboptimal",
+    "sampled": "suboptimal",
+    "stopped": "user_interrupt",
+    "interrupted": "user_interrupt",
+    "failed": "error",
+}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NetworkResult(nda.SplitResult):
+    """A `SplitResult` that also unpacks as PyPSA's `status, condition`."""
+
+    def __iter__(self) -> Iterator[str]:
+        yield "warning" if self.objective is None else "ok"
+        yield _CONDITIONS.get(self.status, str(self.status))
+
+
+class Solver:
+    """Takes a solver's place in all of PyPSA's entry points: `network.optimize(remote=Solver())`.
+
+    block_length: the snapshots in a block, for integer plans and for cuts; by default about a week.
+    progress: print the bounds to standard error as they move.
+    options: those of `nda.solve`, such as `gap`, `method`, `workers` and `time_limit`.
+
+    `result` is that of the last solve. A linopy model takes it too: `model.solve(remote=Solver())`.
+    """
+
+    def __init__(
+        self, *, block_length: int | None = None, progress: bool = False, **options: Any
+    ) -> None:
+        if block_length is not None:
+            check_number("block_length", block_length, 1, whole=True)
+        check_flag("progress", progress)
+        unopened = {"checkpoint": None, "start": None, "executor": None, "method": "auto"}
+        nda.Run(
+            nda.Problem.chain([nda.Stage([0])]), **options | unopened
+        ).close()  # checks them now
+        self._block_length, self._progress, self._options = block_length, progress, options
+        self.result: NetworkResult | None = None
+
+    def solve_on_remote(self, model: Any, **given: Any) -> Any:
+        """Solve a linopy model in place. linopy calls this, with the script's solver options."""
+        options = self._options | _translated(given, self._options)
+        model.reset_solution()
+        if (part := _beyond_linear(model)) is not None:
+            self.result = _solved_whole(model, part, options)
+            return model
+        logger = logging.getLogger("nda")  # which PyPSA usually lets print the same
+        if self._progress and not (logger.isEnabledFor(logging.INFO) and logger.hasHandlers()):
+            options["callback"] = _showing(options.get("callback"))
+        answer = nda.decompose(model, blocks=_blocks(model, self._block_length)).solve(**options)
+        self.result = result = NetworkResult(**vars(answer))
+        if answer.x is None:
+            warn(f"The run ended {answer.status} without a plan. {answer.message}")
+        else:
+            answer.load()
+        model.status, model.termination_condition = result
+        return model
 
 
 def optimize(
     network: Any,
     snapshots: Any = None,
     *,
-    gap: float = 1e-4,
+    gap: float | None = None,
     block_length: int | None = None,
     progress: bool = True,
-    extra_functionality: Callable[[Any, Any], None] | None = None,
-    assign_all_duals: bool = False,
-    model_kwargs: dict[str, Any] | None = None,
     **options: Any,
-) -> nda.Summary:
+) -> NetworkResult:
     """Optimise a network, and leave in it what `network.optimize()` would. Ctrl-C leaves the best plan.
 
-    block_length: the snapshots in a block. By default a small network is solved whole, and a
-        large one has blocks of about a week. Scenarios and investment periods are always apart.
-    progress: print the bounds to standard error as they move.
-    options: the model's options of `network.optimize`, such as `multi_investment_periods`, and
-        those of `nda.solve`, such as `workers`, `executor`, `time_limit` and `checkpoint`.
+    gap: between the plan's cost and the proven bound; 1e-4 by default.
+    block_length, progress: as for `Solver`.
+    options: those of `network.optimize`, such as `extra_functionality` and `solver_options`, and
+        those of `nda.solve`, such as `method`, `workers`, `executor`, `time_limit` and `checkpoint`.
     """
     pypsa = import_extra("pypsa", "pypsa", "nda.pypsa")
     if not isinstance(network, pypsa.Network):
         raise InputError(f"network must be a pypsa.Network, not {type(network).__name__}")
-    if block_length is not None:
-        check_number("block_length", block_length, 1, whole=True)
-    building, solving = _sorted(network, options)
-    nda.Run(nda.Problem.chain([nda.Stage([0])]), gap=gap, **solving | _UNTRIED).close()
-    _refuse_quadratic_costs(network)
-    network._multi_invest = int(building.get("multi_investment_periods", False))
-    network.consistency_check(strict=["unknown_buses"])
-    settings = pypsa.options.params.optimize.model_kwargs if model_kwargs is None else model_kwargs
-    model = network.optimize.create_model(
-        snapshots, consistency_check=False, **building, **settings
-    )
-    if extra_functionality is not None:
-        extra_functionality(network, model.parameters.snapshots.to_index())
-    split = nda.decompose(model, blocks=_blocks(model, block_length))
-    if progress and len(split.problem.nodes) > 1:
-        print(split.report, file=sys.stderr)
-        solving["callback"] = _showing(solving.get("callback"))
-    answer = split.solve(gap=gap, **solving)
-    if answer.x is None:
-        warn(f"The run ended {answer.status} without a plan. {answer.message}")
-        return answer
-    answer.load()
-    network.optimize.assign_solution()
-    network.optimize.assign_duals(assign_all_duals)
-    network.optimize.post_processing()
-    return answer
+    known = {*inspect.signature(network.optimize).parameters, *_WITHOUT_MEANING}
+    theirs = {name: options.pop(name) for name in list(options) if name in known}
+    theirs.pop("compute_infeasibilities", None)  # the result's message always names the rows
+    given = options if gap is None else options | {"gap": gap}
+    solver = _FromNowOn(block_length=block_length, progress=progress, **given)
+    network.optimize(snapshots, remote=solver, **theirs)
+    result = solver.result
+    assert result is not None
+    if result.objective is not None:
+        figures = {name: getattr(result, name) for name in ("lower_bound", "upper_bound", "gap")}
+        known_figures = {name: value for name, value in figures.items() if math.isfinite(value)}
+        network.meta = {**network.meta, "nda": {"status": str(result.status), **known_figures}}
+    return result
 
 
-_UNTRIED = {"checkpoint": None, "start": None, "executor": None}  # when the options are checked
+class _FromNowOn(Solver):
+    """A solver whose time limit counts from its making, and so covers PyPSA's building of the model."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self._made = time.perf_counter()
+
+    def solve_on_remote(self, model: Any, **given: Any) -> Any:
+        if (limit := self._options.get("time_limit")) is not None:
+            self._options["time_limit"] = max(limit - (time.perf_counter() - self._made), 0.0)
+        return super().solve_on_remote(model, **given)
 
 
-def _sorted(network: Any, options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The options for PyPSA, and those for nda."""
-    if options.get("solver_name") in ("highs", "cbc", "gurobi"):
-        options.setdefault("solver", options.pop("solver_name"))
-    if refused := [name for name in _OTHER_SOLVERS if options.get(name)]:
+def _translated(given: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    """A script's solver options as nda's. Those that nda was given itself go first."""
+    given = {name: value for name, value in given.items() if value is not None}
+    solver, found, unknown = given.pop("solver_name", "highs"), {}, []
+    if solver not in ("highs", "cbc", "gurobi"):
+        raise InputError(f"solver_name must be 'highs', 'cbc' or 'gurobi' for nda, not {solver!r}")
+    if solver != "highs":
+        found["solver"] = solver
+    for name, value in given.items():
+        ours = next((key for key, names in _SHARED_OPTIONS.items() if name.lower() in names), None)
+        if ours is not None and not (ours == "workers" and value == 0):
+            found[ours] = value
+        elif ours is None and name.lower() not in _WITHOUT_MEANING:
+            unknown.append(name)
+    unknown += [
+        f"the solver's {name}" for name in found.keys() & own.keys() if found[name] != own[name]
+    ]
+    if unknown:
+        warn(f"nda chooses its own method, so these options are not used: {', '.join(unknown)}.")
+    return {name: value for name, value in found.items() if name not in own}
+
+
+def _beyond_linear(model: Any) -> str | None:
+    """What nda cannot split, if the model has any."""
+    variables = [model.variables[name] for name in model.variables]
+    if any("sos_type" in variable.attrs for variable in variables):
+        return "special ordered sets"
+    return "quadratic costs" if model.is_quadratic else None
+
+
+def _solved_whole(model: Any, part: str, options: dict[str, Any]) -> NetworkResult:
+    """HiGHS's own answer, as PyPSA would get it."""
+    given = {name for name, value in options.items() if value not in (None, "auto", "highs")}
+    if refused := given - {*_SHARED_OPTIONS, "callback"}:
         raise InputError(
-            f"{refused[0]} does not apply, as nda drives the solver; see solver= and gap="
+            f"{min(refused)} does not apply to a model with {part}, which goes whole to HiGHS"
         )
-    for name in (*_OTHER_SOLVERS, "log_to_console"):
-        options.pop(name, None)
-    known = inspect.signature(network.optimize.create_model).parameters
-    building = {name: options.pop(name) for name in list(options) if name in known}
-    building.pop("consistency_check", None)
-    return building, options
+    message = f"the model has {part}, so HiGHS solved it whole, and nda has not checked the answer"
+    warn(f"{message[0].upper()}{message[1:]}.")
+    settings = {
+        names[0]: options[key]
+        for key, names in _SHARED_OPTIONS.items()
+        if options.get(key) is not None
+    }
+    started = time.perf_counter()
+    status, condition = model.solve(
+        "highs", io_api="direct", reformulate_sos=True, output_flag=False, **settings
+    )
+    value = float(model.objective.value) if status == "ok" else None
+    bound = value if value is not None and condition == "optimal" else None
+    ends = sorted([-math.inf if bound is None else bound, math.inf if value is None else value])
+    return NetworkResult(
+        status=nda.Status(condition) if condition in set(nda.Status) else nda.Status.STALLED,
+        objective=value, lower_bound=ends[0], upper_bound=ends[1], gap=math.inf if bound is None else 0.0,
+        seconds=time.perf_counter() - started, message=message,
+        x=None, duals=None, column_names=None, row_names=None,
+    )  # fmt: skip
 
 
-def _refuse_quadratic_costs(network: Any) -> None:
-    for component in network.components:
-        static, varying = component.static.get(_QUADRATIC), component.dynamic.get(_QUADRATIC)
-        names = [] if static is None else list(static.index[static != 0])
-        if names := names + (
-            [] if varying is None else list(varying.columns[(varying != 0).any()])
-        ):
-            raise InputError(
-                f"{component.name} {names[0]!r} has a {_QUADRATIC}, and nda solves linear models "
-                "only; set it to 0, or use a piecewise linear cost"
-            )
-
-
-def _blocks(model: Any, length: int | None) -> list[Any]:
+def _blocks(model: Any, length: int | None) -> Any:
     """Each variable's block, by its snapshot and scenario. What has no snapshot is decided first."""
+    if "snapshots" not in model.parameters:
+        return None
     snapshots, found = model.parameters.snapshots.to_index(), []
-    if length is None and model.nvars + model.ncons <= _WHOLE_UP_TO:
-        return [None] * len(model.matrices.vlabels)
     periods = np.array([own[0] if isinstance(own, tuple) else 0 for own in snapshots])
     block = np.zeros(len(snapshots), int)
     for period in np.unique(periods):
@@ -126,7 +220,7 @@ def _blocks(model: Any, length: int | None) -> list[Any]:
     labels, blocks = map(np.concatenate, zip(*found))
     by_label = np.zeros(labels.max() + 1, int)
     by_label[labels[labels >= 0]] = blocks[labels >= 0]
-    return [own or None for own in by_label[model.matrices.vlabels].tolist()]
+    return np.ma.masked_equal(by_label[model.variables.label_index.vlabels], 0)
 
 
 def _showing(callback: Callable[[nda.Iteration], Any] | None) -> Callable[[nda.Iteration], Any]:
@@ -135,11 +229,8 @@ def _showing(callback: Callable[[nda.Iteration], Any] | None) -> Callable[[nda.I
     def show(line: nda.Iteration) -> Any:
         nonlocal shown
         if line.seconds >= shown + 1:
-            shown, bounds = line.seconds, f"{line.lower_bound:.8g} to {line.upper_bound:.8g}"
-            print(
-                f"{shown:7.1f} s  iteration {line.iteration}  {bounds}  gap {line.gap:.3%}",
-                file=sys.stderr,
-            )
+            shown = line.seconds
+            print(line, file=sys.stderr)
         return callback and callback(line)
 
     return show

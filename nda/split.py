@@ -10,10 +10,10 @@ import numpy as np
 
 from nda.adapters import Source, read_whole
 from nda.api import checked_options
-from nda.core.auto.choice import FOR_PROBLEMS, choose_for_model, method_for
+from nda.core.auto.choice import method_for_model
 from nda.core.decomposition import solution
-from nda.core.decomposition.labels import find_blocks, places_of
-from nda.core.decomposition.links import Links, link
+from nda.core.decomposition.labels import places_of
+from nda.core.decomposition.parts import Parts
 from nda.core.method import Method, drive
 from nda.core.nested.cut_duals import CutDuals
 from nda.core.options import Options
@@ -22,11 +22,10 @@ from nda.core.progress import Progress, Status
 from nda.core.result import Summary
 from nda.core.run import Nested
 from nda.core.stage import Stage, position
-from nda.errors import InputError, NdaError, check_choice, warn
+from nda.errors import InputError, NdaError
 from nda.solvers.protocol import Array
 
 logger = logging.getLogger("nda")
-_FEW_STATES, _MOST_STATES_SHARE = 20, 0.25  # of the columns, from which a split will not pay
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -71,18 +70,18 @@ class SplitResult(Summary):
 class Split:
     """A model in parts, as `decompose` makes it. `problem` has the whole model's optimum."""
 
-    def __init__(self, stage: Stage, links: Links, source: Source) -> None:
-        self._stage, self._links, self._source = stage, links, source
+    def __init__(self, parts: Parts, source: Source) -> None:
+        self._stage, self._parts, self._source = parts.stage, parts, source
 
     @property
     def problem(self) -> Problem:
         """The parts as nodes, which are named by their labels. The blocks' first stage is "master"."""
-        return self._links.problem
+        return self._parts.links.problem
 
     @property
     def report(self) -> str:
         """What was made, in a sentence."""
-        links, (rows, columns) = self._links, self._stage.A.shape
+        links, (rows, columns) = self._parts.links, self._stage.A.shape
         sizes = [len(own) for own in links.columns.values()]
         model = f"{rows:,} rows and {columns:,} columns"
         if len(sizes) == 1:
@@ -100,16 +99,18 @@ class Split:
         return f"<Split: {self.report}>"
 
     def solve(self, *, method: str = "auto", **options: Any) -> SplitResult:
-        """Solve with the options of `nda.solve`. The model is not changed before `load()`."""
-        check_choice("method", method, FOR_PROBLEMS)
+        """Solve with the options of `nda.solve`. The model is not changed before `load()`.
+
+        "auto" solves a small model whole, a large LP by the barrier, and a large MIP by plans from
+        its relaxation. It uses cuts where an option asks for them.
+        """
         progress = Progress(checked_options(options))
         if asked := [
             name for name in ("sampling", "forward", "risk", "prove") if options.get(name)
         ]:
             raise InputError(f"{asked[0]} does not apply to a split model, which has one scenario")
-        if method == "auto":
-            method = choose_for_model(len(self.problem.nodes), progress.options)
-        chosen = method_for(self.problem, method, progress)
+        progress.sunk = solution.sunk_cost(self._stage)
+        chosen = method_for_model(self._parts, method, progress)
         keeps_duals = self._keep_duals(chosen)
         return drive(chosen, lambda: self._answer(chosen, keeps_duals))
 
@@ -124,9 +125,18 @@ class Split:
     def _answer(self, method: Method, kept: CutDuals | None) -> SplitResult:
         stage, source, progress, duals, x = self._stage, self._source, method.progress, None, None
         fields = progress.summary()
-        if fields["objective"] is not None:
-            x = solution.plan_of(stage, self._links, progress.plan)
-        if x is not None and not stage.integrality.any() and progress.options.precision is None:
+        is_whole = not isinstance(getattr(method, "nested", method), Nested)
+        if fields["objective"] is not None and is_whole:
+            x = next(iter(progress.plan.values())).x[0]
+            duals = next(iter((getattr(method, "duals", None) or {0: [None]}).values()))[0]
+        elif fields["objective"] is not None:
+            x = solution.plan_of(stage, self._parts.links, progress.plan)
+        if (
+            x is not None
+            and not is_whole
+            and not stage.integrality.any()
+            and progress.options.precision is None
+        ):
             duals = self._duals(method, kept, x)
             if duals is None and kept is not None and progress.status is Status.OPTIMAL:
                 duals = self._duals_anew(progress, x)
@@ -157,7 +167,7 @@ class Split:
         if (by_node := getattr(method, "duals", None) or (kept.duals() if kept else None)) is None:
             return None
         stage, (lower, upper) = self._stage, method.progress.bounds
-        duals = solution.duals_of(stage, self._links, by_node)
+        duals = solution.duals_of(stage, self._parts.links, by_node)
         allowed = upper - lower + 1e-6 * (abs(stage.c) @ abs(x) + 1e-3)
         miss = abs(solution.dual_value(stage, duals, x) - (upper if stage.maximize else lower))
         return duals if miss <= allowed < math.inf else None
@@ -182,17 +192,6 @@ def decompose(model: Any, *, blocks: Any = None, stages: Any = None) -> Split:
     else:
         arguments, source = read_whole(model)
         stage = Stage(**arguments)
-    if stages is not None:
-        places, labels = places_of(stage, stages, "stages")
-    else:
-        places, labels = (
-            find_blocks(stage) if blocks is None else places_of(stage, blocks, "blocks")
-        )
-    split = Split(stage, links := link(stage, places, labels, in_blocks=stages is None), source)
-    logger.info("%s", split.report)
-    if links.states > max(_FEW_STATES, _MOST_STATES_SHARE * len(stage.c)):
-        warn(
-            f"This split leaves {links.states} states for {len(stage.c)} columns, so cuts will be "
-            "slower than solving the model whole. Choose labels that fewer rows cross."
-        )
-    return split
+    argument, labels = ("blocks", blocks) if stages is None else ("stages", stages)
+    given = None if labels is None else places_of(stage, labels, argument)
+    return Split(Parts(stage, given, in_blocks=stages is None), source)

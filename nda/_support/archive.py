@@ -17,6 +17,8 @@ from typing import Any
 
 import numpy as np
 
+from nda._support.names import LazyNames
+
 MOST_JSON_BYTES = 256 << 20  # parsed, it takes some thirty times its size
 _TYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
 # What reading a damaged archive, or using its contents, can raise.
@@ -84,7 +86,7 @@ def write_archive(path: Path, header: dict[str, Any], state: dict[str, Any]) -> 
 def _packed(value: Any, arrays: io.BytesIO) -> Any:
     if isinstance(value, dict):
         return {key: _packed(item, arrays) for key, item in value.items()}
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | LazyNames):
         return [_packed(item, arrays) for item in value]
     if isinstance(value, np.ndarray):
         kind, offset = _TYPES[value.dtype.kind], arrays.tell()

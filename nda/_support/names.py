@@ -1,6 +1,7 @@
 """Families of names: "open" stands for "open[0]", "open[1]" and so on, or for "open(0)"."""
 
-from collections.abc import Iterable, Sequence
+import functools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 
@@ -27,3 +28,28 @@ def members(keys: Iterable[Any], names: Sequence[str]) -> list[list[Any]]:
         [names[k] for k in families[key]] if odd and key in families else [key]
         for key, odd in zip(keys, unknown)
     ]
+
+
+class LazyNames(Sequence[str]):
+    """Distinct names that are made when first needed. Millions take longer to make than to solve for."""
+
+    def __init__(self, count: int, make: Callable[[], Sequence[str]]) -> None:
+        self._count, self._make = count, functools.cache(lambda: tuple(make()))
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, place: Any) -> Any:
+        return self._make()[place]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._make())
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._make()
+
+    def index(self, name: Any, *span: int) -> int:  # type: ignore[override]
+        return self._make().index(name, *span)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return tuple, (self._make(),)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from nda._support.names import LazyNames
 from nda.adapters.matrices import Array, Matrices
 from nda.errors import InputError
 
@@ -93,8 +94,10 @@ def _keys(adapter: Any, model: Any, given: Any) -> list[Any]:
     return keys
 
 
-def _unique(names: list[str]) -> list[str] | None:
+def _unique(names: Sequence[str]) -> Sequence[str] | None:
     """The names, with its index in place of one that is missing and after one that is repeated."""
+    if isinstance(names, LazyNames):
+        return LazyNames(len(names), lambda: _unique(list(names)) or ()) if len(names) else None
     if len(distinct := set(names)) == len(names) and "" not in distinct:
         return names or None
     counts = Counter(names)
@@ -112,15 +115,19 @@ def _rows(found: Matrices) -> dict[str, Any]:
     low, high = found.row_lower, found.row_upper
     has_low, has_high = low > -1e20, high < 1e20
     ranged = _ranged(found)
-    A = sp.csr_array(sp.diags_array((has_low | has_high) * 1.0, shape=(len(low),) * 2) @ found.A)
-    names = list(found.row_names)
-    for row in ranged.tolist() if any(names) else ():
-        names[row], names[len(names) :] = f"{names[row]}_lower", [f"{names[row]}_upper"]
+    A, names = sp.csr_array(found.A), found.row_names
+    if not (has_low | has_high).all():
+        A = sp.csr_array(sp.diags_array((has_low | has_high) * 1.0, shape=(len(low),) * 2) @ A)
+    if len(ranged) and any(names):
+        names = [*names, *(f"{names[row]}_upper" for row in ranged.tolist())]
+        for row in ranged.tolist():
+            names[row] += "_lower"
+    elif len(ranged):
+        names = []
+    senses = np.append(np.where(low == high, 1, 2 * has_low), np.zeros(len(ranged), int))
     return {
-        "A": sp.vstack([A, A[ranged]]),
+        "A": sp.vstack([A, A[ranged]]) if len(ranged) else A,
         "b": np.append(np.where(has_low, low, np.where(has_high, high, 0.0)), high[ranged]),
-        "sense": np.append(
-            np.where(low == high, "==", np.where(has_low, ">=", "<=")), np.full(len(ranged), "<=")
-        ),
+        "sense": np.array(["<=", "==", ">="])[senses],
         "row_names": _unique(names),
     }

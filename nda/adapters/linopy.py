@@ -8,6 +8,7 @@ import linopy
 import numpy as np
 import scipy.sparse as sp
 
+from nda._support.names import LazyNames
 from nda.adapters.matrices import Array, Matrices, not_linear
 from nda.errors import InputError
 
@@ -20,7 +21,7 @@ def is_model(model: Any) -> bool:
 def keys(model: Any, variable: Any) -> list[str]:
     """The names of a variable's members, or of a selection from them."""
     labels = np.ravel(variable.labels if hasattr(variable, "labels") else variable.label)
-    return _names(model.variables, labels[labels >= 0])
+    return list(_names(model.variables, labels[labels >= 0]))
 
 
 def matrices(model: Any, state_in: list[Any]) -> Matrices:
@@ -56,12 +57,16 @@ def matrices(model: Any, state_in: list[Any]) -> Matrices:
     )
 
 
-def _names(container: Any, labels: Any) -> list[str]:
+def _names(container: Any, labels: Any) -> LazyNames:
+    families = {name: container[name].labels for name in container}  # the model may change later
+    return LazyNames(len(labels), functools.partial(_spelled_out, families, labels))
+
+
+def _spelled_out(families: dict[str, Any], labels: Any) -> list[str]:
     """The names of some labels. Asking linopy for each would take longer than solving."""
     by_label = np.empty(np.max(labels, initial=-1) + 1, object)
     known: dict[Any, tuple[Any, list[str]]] = {}  # an axis as text, which is slow to make of dates
-    for name in container:
-        own = container[name].labels
+    for name, own in families.items():
         for dim in own.dims:
             index = own.get_index(dim)
             if dim not in known or not known[dim][0].identical(index):

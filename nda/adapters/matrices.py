@@ -4,7 +4,7 @@ An adapter is a module with `is_model(model)`, `matrices(model, state_in)`, and 
 variable)`, which gives the names or indices of one of the library's variables.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,8 +29,8 @@ class Matrices:
     lb: Array
     ub: Array
     integer: Array
-    column_names: list[str]
-    row_names: list[str]
+    column_names: Sequence[str]
+    row_names: Sequence[str]
     owners: Array | None = None
     owner_names: list[str] | None = None
     load: Callable[..., None] | None = None

@@ -40,7 +40,7 @@ def build_parser() -> argparse.ArgumentParser:
     add(
         "--method",
         default="auto",
-        choices=("auto", "priced", "nested", "master", "extensive"),
+        choices=("auto", "priced", "nested", "master", "barrier", "extensive"),
         help="auto is priced for a case, and otherwise chooses as nda.solve does",
     )
     add(

@@ -92,6 +92,7 @@ class Driver(Generic[R]):
             progress.deadline = progress.final_deadline
             with self._ending_early():
                 self.method.finish()
+            progress.check_gap(is_last=True)
             self._save()
             self.method.close()
             self._shown = len(progress.history)
@@ -167,3 +168,47 @@ def drive(method: Method, result: Callable[[], R]) -> R:
     """Run a method to its end, and free what it holds."""
     with contextlib.closing(method):
         return Driver(method, result).run_to_end()
+
+
+class Then(Method):
+    """One method and, if that has nothing left to try, another on the same problem."""
+
+    def __init__(self, first: Method, make_next: Callable[[], Method]) -> None:
+        self.present, self.name, self.heeds, self.progress = (
+            first,
+            first.name,
+            first.heeds,
+            first.progress,
+        )
+        self._make_next: Callable[[], Method] | None = make_next
+
+    @property
+    def duals(self) -> Any:
+        """The present method's, if it has any."""
+        return getattr(self.present, "duals", None)
+
+    def step(self) -> bool:
+        if self.present.step():
+            return True
+        self.progress.check_gap()
+        if self._make_next is None or self.progress.status or self.progress.is_out_of_time:
+            return False
+        self.present.close()
+        self.present, self._make_next = self._make_next(), None
+        logger.info("Going on by the method %r.", self.present.name)
+        return True
+
+    def finish(self) -> None:
+        self.present.finish()
+
+    def fingerprints(self) -> list[str]:
+        return self.present.fingerprints()
+
+    def state(self) -> dict[str, Any]:
+        return self.present.state()
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.present.restore(state)
+
+    def close(self) -> None:
+        self.present.close()

@@ -13,7 +13,7 @@ from typing import Any
 from nda._support import tolerances
 from nda._support.archive import saved_number
 from nda.cancellation import HALT, Halt
-from nda.errors import SolverError
+from nda.errors import SolverError, TimeUp
 
 logger = logging.getLogger("nda")
 WHOLE = "extensive"  # in place of a family, on the lines that the extensive form has written
@@ -150,6 +150,7 @@ class Progress:
 
     def __init__(self, options: Any) -> None:
         self.options, self.factor, self.unit = options, 1.0, 1.0
+        self.sunk = 0.0  # the part of the user's objective that no decision changes
         self.halt = Halt(options.cancel, HALT.get())
         self.plan: Any = {}  # in the method's own form
         self.sources = {"lower": "", "upper": ""}
@@ -204,6 +205,19 @@ class Progress:
         """Whether the deadline has passed, or the run has been halted."""
         return time.time() >= self.deadline or self.halt.is_set()
 
+    def heed(self) -> None:
+        """Raise `TimeUp` if the run is out of time."""
+        if self.is_out_of_time:
+            raise TimeUp
+
+    def allowed_distance(self, value: float) -> float:
+        """How far a bound may be from a plan of some value. A sunk cost does not use up the gap."""
+        size = min(abs(value), abs(value - self.sunk * self.factor))
+        noise = max(
+            tolerances.NOISE * self.unit * abs(self.factor), tolerances.NOISE_SHARE * abs(value)
+        )
+        return max(self.options.gap * size, noise)
+
     def keep_back(self, share: float) -> None:
         """Keep a share of the time limit for the method's closing work."""
         self.deadline -= share * (self.options.time_limit or 0)
@@ -252,11 +266,13 @@ class Progress:
         """Let the run end `stalled` at a time, unless this is called again. `why` may hold "{gap}"."""
         self.deadline, self._impatience = min(deadline, self.final_deadline), why
 
-    def check_gap(self) -> None:
-        """End the run if its bounds prove a plan optimal."""
+    def check_gap(self, *, is_last: bool = False) -> None:
+        """End the run if its bounds prove a plan optimal. At the last, a sunk cost counts too."""
         is_close = math.isfinite(self._upper) and self.gap <= self.options.gap
+        if is_close and self.sunk and not is_last:
+            is_close = self.upper - self.lower <= self.allowed_distance(self.upper)
         if is_close and not self._is_disproved():
-            if self._status in (Status.ITERATION_LIMIT, Status.STALLED):
+            if self._status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.STALLED):
                 self._status = None  # the closing work has proven it after all
             self.end(Status.OPTIMAL, "")
 

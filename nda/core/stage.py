@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nda._support.names import families_of, members
+from nda._support.names import LazyNames, families_of, members
 from nda.adapters import read_model
 from nda.errors import InputError, nearest
 from nda.solvers.protocol import Array, Program
@@ -79,8 +79,9 @@ class Stage:
 
     def program(self) -> Program:
         """The matrices as a back end takes them, without the offset."""
-        sense = (self.sense == ">=").astype(np.int8) - (self.sense == "<=")
-        return Program(self.c, self.A, self.b, sense, self.lb, self.ub, self.integrality)
+        return Program(
+            self.c, self.A, self.b, _codes(self.sense), self.lb, self.ub, self.integrality
+        )
 
     def column_name(self, column: int) -> str:
         """A column's name, or its index as text."""
@@ -263,8 +264,17 @@ def _senses(value: Any, rows: int) -> Array:
         raise InputError(f"sense must be one string or {rows}, not {value!r:.60}") from None
     if given.ndim and given.shape != (rows,):
         raise InputError(f"sense must be one string or {rows}, but has shape {given.shape}")
-    _refuse("sense", given, ~np.isin(given, list(_SENSES)), "must be '<=', '==' or '>='")
-    return np.broadcast_to(np.where(given == "=", "==", given), rows).astype("<U2")
+    codes = _codes(given.astype("<U2")) if given.itemsize <= 8 else np.full(given.shape, 2)
+    if (codes == 2).any():  # there are other spellings, or faults
+        _refuse("sense", given, ~np.isin(given, list(_SENSES)), "must be '<=', '==' or '>='")
+        given = np.where(given == "=", "==", given)
+    return np.broadcast_to(given, rows).astype("<U2")
+
+
+def _codes(symbols: Array) -> Array:
+    """-1, 0 or 1 for "<=", "==" and ">=", and 2 for any other text. Numbers compare faster than text."""
+    numbers, known = symbols.view(np.int64), _SYMBOLS.view(np.int64)
+    return np.select([numbers == each for each in known], np.int8([-1, 0, 1]), np.int8(2))
 
 
 def sense_symbols(sense: Array) -> Array:
@@ -272,9 +282,9 @@ def sense_symbols(sense: Array) -> Array:
     return _SYMBOLS[sense + 1]
 
 
-def _names(name: str, value: Sequence[str] | None, size: int) -> tuple[str, ...] | None:
-    if value is None:
-        return None
+def _names(name: str, value: Sequence[str] | None, size: int) -> Sequence[str] | None:
+    if value is None or (isinstance(value, LazyNames) and len(value) == size):
+        return value
     names = tuple(map(str, value)) if np.iterable(value) else None
     if names is None or len(names) != size or isinstance(value, str):
         raise InputError(f"{name} must be a list of {size} names")

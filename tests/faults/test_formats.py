@@ -369,7 +369,7 @@ mpc.gencost = [{gencost}];
 def test_matpower_statement_under_a_false_condition(tmp_path):
     path = network(tmp_path, more="a = 1;\nb = 2;\nif (a>=b)\n  mpc.baseMVA = 50;\nend")
     with refusal(r"line 1[01]\b"):
-        (gtcep.from_matpower(path)[0].base_mva)
+        gtcep.from_matpower(path)
 
 
 def test_matpower_piecewise_linear_cost_beyond_its_last_point(tmp_path):
@@ -388,7 +388,7 @@ def test_matpower_dispatchable_load(tmp_path):
         counted = case.peak_mw(case.years[0]) == pytest.approx(150, rel=0.01)
         return counted or any("dispatchable" in note.lower() for note in notes)
 
-    assert (counted_or_noted()) == (True)
+    assert counted_or_noted()
 
 
 # StochOptFormat

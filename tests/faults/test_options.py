@@ -61,7 +61,7 @@ def test_a_run_under_another_captured_risk_setting_is_not_continued(through, tmp
     assert nda.solve(problem, risk=worst_share(1.0)).objective == close(5.8)
     earlier = {through: averse if through == "start" else path}
     with refusal("risk|another problem"):
-        (nda.solve(problem, risk=worst_share(1.0), **earlier).objective)
+        nda.solve(problem, risk=worst_share(1.0), **earlier)
 
 
 def test_a_subclass_of_benders_has_its_own_cut_called():
@@ -91,7 +91,7 @@ def test_cost_expansion_does_not_ignore_the_risk_measure():
     expansion, nothing = nda.Expansion([2], years, tree, identity="a fork"), [[0], [0], [0]]
     assert nda.cost_expansion(expansion, nothing).objective == close(6)
     with refusal("risk"):
-        (nda.cost_expansion(expansion, nothing, risk=nda.CVaR(0.5)).objective)
+        nda.cost_expansion(expansion, nothing, risk=nda.CVaR(0.5))
 
 
 def test_a_stepped_run_saves_its_end(tmp_path):

@@ -12,13 +12,23 @@ from nda.errors import InputError, nearest
 from nda.solvers.protocol import Array
 
 _MOST_FOUND = 200  # blocks; more are merged, as each costs a solver model and a cut
-_MOST_FIRST = 0.5  # share of the columns in a first stage that is found
-_MOST_DENSE = 0.05  # share of the columns, and of the rows, that may count as dense
+_MOST_STEPS = 6  # in the counts of entries, that are tried as the limit of what is dense
+_LEAST_SHARE = 1e-3  # of the second largest block, below which one joins the first stage
+_PER_STATE = 10  # columns of a block that a state weighs as much as
+_MOST_DENSE = 0.2  # share of the columns, and of the rows, that may count as dense
 _GROWTH = 1.5  # power of its size by which a program's solving time is taken to grow
 
 
 def places_of(stage: Stage, given: Any, argument: str) -> tuple[Array, list[Any]]:
     """Each column's place in the list of labels, and that list. Under "blocks" it begins with None."""
+    if (
+        isinstance(given, np.ma.MaskedArray)
+        and argument == "blocks"
+        and given.shape == stage.c.shape
+    ):
+        distinct, inverse = np.unique(given.compressed(), return_inverse=True)
+        (places := np.zeros(len(given), int))[~np.ma.getmaskarray(given)] = 1 + inverse
+        return places, [None, *distinct.tolist()]
     labels = _listed(stage, given, argument)
     try:
         distinct = [own for own in dict.fromkeys(labels) if own is not None and own == own]
@@ -89,22 +99,22 @@ def _mapped(stage: Stage, given: Mapping[Any, Any], argument: str) -> list[Any]:
 
 
 def find_blocks(stage: Stage) -> tuple[Array, list[Any]]:
-    """As `places_of`. Blocks are what stays connected without the integers, or without what is dense."""
+    """As `places_of`. Blocks are what stays connected without the dense columns and the wide rows.
+
+    The integers are one more candidate for the first stage. Of all candidates, that with the least
+    work is taken, where each state counts heavily, and none that does not halve the work.
+    """
     pattern = sp.csr_array((np.ones(stage.A.nnz), stage.A.indices, stage.A.indptr), stage.A.shape)
-    lengths = np.diff(pattern.indptr)
-    degrees, none = (lengths > 1) @ pattern, np.zeros(len(lengths), bool)
-    best = _components(pattern, stage.integrality, none)
-    if not (stage.integrality.any() and best.max() > 1 and (best == 0).mean() <= _MOST_FIRST):
-        best, least = np.zeros(len(stage.c), int), float(len(stage.c)) ** _GROWTH / 2
-        for first in _densest(degrees):
-            for ties in _densest(lengths):
-                places = _components(pattern, first, ties)
-                sizes = np.bincount(places).astype(float)
-                sizes[0] = 10 * (
-                    sizes[0] + ties.sum() * places.max()
-                )  # each state costs iterations
-                if places.max() > 1 and (work := (sizes**_GROWTH).sum()) < least:
-                    best, least = places, work
+    degrees = (np.diff(pattern.indptr) > 1) @ pattern
+    best, least = np.zeros(len(stage.c), int), float(len(stage.c)) ** _GROWTH / 2
+    for first in _densest(degrees) + [stage.integrality] * bool(stage.integrality.any()):
+        for ties in _densest(pattern @ ~first):
+            places = _components(pattern, first, ties)
+            if places.max() > 1 and (work := _work(pattern, places, first, ties)) < least:
+                best, least = places, work
+    sizes = np.bincount(best)
+    is_kept = sizes >= _LEAST_SHARE * np.sort(sizes[1:])[-2:].min(initial=len(best))
+    best = np.where(is_kept[best], np.append(0, is_kept[1:].cumsum())[best], 0)
     if best.max() > _MOST_FOUND:
         ends = np.cumsum(np.bincount(best)[1:])
         merged = np.unique((ends - 1) * _MOST_FOUND // ends[-1], return_inverse=True)[1]
@@ -112,13 +122,22 @@ def find_blocks(stage: Stage) -> tuple[Array, list[Any]]:
     return best, [None, *range(best.max())]
 
 
+def _work(pattern: sp.csr_array, places: Array, first: Array, ties: Array) -> float:
+    """A rough time for a split. Each state costs iterations, and so does each block's share of a row."""
+    wide = sp.coo_array(pattern[np.flatnonzero(ties)])
+    shares = len(np.unique(wide.row.astype(np.int64) * (places.max() + 1) + places[wide.col]))
+    sizes = np.bincount(places).astype(float)
+    sizes[0] = _PER_STATE * (first.sum() + shares)
+    return float((sizes**_GROWTH).sum())
+
+
 def _densest(counts: Array) -> list[Array]:
-    """None of them, and those above each of the three widest steps in their counts."""
+    """None of them, and those above each of the widest steps in their counts."""
     levels = np.unique(counts[counts > 0])
     steps = sorted(zip(levels[1:] / levels[:-1], levels[1:]), reverse=True)
     chosen = (counts >= level for _, level in steps)
-    few = [own for own in chosen if own.sum() <= max(_MOST_DENSE * len(counts), 1) * 4]
-    return [np.zeros(len(counts), bool), *few[:3]]
+    few = [mask for mask in chosen if mask.sum() <= max(_MOST_DENSE * len(counts), 4)]
+    return [np.zeros(len(counts), bool), *few[:_MOST_STEPS]]
 
 
 def _components(pattern: sp.csr_array, first: Array, ties: Array) -> Array:

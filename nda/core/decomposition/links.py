@@ -36,7 +36,7 @@ class Links:
 
 def link(stage: Stage, places: Array, labels: list[Any], *, in_blocks: bool) -> Links:
     """Split a model by the places of its columns: into a first stage and blocks, or into a chain."""
-    program, bounding = _with_bounds(stage)
+    program, bounding = with_bounds(stage)
     if in_blocks:
         places = _with_moves(program.A, places)
     program, places, tied = _with_budgets(program, places, in_blocks)
@@ -123,7 +123,7 @@ def _names(stage: Stage, tied: Array, labels: list[Any]) -> tuple[list[str], lis
     return [*columns, *added], [*(stage.row_names or map(str, range(len(stage.b)))), *added]
 
 
-def _with_bounds(stage: Stage) -> tuple[Program, Array]:
+def with_bounds(stage: Stage) -> tuple[Program, Array]:
     """The model with its rows of one column as bounds too, unless they cross; and those rows."""
     p = stage.program()
     rows = np.flatnonzero(np.diff(p.A.indptr) == 1)

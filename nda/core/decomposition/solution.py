@@ -6,7 +6,7 @@ import numpy as np
 
 from nda._support import tolerances
 from nda.core.decisions import Decisions
-from nda.core.decomposition.links import Links
+from nda.core.decomposition.links import Links, with_bounds
 from nda.core.nodes import Name
 from nda.core.stage import Stage
 from nda.errors import SolverError
@@ -53,3 +53,9 @@ def dual_value(stage: Stage, y: Array, x: Array) -> float:
     noise = tolerances.WHOLE_MODEL * (sizes + sizes.mean())
     corner = np.where(abs(reduced) <= noise, x, np.where(sign * reduced > 0, stage.lb, stage.ub))
     return float(y @ stage.b + reduced @ corner + stage.offset)
+
+
+def sunk_cost(stage: Stage) -> float:
+    """What every plan pays: the constant, and each column's cost at the value nearest to 0."""
+    program = with_bounds(stage)[0]
+    return float(stage.offset + program.c @ np.clip(0.0, program.lb, program.ub))

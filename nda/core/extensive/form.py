@@ -1,6 +1,6 @@
 """Writing a scenario tree out as one stage."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +13,7 @@ from nda.errors import InputError
 from nda.solvers.protocol import Array, Program
 
 MOST_ENTRIES = 100_000_000  # nonzeros, rows and columns together: some 10 GB in a solver
+_BARRIER_BYTES = 200  # for each of them
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +33,15 @@ def extensive_size(problem: Problem) -> int:
     return sum(count * sizes[name] for name, count in problem.copies().items())
 
 
+def barrier_memory(problem: Problem) -> int:
+    """Roughly the bytes that the barrier needs beside its factor, without building anything."""
+    return _BARRIER_BYTES * extensive_size(problem)
+
+
 def extensive_form(problem: Problem) -> Stage:
     """The whole tree as one stage, in the problem's own sign."""
     check_problem(problem)
-    return assemble(problem)[0]
+    return replace(assemble(problem)[0], state_out=(), maximize=None)
 
 
 def assemble(problem: Problem) -> tuple[Stage, dict[Name | None, Copies]]:
@@ -45,7 +51,13 @@ def assemble(problem: Problem) -> tuple[Stage, dict[Name | None, Copies]]:
             f"the extensive form would have about 1e{len(str(size)) - 1} entries, above the limit "
             f"of {MOST_ENTRIES:,}; use decomposition"
         )
-    one = np.ones(1)
+    one, [(first_name, first_node), *others] = np.ones(1), problem.nodes.items()
+    if (
+        not (others or first_node.factors or len(first_node.stage.state_in))
+        and problem.edges[0].discount == 1
+    ):
+        alone = Copies(np.zeros(1, int), one, one, first_node.outcomes.support()[0])
+        return first_node.stage, {None: alone, first_name: alone}
     copies: dict[Name | None, Copies] = {None: Copies(np.zeros(1, int), one, one, one)}
     arriving: dict[Name, list[tuple[Array, Array, Array, Array]]] = {}
     programs, offset, columns, links = [], 0.0, 0, [np.zeros((2, 0), int)]

@@ -52,7 +52,11 @@ def passes(run: Training, step: Step, record: IterationRecord) -> None:
 
 def goes_on(run: Training) -> bool:
     """Whether the run has neither ended nor closed its gap."""
-    return run.progress.status is None and not run.bounds.is_within(run.options.gap)
+    progress, bounds = run.progress, run.bounds
+    is_open = not bounds.is_within(run.options.gap)
+    if progress.sunk and not is_open:
+        is_open = bounds.value - bounds.bound > progress.allowed_distance(bounds.value)
+    return progress.status is None and is_open
 
 
 def upper_bound(run: Training, tree: Tree, request: Request) -> float:

@@ -14,6 +14,7 @@ from nda.solvers.search.reduction import independent_parts, reduced
 _BATCH = 0.15  # share of the fractional columns rounded up at once
 _HARMLESS = 2e-5  # relative cost of rounding one column, below which no other way is tried
 _POLISH_GAP = 2e-4
+_MOST_DEAD_ENDS = 30
 
 
 def dive(
@@ -72,34 +73,59 @@ def _on_budgets(
 
 
 def _rounded(model: SolverModel, program: Program, limits: Limits, found: Solution) -> Array | None:
+    """Round up the columns that are nearest to that, many at once while it is harmless.
+
+    At a dead end, the last steps are undone, and the first column of one is rounded the other way.
+    """
     integers = np.flatnonzero(program.integer).astype(np.int32)
-    lb, ub = program.lb.copy(), program.ub.copy()
+    lb, ub, dead_ends = program.lb.copy(), program.ub.copy(), 0
+    trail: list[tuple[Array, Array, Array, tuple[Array, Array] | None]] = []
 
     def within(columns: Array, low: Array, high: Array) -> Solution:
         model.set_bounds(columns, low, high)
         return solve_with_retries(model, limits)
 
-    while (x := found.x) is not None:
+    def fix(columns: Array, low: Array, high: Array, other_way: tuple[Array, Array] | None) -> None:
+        trail.append((columns, lb[columns], ub[columns], other_way))
+        lb[columns], ub[columns] = low, high
+        model.set_bounds(columns, low, high)
+
+    while found.status is not SolveStatus.LIMIT and dead_ends <= _MOST_DEAD_ENDS:
+        if (x := found.x) is None:
+            other_way, dead_ends = None, dead_ends + 1
+            while trail and other_way is None:
+                columns, low, high, other_way = trail.pop()
+                lb[columns], ub[columns] = low, high
+                model.set_bounds(columns, low, high)
+            if other_way is None:
+                return None
+            fix(columns[:1], *other_way, None)
+            found = solve_with_retries(model, limits)
+            continue
         part = x[integers] - np.floor(x[integers] + 1e-6)
         fractional = integers[np.argsort(-part, kind="stable")[: (part > 1e-6).sum()]]
         if not len(fractional):
-            break
+            return x
         count = max(int(_BATCH * len(fractional)), 1)
         while True:
             columns = fractional[:count]
-            up = within(columns, np.ceil(x[columns]), ub[columns])
+            raised, lowered = (
+                (np.ceil(x[columns]), ub[columns]),
+                (lb[columns], np.floor(x[columns])),
+            )
+            up = within(columns, *raised)
             harmless = up.objective - found.objective <= _HARMLESS * count * abs(found.objective)
             if harmless or count == 1:
                 break
             model.set_bounds(columns, lb[columns], ub[columns])
             count //= 2
-        down = up if harmless else within(columns, lb[columns], np.floor(x[columns]))
-        if down.objective < up.objective:
-            ub[columns], found = np.floor(x[columns]), down
-        else:
-            lb[columns], found = np.ceil(x[columns]), up
-            model.set_bounds(columns, lb[columns], ub[columns])
-    return x
+        down = up if harmless else within(columns, *lowered)
+        chosen, other, found = (
+            (lowered, raised, down) if down.objective < up.objective else (raised, lowered, up)
+        )
+        is_other_open = harmless or max(down.objective, up.objective) < math.inf
+        fix(columns, *chosen, (other[0][:1], other[1][:1]) if is_other_open else None)
+    return None
 
 
 def _polished(

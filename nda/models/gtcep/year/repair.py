@@ -176,8 +176,7 @@ class YearPlanner(Method):
                 )
             return
         progress.offer(best.objective, self.name)
-        if progress.status is nda.Status.STALLED:
-            progress.check_gap()
+        progress.check_gap()
         years = ", ".join(map(str, misleading_years(self._system.case, best.rows)))
         verdict = (
             f"the year is still worse than the days in {years}"

@@ -1,0 +1,1 @@
+"""A primal-dual interior-point method, whose Newton systems are split into a border and segments."""
