@@ -1,5 +1,6 @@
 """nda as PyPSA's solver. PyPSA builds the model, and reads the answer back."""
 
+import contextlib
 import inspect
 import logging
 import math
@@ -7,6 +8,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -72,10 +74,9 @@ class Solver:
     def solve_on_remote(self, model: Any, **given: Any) -> Any:
         """Solve a linopy model in place. linopy calls this, with the script's solver options."""
         options = self._options | _translated(given, self._options)
-        model.reset_solution()
         if (part := _beyond_linear(model)) is not None:
             self.result = _solved_whole(model, part, options)
-            return model
+            return _as_solved(model, has_plan=self.result.objective is not None)
         logger = logging.getLogger("nda")  # which PyPSA usually lets print the same
         if self._progress and not (logger.isEnabledFor(logging.INFO) and logger.hasHandlers()):
             options["callback"] = _showing(options.get("callback"))
@@ -83,10 +84,10 @@ class Solver:
         self.result = result = NetworkResult(**vars(answer))
         if answer.x is None:
             warn(f"The run ended {answer.status} without a plan. {answer.message}")
-        else:
+        with contextlib.suppress(nda.NdaError):  # without a plan, it takes away the earlier answer
             answer.load()
         model.status, model.termination_condition = result
-        return model
+        return _as_solved(model, has_plan=answer.x is not None)
 
 
 def optimize(
@@ -134,6 +135,19 @@ class _FromNowOn(Solver):
         if (limit := self._options.get("time_limit")) is not None:
             self._options["time_limit"] = max(limit - (time.perf_counter() - self._made), 0.0)
         return super().solve_on_remote(model, **given)
+
+
+def _as_solved(model: Any, *, has_plan: bool) -> Any:
+    """What linopy copies the answer from. Integers give no prices, so zeros replace any earlier ones."""
+    variables = {
+        name: SimpleNamespace(solution=variable.solution if has_plan else variable.labels * np.nan)
+        for name, variable in model.variables.items()
+    }
+    for _, rows in model.constraints.items() if has_plan else ():
+        if "dual" not in rows:
+            rows.dual = rows.labels * 0.0
+    names = "objective", "status", "termination_condition", "constraints"
+    return SimpleNamespace(**{name: getattr(model, name) for name in names}, variables=variables)
 
 
 def _translated(given: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:

@@ -41,6 +41,7 @@ class SplitResult(Summary):
     column_names: Any = field(repr=False)
     row_names: Any = field(repr=False)
     _load: Callable[..., None] | None = field(default=None, repr=False)
+    _clear: Callable[[str], None] | None = field(default=None, repr=False)
 
     def __getitem__(self, column: str | int) -> Any:
         return self._planned()[position("column", column, self.column_names, len(self._planned()))]
@@ -52,7 +53,12 @@ class SplitResult(Summary):
         return self.duals[position("row", row, self.row_names, len(self.duals))]
 
     def load(self) -> None:
-        """Write the plan and the duals into the Pyomo, linopy, python-mip or highspy model."""
+        """Write the plan and the duals into the Pyomo, linopy, python-mip or highspy model.
+
+        Without a plan it raises an error, after it has taken away a linopy model's earlier answer.
+        """
+        if self.x is None and self._clear is not None:
+            self._clear(str(self.status))
         x = self._planned()
         if self._load is None:
             raise NdaError("a Stage, a file or a pickled answer has no model to load into; read x")
@@ -64,7 +70,7 @@ class SplitResult(Summary):
         return self.x
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_load": None}
+        return vars(self) | {"_load": None, "_clear": None}
 
 
 class Split:
@@ -151,6 +157,7 @@ class Split:
             column_names=stage.column_names,
             row_names=source.row_names,
             _load=source.load,
+            _clear=source.clear,
         )
 
     def _duals_anew(self, parent: Progress, x: Array) -> Array | None:

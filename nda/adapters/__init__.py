@@ -4,12 +4,13 @@ import importlib
 import os
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from nda._support import tolerances
 from nda._support.names import LazyNames
 from nda.adapters.matrices import Array, Matrices
 from nda.errors import InputError
@@ -24,6 +25,7 @@ class Source:
     rows: Array
     row_names: Sequence[str] | None
     load: Callable[..., None] | None
+    clear: Callable[[str], None] | None = None
 
     def own_duals(self, duals: Array) -> Array:
         """A dual for each of the model's own rows. Of a row's two limits, only one binds."""
@@ -42,10 +44,12 @@ def read_model(model: Any, state_in: Any, state_out: Any) -> dict[str, Any]:
 
 def read_whole(model: Any) -> tuple[dict[str, Any], Source]:
     """The arguments of `Stage` for a model or a file, and the way back."""
-    found: Matrices = _adapter(model).matrices(model, [])
+    found = _without_needless_integers(_adapter(model).matrices(model, []))
     own = np.arange(len(found.row_lower)) if found.owners is None else found.owners
     names = _unique(found.row_names if found.owner_names is None else found.owner_names)
-    return _arguments(found), Source(np.append(own, own[_ranged(found)]), names, found.load)
+    return _arguments(found), Source(
+        np.append(own, own[_ranged(found)]), names, found.load, found.clear
+    )
 
 
 def _adapter(model: Any) -> Any:
@@ -59,7 +63,43 @@ def _adapter(model: Any) -> Any:
     return adapter
 
 
+def _without_needless_integers(found: Matrices) -> Matrices:
+    """An integer that is fixed, or that nothing depends on, must not cost the model its duals."""
+    if not np.any(found.integer):
+        return found
+    lb, ub = _bounds(found)
+    is_idle = (found.c == 0) & (np.diff(sp.csc_array(found.A).indptr) == 0)
+    needless = found.integer & ((lb == ub) | is_idle) & (lb == lb.round()) & (ub == ub.round())
+    return replace(found, lb=lb, ub=ub, integer=found.integer & ~needless)
+
+
+def _bounds(found: Matrices) -> tuple[Array, Array]:
+    """Without what rounding does: crossing by a last digit, or fixing an integer just beside its value."""
+    lb, ub = np.array(found.lb, float), np.array(found.ub, float)
+    ub = np.where((lb > ub) & np.isclose(lb, ub, tolerances.NOISE_SHARE, 0), lb, ub)
+    is_whole = found.integer & (lb == ub) & np.isclose(lb, lb.round(), 0, tolerances.INTEGRALITY)
+    return np.where(is_whole, lb.round(), lb), np.where(is_whole, ub.round(), ub)
+
+
+def _with_crossed_bounds_as_rows(found: Matrices) -> Matrices:
+    """A column whose bounds leave no value makes the model infeasible, and a row can say so by name."""
+    lb, ub = _bounds(found)
+    if not len(crossed := np.flatnonzero((lb > ub) & np.isfinite(lb) & np.isfinite(ub))):
+        return replace(found, lb=lb, ub=ub)
+    names = [f"upper bound of {found.column_names[k] or k}" for k in crossed.tolist()]
+    return replace(
+        found,
+        A=sp.vstack([found.A, sp.eye_array(len(lb), format="csr")[crossed]]),
+        row_lower=np.append(found.row_lower, np.full(len(crossed), -np.inf)),
+        row_upper=np.append(found.row_upper, ub[crossed]),
+        row_names=[*found.row_names, *names],
+        lb=lb,
+        ub=np.where(lb > ub, lb, ub),
+    )
+
+
 def _arguments(found: Matrices) -> dict[str, Any]:
+    found = _with_crossed_bounds_as_rows(found)
     columns = _unique(found.column_names)
     return _rows(found) | {
         "c": found.c,

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -12,10 +13,13 @@ import scipy.sparse as sp
 
 from nda._support.text import read_text
 from nda.adapters.matrices import Array, Matrices, not_linear
-from nda.adapters.mps_outline import check_outline, without_labels
+from nda.adapters.mps_outline import settled
 from nda.errors import InputError
 
 _MOST_BYTES = 2 << 30
+_NOISE = 1e-14  # an entry up to this is what rounding has left of 0
+# An index in brackets, as in make[0], which HiGHS would take for the start of a quadratic term.
+_INDEX, _HIDDEN = re.compile(r"(?<=\w)(\[[^\s\]^*]*\])+"), re.compile(r"~~([0-9a-f]+)~~")
 
 
 def is_model(model: Any) -> bool:
@@ -66,12 +70,28 @@ def _load(model: Any, x: Array, duals: Array | None, objective: float, is_optima
     solution = highspy.HighsSolution()
     solution.col_value, solution.value_valid = x, True
     if duals is not None:
+        found = matrices(model, [])
         solution.row_dual, solution.dual_valid = duals, True
+        solution.col_dual = found.c - duals @ found.A
     model.setSolution(solution)
 
 
 def _padded(names: list[str], size: int) -> list[str]:
+    if any("~~" in name for name in names):
+        names = [
+            _HIDDEN.sub(lambda found: bytes.fromhex(found[1]).decode(), name) for name in names
+        ]
     return [*names, *[""] * (size - len(names))]
+
+
+def _hidden(index: re.Match[str]) -> str:
+    return f"~~{index[0].encode().hex()}~~"
+
+
+def _is_harmless(message: str) -> bool:
+    """Whether HiGHS only notes the layout, or drops rounding noise."""
+    dropped = re.search(r"\|values?\| in \[\S+ (\S+)\] less than", message)
+    return "fixed format" in message or (dropped is not None and float(dropped[1]) <= _NOISE)
 
 
 def _read(path: Path) -> Any:
@@ -81,7 +101,7 @@ def _read(path: Path) -> Any:
     if suffix not in (".lp", ".mps"):
         raise InputError(f"{path}: a model's file must be an .lp or .mps file, plain or gzipped")
     text = read_text(path, _MOST_BYTES)
-    maximize = suffix == ".mps" and check_outline(path, text := without_labels(text))
+    text, maximize = settled(path, text) if suffix == ".mps" else (_INDEX.sub(_hidden, text), False)
     highs, said = highspy._core._Highs(), list[str]()
     for option, value in (("log_to_console", False), ("small_matrix_value", 1e-12)):
         highs.setOptionValue(option, value)
@@ -94,7 +114,7 @@ def _read(path: Path) -> Any:
     faults = [
         line.partition(":")[2].strip().replace(str(copy), path.name)
         for line in said
-        if line.startswith(("ERROR", "WARNING")) and "fixed format" not in line
+        if line.startswith(("ERROR", "WARNING")) and not _is_harmless(line)
     ]
     if status == highspy.HighsStatus.kError or faults or not highs.getNumCol():
         raise InputError(

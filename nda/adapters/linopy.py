@@ -54,6 +54,7 @@ def matrices(model: Any, state_in: list[Any]) -> Matrices:
         column_names=_names(model.variables, found.vlabels),
         row_names=_names(model.constraints, found.clabels),
         load=functools.partial(_load, model, (found.vlabels, found.clabels)),
+        clear=functools.partial(clear, model),
     )
 
 
@@ -81,13 +82,11 @@ def _spelled_out(families: dict[str, Any], labels: Any) -> list[str]:
 def _load(
     model: Any, labels: Any, x: Array, duals: Array | None, value: float, is_optimal: bool
 ) -> None:
+    clear(model, "unknown")
     parts = []
     for container, own, values in zip((model.variables, model.constraints), labels, (x, duals)):
-        size = (
-            0
-            if values is None
-            else max((container[name].range[1] for name in container), default=0)
-        )
+        size = max((container[name].range[1] for name in container), default=0)
+        size = 0 if values is None else size
         parts.append(by_label := np.full(size, np.nan))
         if values is not None:
             by_label[own] = values
@@ -96,3 +95,11 @@ def _load(
     )
     status.status = linopy.constants.SolverStatus.ok
     model.assign_result(linopy.constants.Result(status, linopy.constants.Solution(*parts, value)))
+
+
+def clear(model: Any, status: str) -> None:
+    """Take away all that an earlier solve has left, and say how this run ended."""
+    model.reset_solution()
+    model.solver, model.objective._value = None, None
+    is_known = status in set(linopy.constants.TerminationCondition.__members__)
+    model.status, model.termination_condition = "warning", status if is_known else "unknown"

@@ -18,6 +18,7 @@ class Matrices:
 
     If a library's own rows are not these, `owners` has the own one for each, and `owner_names` their
     names. `load(x, duals, objective, is_optimal)` writes an answer, with a dual for each own row.
+    `clear(status)` takes away an earlier answer, after a run that has no plan.
     """
 
     c: Array
@@ -34,6 +35,7 @@ class Matrices:
     owners: Array | None = None
     owner_names: list[str] | None = None
     load: Callable[..., None] | None = None
+    clear: Callable[[str], None] | None = None
 
 
 def not_linear(what: str) -> InputError:

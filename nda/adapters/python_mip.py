@@ -72,6 +72,7 @@ def _refuse_what_is_not_in_the_matrix(model: Any) -> None:
 
 def _refuse_what_cbc_holds(model: Any) -> None:
     library, own = mip.cbc.cbclib, model.solver._model
+    _ = library.Cbc_deleteModel  # looked up now, for the reason given in solvers/cbc.py
     if library.Cbc_numberSOS(own):
         raise not_linear("a special ordered set")
     if (place := _place_of_lazy_rows()) is not None and _words(model)[place]:
@@ -107,11 +108,16 @@ def _load(model: Any, x: Array, duals: Array | None, objective: float, is_optima
         x.tolist(),
         [None] * model.num_rows if duals is None else duals.tolist(),
     )
+    reduced = [None] * len(values)
+    if duals is not None:
+        reduced = ((found := matrices(model, [])).c - duals @ found.A).tolist()
     answers = {
         "var_get_x": lambda variable: values[variable.idx],
         "constr_get_pi": lambda row: prices[row.idx],
         "get_objective_value": lambda: objective,
         "get_num_solutions": lambda: 1,
+        "get_objective_bound": lambda: objective if is_optimal else None,
+        "var_get_rc": lambda variable: reduced[variable.idx],
     }
 
     def optimize(*args: Any, **options: Any) -> Any:

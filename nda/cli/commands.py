@@ -20,7 +20,7 @@ from nda.errors import check_number, import_extra, warn
 from nda.io.tables import csv_text
 from nda.models import gtcep
 from nda.models.gtcep.inputs.loading import is_case
-from nda.report.files import RESULT_FILE, summary, write_results
+from nda.report.files import RESULT_FILE, check_folder, summary, write_results
 
 
 def solve(args: Namespace, console: Console) -> int:
@@ -28,7 +28,7 @@ def solve(args: Namespace, console: Console) -> int:
     names = "method", "cuts", "max_iterations", "seed", "precision", "checkpoint"
     options: dict[str, Any] = {name: getattr(args, name) for name in names}
     options["callback"] = console.show
-    if is_case(args.input) or not Path(args.input).exists():
+    if _names_a_case(args.input):
         case = gtcep.load_case(args.input)
         _refuse_sampling_flags(args, "a planning case")
         options |= {"structure": args.structure or "shared", "hourly": args.hourly}
@@ -53,6 +53,10 @@ def solve(args: Namespace, console: Console) -> int:
     return _run(args, console, functools.partial(nda.solve, problem, prove=args.prove, **options))
 
 
+def _names_a_case(name: str) -> bool:
+    return not models.is_network(Path(name)) and (is_case(name) or not Path(name).exists())
+
+
 def _refuse_sampling_flags(args: Namespace, what: str) -> None:
     if args.prove or args.replications is not None:
         flag = "--prove" if args.prove else "--replications"
@@ -69,6 +73,10 @@ def simulate(args: Namespace, console: Console) -> int:
         out /= "simulation.csv"
     if out:
         make_folder(out.parent)
+        if any(
+            out.resolve() == Path(path).resolve() for path in (args.history, args.problem) if path
+        ):
+            raise nda.InputError(f"--out {out} would replace the input; name another file")
     options = {name: getattr(args, name) for name in ("seed", "workers", "duals")}
     if args.history is not None:
         found = _replay(result, args)
@@ -112,7 +120,12 @@ def _run(
     if args.gap is not None and args.gap >= 1:
         warn(f"--gap {args.gap:g} is {100 * args.gap:g}%; for {args.gap:g}%, add the sign")
     if args.out is not None:
-        make_folder(Path(args.out))
+        inputs = [
+            Path(path)
+            for name in ("input", "plan", "checkpoint")
+            if (path := getattr(args, name, None))
+        ]
+        check_folder(Path(args.out), inputs, for_a_case=_names_a_case(args.input))
     options = {name: getattr(args, name) for name in ("solver", "gap", "time_limit", "workers")}
     try:
         with _cluster(args.scheduler) as executor, console:
@@ -125,6 +138,9 @@ def _run(
             print(f"The subproblem is in {path}", file=sys.stderr)
         if error.result is not None:
             print(describe(error.result), file=sys.stderr)
+            if args.out is not None and error.result.objective is not None:
+                write_results(error.result, args.out)
+                print(f"The best plan so far is in {args.out}", file=sys.stderr)
         raise
     print(json.dumps(summary(result) | more) if args.json else describe(result), flush=True)
     if args.out is not None:

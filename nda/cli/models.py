@@ -13,21 +13,34 @@ from nda.io.files import is_lone_model
 NETWORK_FILE = "network.nc"
 
 
+def is_network(path: Path) -> bool:
+    """Whether this is a PyPSA network: a netCDF file, or a folder that PyPSA has exported."""
+    if path.is_dir():
+        return (path / "network.csv").is_file() and not (path / "case.toml").exists()
+    return path.suffix.lower() == ".nc" and path.is_file()
+
+
 def method_for(path: Path, out: str | None) -> Callable[..., nda.Summary] | None:
     """What solves a file, given the options of `nda.solve`; None if it is no model and no network."""
-    if path.suffix.lower() == ".nc" and path.is_file():
+    if is_network(path):
         return lambda **options: _solve_network(path, out, options)
     if not is_lone_model(path):
         return None
-    split = nda.decompose(path)
-    print(split.report, file=sys.stderr)
-    return split.solve
+    return nda.decompose(path).solve
 
 
 def _solve_network(path: Path, out: str | None, options: dict[str, Any]) -> nda.Summary:
     pypsa = import_extra("pypsa", "pypsa", "A PyPSA network")
     if out is not None and Path(out, NETWORK_FILE).resolve() == path.resolve():
         raise nda.InputError(f"--out {out} would replace the input {path}; name another folder")
+    if (
+        out is not None
+        and Path(out, NETWORK_FILE).exists()
+        and not Path(out, "summary.json").exists()
+    ):
+        raise nda.InputError(
+            f"{Path(out, NETWORK_FILE)}: nda did not write this file; name another folder"
+        )
     try:
         network = pypsa.Network(path)
     except (ValueError, OSError, KeyError) as error:

@@ -23,7 +23,7 @@ from nda.core.stage import Stage
 from nda.errors import InputError, NdaError, check_flag
 from nda.solvers.protocol import Array, Backend
 
-FORMAT = 2  # of a result as plain values
+FORMAT = 3  # of a result as plain values
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -18,7 +18,8 @@ from nda.core.nested.standing import Standing
 from nda.core.nested.training import Training
 from nda.core.options import Options
 from nda.core.problem import Problem
-from nda.core.progress import NO_OPTIMUM, Counters, Progress
+from nda.core.progress import NO_OPTIMUM, Counters, Progress, Status
+from nda.core.simulation.variants import without_costs
 from nda.core.speedups.first_guess import GuessedRegion
 from nda.core.speedups.foresight import Foresight
 from nda.core.speedups.heuristic import Heuristic
@@ -30,6 +31,7 @@ from nda.solvers.protocol import Array
 
 _SIMULATION_SHARE = 0.15  # of a time limit, kept for the closing simulation
 _SHARE_UNDER_RISK = 0.04  # where that says less
+_FEASIBILITY_ITERATIONS = 100
 _OLD_PHASES = {"coarse LP": "relaxed LP", "coarse": "relaxed", "spelled": "binary"}
 
 
@@ -94,7 +96,25 @@ class Nested(Training, Method):
                 self.progress.prove(mean[0] * self.graph.factor, "mean")
             for hook in self.hooks:
                 hook.prepare()
-        return loop.iterate(self, self.controller, self.hooks)
+        goes_on, ray = loop.iterate(self, self.controller, self.hooks), self.controller.last.ray
+        if ray and self.graph.is_sampled and self.options.risk is None and not self.progress.status:
+            self._settle(ray)
+            return False
+        return goes_on
+
+    def _settle(self, ray: str) -> None:
+        """A sampled path has met a cost without limit. So the problem is unbounded if it is feasible."""
+        progress = Progress(
+            Options(**self.progress.child(), max_iterations=_FEASIBILITY_ITERATIONS, prove=True)
+        )
+        self.progress.note(f"{ray}, so the problem is unbounded unless it is infeasible")
+        if self.graph.has_integer_recourse or self.graph.is_sample_average:
+            return
+        drive(Nested(without_costs(self.problem), progress, warn=False), lambda: None)
+        if progress.status is Status.INFEASIBLE:
+            self.progress.prove_infeasible(progress.summary()["message"])
+        elif progress.upper < math.inf:
+            self.progress.prove_unbounded(ray)
 
     @property
     def is_statistical(self) -> bool:

@@ -18,7 +18,7 @@ from nda.errors import InputError
 from nda.solvers import get_backend
 from nda.solvers.protocol import Backend
 
-FORMAT = 2  # of the file
+FORMAT = 3  # of the file
 
 
 def write_result(plain: dict[str, Any], path: str | os.PathLike[str]) -> None:
@@ -27,6 +27,7 @@ def write_result(plain: dict[str, Any], path: str | os.PathLike[str]) -> None:
     if (policy := plain["_policy"]) is not None:
         policy = policy | {
             "problem": _plain_problem(policy["problem"]),
+            "digest": policy["problem"].fingerprint(),
             "solver": policy["solver"] if isinstance(policy["solver"], str) else "highs",
             "risk": policy["risk"] is not None,
             "listed": list(policy["listed"].items()),
@@ -60,6 +61,8 @@ def read_result(path: str | os.PathLike[str], solver: str | Backend | None, buil
         counters["by_stage"] = [[_name(name), *work] for name, *work in counters["by_stage"]]
         if (policy := plain["_policy"]) is not None:
             policy["problem"] = _problem_from(policy["problem"])
+            if policy.pop("digest", None) not in (None, policy["problem"].fingerprint()):
+                raise ValueError("its problem is not the one that it was saved with")
             policy["solver"], policy["listed"] = solver or policy["solver"], dict(policy["listed"])
             # Following a policy needs to know only that its cuts were made under some risk measure.
             policy["risk"] = CVaR(1.0) if policy["risk"] else None

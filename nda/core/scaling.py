@@ -26,6 +26,7 @@ _TYPICAL_VALUE = 3  # as a power of two
 _LEAST_RANGE = 2.0**-8  # of the typical value; no gain is worth hiding a column in a tolerance
 _MOST_DIRECT = 3000  # unknowns, up to which the fit factorises its equations
 _MOST_FINE = 20_000  # and up to which it iterates long; a larger fit would take as long as a solve
+_FARTHEST = 9e19
 _LARGEST_COST = 1e11  # cost that a solver is given
 
 
@@ -189,6 +190,9 @@ def _fit(problem: Problem, sizes: dict[Name, Any]) -> tuple[dict[Name, Array], d
     terms = sp.csr_array(entries, (len(sign), held + 1))
     powers = _least_misfit(terms[:, :held], np.log2(abs(numbers)), small, large)
     factors = 2.0 ** np.append(powers, 0).round()
+    # A finite bound must not become so large that it counts as none.
+    ends = np.where(np.isfinite([lb, ub]), np.abs([lb, ub]), 0.0).max(axis=0, initial=1.0)
+    np.maximum.at(factors, column[~whole], 2.0 ** np.ceil(np.log2(ends[~whole] / _FARTHEST)))
     rows = np.split(factors[:height], np.cumsum([len(stage.b) for stage in stages])[:-1])
     columns = np.split(factors[column], firsts[:-1])
     return dict(zip(problem.nodes, rows)), dict(zip((None, *problem.nodes), columns))

@@ -15,15 +15,22 @@ def two_stages(models: Any, first_stage: Any) -> tuple[Stage, list[Stage]]:
     """The first stage, on which all models must agree, and each one's second stage."""
     if isinstance(models, str) or not np.iterable(models):
         raise InputError("models must be a list of models, or map the scenarios' names to them")
-    named = dict(models) if isinstance(models, Mapping) else dict(enumerate(models))
-    if not named:
+    wholes, parts = dict[Any, tuple[Stage, Array]](), dict[Any, tuple[Stage, Stage]]()
+    try:
+        # Each is read at once, as a generator may hand out one model again with other data.
+        for name, model in models.items() if isinstance(models, Mapping) else enumerate(models):
+            wholes[name] = _whole(model, first_stage)
+        later = {
+            m.row_name(k)
+            for m, first in wholes.values()
+            for k in np.flatnonzero(_has_recourse(m, first))
+        }
+        for name, (model, first) in wholes.items():
+            parts[name] = _parts(model, first, later, next(iter(parts.values()), None))
+    except InputError as error:
+        raise InputError(f"scenario {name!r}: {error}") from None
+    if not parts:
         raise InputError("models must have at least one scenario")
-    parts: dict[Any, tuple[Stage, Stage]] = {}
-    for name, model in named.items():
-        try:
-            parts[name] = _parts(model, first_stage, next(iter(parts.values()), None))
-        except InputError as error:
-            raise InputError(f"scenario {name!r}: {error}") from None
     (lead, (first, _)), *others = parts.items()
     for name, (own, _) in others:
         if difference := _difference(first, own):
@@ -33,17 +40,30 @@ def two_stages(models: Any, first_stage: Any) -> tuple[Stage, list[Stage]]:
     return first, [second for _, second in parts.values()]
 
 
-def _parts(model: Any, first_stage: Any, lead: tuple[Stage, Stage] | None) -> tuple[Stage, Stage]:
-    """One model's two stages, with columns and rows in the order of the leading model's."""
+def _whole(model: Any, first_stage: Any) -> tuple[Stage, Array]:
+    """A model as a stage with names, and its first stage's columns."""
     if isinstance(model, Stage):
         first = indices("first_stage", first_stage, len(model.c), names=model.column_names or ())
     else:
         first = (model := Stage.from_model(model, state_out=first_stage)).state_out
     if not len(first):
         raise InputError("first_stage must name at least one variable")
-    model = replace(model, column_names=[model.column_name(k) for k in range(len(model.c))])
+    return replace(model, column_names=[model.column_name(k) for k in range(len(model.c))]), first
+
+
+def _has_recourse(model: Stage, first: Array) -> Array:
+    return abs(model.A) @ ~np.isin(np.arange(len(model.c)), first) > 0
+
+
+def _parts(
+    model: Stage, first: Array, with_recourse: set[str], lead: tuple[Stage, Stage] | None
+) -> tuple[Stage, Stage]:
+    """One model's two stages, in the order of the leading model's columns and rows.
+
+    A row whose recourse is 0 in this scenario stays in the second stage, if it has some in another.
+    """
     rest = np.setdiff1d(np.arange(len(model.c)), first)
-    is_later = abs(model.A[:, rest]).sum(axis=1) > 0
+    is_later = np.array([model.row_name(k) in with_recourse for k in range(len(model.b))], bool)
     later = np.flatnonzero(is_later)
     if lead is not None:
         first = _ordered(first, model.column_names, lead[0].column_names)
@@ -89,8 +109,9 @@ def _difference(one: Stage, other: Stage) -> str:
         if len(unequal := np.flatnonzero(~np.isclose(a, b, 1e-11, 0))):
             return f"the {what} of {one.column_name(k := unequal[0])!r}: {a[k]} and {b[k]}"
     mine, theirs = _rows(one), _rows(other)
+    pairs = (mine, theirs), (theirs, mine)
     if lone_rows := [
-        own[key] for own in (mine, theirs) for key in own if key not in mine.keys() & theirs
+        name for these, those in pairs for key, name in these.items() if key not in those
     ]:
         return (
             f"the row {lone_rows[0]!r}, which has only first-stage variables. If it is meant to "

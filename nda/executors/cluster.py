@@ -85,7 +85,7 @@ class DaskWorker:
                 # The task could wait for ever. If no other worker runs, a pause is waited out.
                 if self.address not in (running or _addresses(self.client, paused=True)):
                     break
-            raise WorkerLost("it has left the cluster, or is paused")
+            raise WorkerLost("it has left the cluster, or is paused or busy")
         except (WorkerLost, distributed.KilledWorker, CancelledError, OSError) as error:
             self.release()
             raise WorkerLost(f"{self.address}: {error}") from None
@@ -99,10 +99,16 @@ class DaskWorker:
 
 
 def _addresses(client: Any, paused: bool = False) -> list[str]:
-    """The workers that take tasks. One that is short of memory is paused, and takes none."""
+    """The workers that take tasks. One that is short of memory is paused, and takes none.
+
+    Those whose threads all do other work are left out, while any is free.
+    """
     with _scheduler_needed(client):
         workers = client.scheduler_info(n_workers=-1)["workers"]
-        return sorted(a for a, own in workers.items() if paused or own["status"] == "running")
+        running = sorted(a for a, info in workers.items() if paused or info["status"] == "running")
+        tasks = client.processing()
+    others = {a: sum(not str(key).startswith("nda_") for key in tasks.get(a, ())) for a in running}
+    return [a for a in running if others[a] < workers[a]["nthreads"]] or running
 
 
 @contextlib.contextmanager

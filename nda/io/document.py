@@ -16,10 +16,43 @@ _GAP = re.compile(r"[\s,:]*")
 _MISSING: Any = object()
 
 
+class _Source:
+    """A file's text. Each object or list is gone through once, when a place in it is first asked for."""
+
+    def __init__(self, path: Path, text: str) -> None:
+        self.path, self._text = path, text
+        self._members: dict[int, dict[str | int, tuple[int, int]]] = {}
+
+    def line_of(self, keys: tuple[str | int, ...]) -> int:
+        position = self._skip(0)
+        line = 1 + self._text.count("\n", 0, position)
+        for key in keys:
+            if position not in self._members:
+                self._members[position] = dict(self._places(position, line))
+            position, line = self._members[position].get(key, (position, line))
+        return line
+
+    def _skip(self, position: int) -> int:
+        return _GAP.match(self._text, position).end()  # type: ignore[union-attr]
+
+    def _places(self, start: int, line: int) -> Iterator[tuple[str | int, tuple[int, int]]]:
+        """The key, position and line of each member."""
+        text, decode = self._text, json.JSONDecoder(parse_int=float).raw_decode
+        position, counted, index = self._skip(start + 1), start, 0
+        while text[start] in "[{" and text[position] not in "]}":
+            key: Any = index
+            if text[start] == "{":
+                key, position = decode(text, position)
+            position = self._skip(position)
+            line, counted = line + text.count("\n", counted, position), position
+            yield key, (position, line)
+            position, index = self._skip(decode(text, position)[1]), index + 1
+
+
 class Value:
     """A value and the keys that lead to it. Each accessor checks the type that it needs."""
 
-    def __init__(self, raw: Any, source: tuple[Path, str], keys: tuple[str | int, ...]) -> None:
+    def __init__(self, raw: Any, source: _Source, keys: tuple[str | int, ...]) -> None:
         self.raw, self._source, self._keys = raw, source, keys
 
     @classmethod
@@ -38,7 +71,7 @@ class Value:
                 f"{path}, line {line}: JSON nested deeper than the limit of {MOST_NESTING}"
             )
         try:
-            return cls(json.loads(text, parse_int=float), (path, text), ())
+            return cls(json.loads(text, parse_int=float), _Source(path, text), ())
         except json.JSONDecodeError as error:
             raise InputError(
                 f"{path}, line {error.lineno}: the JSON is damaged or cut off ({error.msg})"
@@ -46,29 +79,9 @@ class Value:
 
     @property
     def where(self) -> str:
-        """The file, the line and the keys. Finding the line takes a pass over the text."""
-        (path, text), decode = self._source, json.JSONDecoder(parse_int=float).raw_decode
-
-        def skip(position: int) -> int:
-            return _GAP.match(text, position).end()  # type: ignore[union-attr]
-
-        position = skip(0)
-        for key in self._keys:
-            position, index = skip(position + 1), 0
-            while True:
-                found: Any = index
-                if isinstance(key, str):
-                    found, position = decode(text, position)
-                position = skip(position)
-                if found == key or text[position] in "]}":
-                    break
-                position, index = skip(decode(text, position)[1]), index + 1
-                if text[position] in "]}":
-                    break
-            if found != key:
-                break
+        """The file, the line and the keys."""
         keys = f" ({'/'.join(map(str, self._keys))})" if self._keys else ""
-        return f"{path}, line {text.count(chr(10), 0, position) + 1}{keys}"
+        return f"{self._source.path}, line {self._source.line_of(self._keys)}{keys}"
 
     def fault(self, cause: str) -> InputError:
         """An error at this value."""

@@ -13,6 +13,27 @@ from nda.errors import InputError, as_path
 
 _MOVED = {"Counters": progress.Counters, "Work": progress.Work, "ExpansionResult": ExpansionResult}
 _MOVED |= {name: getattr(decisions, name) for name in ("Decisions", "Estimate")}
+_OUR_MODULES = (
+    "nda.core.",
+    "nda.cuts.",
+    "nda.models.gtcep.",
+    "nda.solvers.",
+    "nda.split",
+    "nda.pypsa",
+)
+_THEIRS = {
+    ("numpy", "dtype"),
+    ("numpy", "ndarray"),
+    ("numpy._core.multiarray", "_reconstruct"),
+    ("numpy._core.multiarray", "scalar"),
+    ("numpy._core.numeric", "_frombuffer"),
+    ("scipy.sparse._csr", "csr_array"),
+    ("scipy.sparse._arrays", "csr_array"),
+    ("collections", "defaultdict"),
+    ("copyreg", "_reconstructor"),
+    ("_codecs", "encode"),
+    *(("builtins", name) for name in ("object", "set", "frozenset", "slice", "range", "tuple")),
+}
 _GONE = "binarize", "graph", "model", "policy", "subproblem"
 
 
@@ -34,7 +55,14 @@ class _Reader(pickle.Unpickler):
             return _Old
         if (module, name) == ("nda.core.result", "Result"):
             return _OldResult
-        return super().find_class(module.replace(".irreversible", ".expansion"), name)
+        module = module.replace(".irreversible", ".expansion")
+        is_ours = module.startswith(_OUR_MODULES) and "." not in name
+        if is_ours or (module.replace("numpy.core", "numpy._core"), name) in _THEIRS:
+            found = super().find_class(module, name)
+            is_data = isinstance(found, type) and found.__module__.startswith("nda.")
+            if not is_ours or is_data or module == "nda.core.passes":
+                return found
+        raise pickle.UnpicklingError(f"it names {module}.{name}, which is no part of a result")
 
 
 class _OldResult(_Old):
@@ -44,8 +72,9 @@ class _OldResult(_Old):
 def migrate_result(path: str | os.PathLike[str]) -> Any:
     """Open a pickled result of any release, as a result of this one.
 
-    Unpickling can run any code, so open only pickles that you trust. Results of release 0.1 need
-    this function; later ones open with `pickle.load` too.
+    Only the classes that a result is made of are loaded, and any other is refused. Still, open only
+    pickles that you trust. Results of release 0.1 need this function; later ones open with
+    `pickle.load` too.
     """
     path = as_path("path", path)
     try:

@@ -21,6 +21,7 @@ _COMMA_DECIMAL = re.compile(r"[+-]?(\d{1,3}(\.\d{3})+|\d*),\d+([eE][+-]?\d+)?")
 _POINT_DECIMAL = re.compile(r"[+-]?(\d{1,3}(,\d{3})+|\d*)\.\d*([eE][+-]?\d+)?")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # a decimal mark, or a thousands mark
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})+")
+_LINE_END = "\r\n\x1e"  # a cell that holds one of these characters is then put in quotes
 _DOLLARS = re.compile(r"(?:^|(?<=^-))(?:US ?\$|USD|\$) *|\s*(?:\$|USD)$")
 
 
@@ -70,7 +71,7 @@ class Table:
             )
         top = max(range(len(rows[:_HEADER_WITHIN])), key=lambda k: _score(rows[k][1], expected))
         self.header_line, self.headings = rows[top][0], [heading(cell) for cell in rows[top][1]]
-        self.rows = rows[top + 1 :]
+        self.titles, self.rows = [as_name(cell) for cell in rows[top][1]], rows[top + 1 :]
         self.preamble = "\n".join(",".join(map(str, cells)) for _, cells in rows[:top])
         self._position = {name: k for k, name in reversed(list(enumerate(self.headings))) if name}
         self._delimiter = delimiter
@@ -78,7 +79,7 @@ class Table:
 
     @classmethod
     def read(cls, path: Path, expected: Collection[str], encoding: str | None = None) -> "Table":
-        """A CSV file with commas, semicolons or tabs; or the first sheet of a workbook."""
+        """A CSV file with commas, semicolons or tabs; or the first sheet that a workbook shows."""
         if path.suffix.lower() == ".xlsx":
             name, rows = next(iter(read_workbook(path).items()))
             return cls(f"{path} [{name}]", rows, expected)
@@ -91,7 +92,8 @@ class Table:
         rows, line = [], 1
         try:
             for cells in reader:
-                rows.append((line, [cell.strip() for cell in cells]))
+                if any(cells := [cell.strip() for cell in cells]):
+                    rows.append((line, cells))
                 line = reader.line_num + 1
         except csv.Error as error:
             raise FaultsError([Fault(str(path), line, None, f"not a CSV line ({error})")]) from None
@@ -102,7 +104,8 @@ class Table:
 
     def rename(self, position: int, name: str) -> None:
         """Give a column another heading."""
-        self._position.pop(self.headings[position], None)
+        if self._position.get(self.headings[position]) == position:
+            del self._position[self.headings[position]]
         self.headings[position], self._position[name] = name, position
 
     def fault(
@@ -212,8 +215,8 @@ def csv_text(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> str:
         return value
 
     output = io.StringIO()
-    writer = csv.writer(output, lineterminator="\n")
+    writer = csv.writer(output, lineterminator=_LINE_END)
     writer.writerow(map(cell, columns))
     writer.writerows([cell(row.get(name)) for name in columns] for row in rows)
-    text = output.getvalue()
+    text = output.getvalue().replace(_LINE_END, "\n")
     return text if text.isascii() else "\ufeff" + text  # Excel needs the mark to see UTF-8

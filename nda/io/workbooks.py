@@ -16,11 +16,16 @@ _UNCALCULATED = re.compile(
     rb"<(?:\w+:)?c\b(?![^>]*\bt=[\"']str)([^>]*)><(?:\w+:)?f\b(?:[^>]*/>|[^<]*</[^>]*>)"
     rb"(?:<(?:\w+:)?v\s*/>|<(?:\w+:)?v></[^>]*>)?</(?:\w+:)?c>"
 )
+# Some writers save 0 for every formula, and ask the spreadsheet to calculate all when it opens the file.
+_STALE = re.compile(rb"\bfullCalcOnLoad=[\"'](?:1|true)")
+_AT_ZERO = re.compile(
+    rb"<(?:\w+:)?c\b([^>]*)><(?:\w+:)?f\b(?:[^>]*/>|[^<]*</[^>]*>)<(?:\w+:)?v>0</"
+)
 Row = tuple[int, list[Any]]  # a line number, and cells
 
 
 def read_workbook(path: Path) -> dict[str, list[Row]]:
-    """Each worksheet's rows, by title. Cells that are merged downward all have the first one's value."""
+    """Each worksheet's rows, by title, hidden ones last. Cells merged downward share the first's value."""
     openpyxl = import_extra("openpyxl", "xlsx", "Reading a workbook")
     sheets: dict[str, list[Row]] = {}
     try:
@@ -30,9 +35,13 @@ def read_workbook(path: Path) -> dict[str, list[Row]]:
                     f"{path}: it holds more than the limit of {MOST_TABLE_BYTES >> 20} MB"
                 )
             cells = 0
-            for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            is_stale = "xl/workbook.xml" in archive.namelist() and _STALE.search(
+                archive.read("xl/workbook.xml")
+            )
+            for sheet in sorted(book.worksheets, key=lambda sheet: sheet.sheet_state != "visible"):
                 source = archive.read(sheet._worksheet_path)
-                _refuse_formulas_without_values(f"{path} [{sheet.title}]", source)
+                _refuse_formulas_without_values(f"{path} [{sheet.title}]", source, bool(is_stale))
                 sheet.reset_dimensions()
                 rows = sheets.setdefault(sheet.title, [])
                 for line, row in enumerate(sheet.iter_rows(values_only=True), 1):
@@ -57,8 +66,8 @@ def _counted(path: Path, cells: int) -> int:
     return cells
 
 
-def _refuse_formulas_without_values(where: str, source: bytes) -> None:
-    if found := _UNCALCULATED.search(source):
+def _refuse_formulas_without_values(where: str, source: bytes, is_stale: bool) -> None:
+    if found := _UNCALCULATED.search(source) or (is_stale and _AT_ZERO.search(source)):
         cell = re.search(rb"\br=[\"'](\w+)", found[1])
         raise InputError(
             f"{where}{f', cell {cell[1].decode()}' if cell else ''}: this formula has no saved "

@@ -1,8 +1,10 @@
 """A result as files."""
 
+import hashlib
 import json
 import math
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,9 @@ from nda.report.page import render_report
 
 _FIGURES = "objective", "lower_bound", "upper_bound", "gap", "iterations", "seconds"
 RESULT_FILE = "result.nda"
+_SUMMARY, _COMMON_FILES = "summary.json", ("history.csv", "report.html", RESULT_FILE)
+_CASE_FILES = "hourly_check.csv", *(f"{name}.csv" for name in Plan.COLUMNS)
+_PROBLEM_FILES = "decisions.csv", "columns.csv", "duals.csv"
 _PLAN_FILES = "plan.csv", "decisions.csv", "columns.csv"
 
 
@@ -60,13 +65,14 @@ def _finite(value: Any) -> Any:
 def write_results(result: Summary, folder: str | os.PathLike[str]) -> list[Path]:
     """Write the summary, the history, and the plan with its report or the decisions and policy.
 
-    A result without a plan never replaces one that had a plan. Returns the files written.
+    An earlier run's files go. A file that nda did not write, or that has been changed since, is never
+    replaced, and nor is a plan by a result without one. Returns the files written.
     """
     check_type("result", result, Summary, "the result of a run")
     folder = as_path("folder", folder)
-    make_folder(folder := Path(folder))
+    make_folder(folder)
+    earlier = _written_earlier(folder)
     texts = {
-        "summary.json": json.dumps(summary(result), indent=2, ensure_ascii=False) + "\n",
         "history.csv": csv_text(
             list(Iteration.__annotations__),
             (
@@ -80,7 +86,7 @@ def write_results(result: Summary, folder: str | os.PathLike[str]) -> list[Path]
         for name, columns in Plan.COLUMNS.items():
             branch = [] if result.structure == "shared" else ["branch"]
             texts[f"{name}.csv"] = csv_text([*columns, *branch], result.table(name))
-        if result.hourly or (folder / "hourly_check.csv").exists():  # which is another plan's
+        if result.hourly:
             texts["hourly_check.csv"] = csv_text(year_check.COLUMNS, result.hourly)
         texts["report.html"] = render_report(result)
     elif isinstance(result, Result) and result.decisions:
@@ -98,13 +104,65 @@ def write_results(result: Summary, folder: str | os.PathLike[str]) -> list[Path]
                 texts[f"{file}.csv"] = csv_text(
                     ("name", "value"), ({"name": n, "value": v} for n, v in pairs)
                 )
-    elif any((folder / name).exists() for name in _PLAN_FILES):
+    elif earlier.intersection(_PLAN_FILES):
         raise InputError(f"{folder}: this run has no plan, so the earlier results there are kept")
-    saved = [folder / RESULT_FILE] if isinstance(result, Result) else []
-    if isinstance(result, Result):
-        result.save(saved[0])
+    saved = [RESULT_FILE] if isinstance(result, Result) else []
+    _refuse_to_replace(folder, {_SUMMARY, *texts, *saved} - earlier)
+    for name in saved:
+        result.save(folder / name)  # type: ignore[attr-defined]
     write_files({folder / name: text for name, text in texts.items()})
-    return [folder / name for name in texts] + saved
+    figures = summary(result) | {
+        "files": {name: _digest(folder / name) for name in (*texts, *saved)}
+    }
+    write_files({folder / _SUMMARY: json.dumps(figures, indent=2, ensure_ascii=False) + "\n"})
+    for name in earlier - {_SUMMARY, *texts, *saved}:
+        (folder / name).unlink(missing_ok=True)
+    return [folder / name for name in (_SUMMARY, *texts, *saved)]
+
+
+def check_folder(folder: Path, inputs: Iterable[Path], *, for_a_case: bool) -> None:
+    """Before a run: see that its results can be written there, and would replace nobody's file."""
+    make_folder(folder)
+    names = {_SUMMARY, *_COMMON_FILES, *(_CASE_FILES if for_a_case else _PROBLEM_FILES)}
+    for path in inputs:
+        if path.name in names and path.resolve() == (folder / path.name).resolve():
+            raise InputError(f"--out {folder} would replace the input {path}; name another folder")
+    _refuse_to_replace(folder, names - _written_earlier(folder))
+
+
+def _refuse_to_replace(folder: Path, names: set[str]) -> None:
+    if taken := sorted(name for name in names if (folder / name).exists()):
+        raise InputError(
+            f"{folder / taken[0]}: nda did not write this file, or it has been changed since, so it "
+            "is not replaced; move it, or name another folder"
+        )
+
+
+def _digest(path: Path) -> str | None:
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError:
+        return None
+
+
+def _written_earlier(folder: Path) -> set[str]:
+    """The files that the folder's summary lists, and that are as they were written."""
+    names = {*_COMMON_FILES, *_CASE_FILES, *_PROBLEM_FILES}
+    try:
+        figures = json.loads((folder / _SUMMARY).read_bytes())
+        if not figures.keys() >= {"status", *_FIGURES}:
+            return set()
+        if "files" not in figures:  # releases before 0.4 listed none
+            names -= set(_PROBLEM_FILES if "case" in figures else _CASE_FILES) - set(_COMMON_FILES)
+            return {_SUMMARY, *(name for name in names if (folder / name).exists())}
+        listed = figures["files"].items()
+        return {
+            _SUMMARY,
+            *(n for n, digest in listed if n in names and _digest(folder / n) == digest),
+        }
+    except (OSError, ValueError, AttributeError):
+        return set()
 
 
 def _first_stage(result: Result) -> list[dict[str, Any]]:

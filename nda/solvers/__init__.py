@@ -2,7 +2,7 @@
 
 import math
 
-from nda.errors import InputError, check_type, import_extra
+from nda.errors import InputError, MissingExtraError, check_type, import_extra
 from nda.solvers.protocol import Array, Backend, Limits, Solution, SolverModel, SolveStatus
 
 _ATTEMPTS = 4
@@ -19,7 +19,13 @@ def get_backend(solver: str | Backend) -> Backend:
         return HighsModel
     if solver == "cbc":
         import_extra("mip", "cbc", "The CBC solver")
-        from nda.solvers.cbc import CbcModel
+        try:
+            from nda.solvers.cbc import CbcModel
+        except (OSError, AttributeError, NameError, ImportError) as error:
+            raise MissingExtraError(
+                f"python-mip cannot load the CBC library ({error}); check PMIP_CBC_LIBRARY, or "
+                "install the 'cbc' extra again"
+            ) from None
 
         return CbcModel
     if solver == "gurobi":

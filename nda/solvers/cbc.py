@@ -53,6 +53,9 @@ _ffi.cdef("""
     double *Clp_getRowPrice(void*);
 """)
 _cbc = cbc.cbclib
+# python-mip looks this up when one of its models is collected. If that happens while cffi is looking
+# up another function, it waits for cffi's lock for ever. Once it is known, no lock is needed.
+_DELETE_MODEL = _cbc.Cbc_deleteModel
 _arrays: Any = _ffi.dlopen(cbc.libfile)
 # On Windows a library does not lend the symbols of those that it links to.
 _clp: Any = _ffi.dlopen(str(next(Path(cbc.libfile).parent.glob("libClp-*.dll"), cbc.libfile)))
@@ -177,14 +180,16 @@ class CbcModel:
 
     def _solve_mip(self, limits: Limits, root_bound: float, attempt: int) -> Solution:
         program = self._program
-        model = _ffi.gc(_cbc.Cbc_newModel(), _cbc.Cbc_deleteModel)
+        model = _ffi.gc(_cbc.Cbc_newModel(), _DELETE_MODEL)
         _cbc.Cbc_setLogLevel(model, 0)
         _load(_arrays.Cbc_loadProblem, model, program)
         for column in np.flatnonzero(program.integer).tolist():
             _cbc.Cbc_setInteger(model, column)
         # The default increment prunes nodes that could still improve on the incumbent.
         settings = {"increment": "0", "progressInterval": "0.1"}
-        if attempt or len(program.c) <= _SMALL:
+        # Without its preprocessing, CBC can cut off the optimum of a program with free columns.
+        has_free = bool((np.isinf(program.lb) & np.isinf(program.ub)).any())
+        if not has_free and (attempt or len(program.c) <= _SMALL):
             settings |= {"preprocess": "off", "cuts": "off", "heur": "off"}
         for name, setting in settings.items():
             _cbc.Cbc_setParameter(model, name.encode(), setting.encode())

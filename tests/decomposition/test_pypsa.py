@@ -143,6 +143,7 @@ def paid(n):
 
 @pytest.mark.parametrize("feature", FEATURES)
 def test_the_network_holds_what_pypsa_would_leave(feature):
+    """By the barrier, or with integers by plans from the relaxation; and for some features by cuts."""
     shape, change, options = FEATURES[feature]
     ours, theirs = network(**shape), network(**shape)
     change(ours), change(theirs)
@@ -150,8 +151,21 @@ def test_the_network_holds_what_pypsa_would_leave(feature):
         theirs.optimize(log_to_console=False, solver_options={"mip_rel_gap": 0}, **options)[1]
         == "optimal"
     )
-    result = nda.pypsa.optimize(ours, gap=1e-7, block_length=6, **options)
-    assert result.status == "optimal" and len(result.counters.by_stage) > 2
+    how = (
+        {"method": "nested"}
+        if feature in ("inflow", "periods", "extra")
+        else {"max_iterations": 99}
+    )
+    result = nda.pypsa.optimize(ours, gap=1e-7, block_length=6, **options, **how)
+    assert result.status == "optimal"
+    first = (
+        "B"
+        if "method" in how
+        else "relaxation"
+        if feature in ("modules", "commitment")
+        else "barrier"
+    )
+    assert result.history[0].family == first
     assert ours.objective == close(theirs.objective) == result.objective
     assert ours.generators.p_nom_opt.to_numpy() == pytest.approx(
         theirs.generators.p_nom_opt, abs=0.05
@@ -182,7 +196,7 @@ def test_ctrl_c_leaves_the_best_plan():
         if line.iteration == 4:
             signal.raise_signal(signal.SIGINT)
 
-    result = nda.pypsa.optimize(n := network(), block_length=6, callback=interrupt)
+    result = nda.pypsa.optimize(n := network(), block_length=6, method="nested", callback=interrupt)
     assert result.status == "interrupted" and n.objective == result.upper_bound > result.lower_bound
     assert n.generators_t.p.shape == (HOURS, 3)
 
@@ -197,12 +211,7 @@ def test_an_infeasible_network_is_explained_and_left_unsolved():
 @pytest.mark.parametrize(
     ("change", "options", "words"),
     [
-        (
-            changed("gas", marginal_cost_quadratic=1.0),
-            {},
-            "Generator 'gas' has a marginal_cost_quadratic",
-        ),
-        (id, {"solver_options": {"threads": 2}}, "solver_options"),
+        (id, {"cuts": "Z"}, "Z"),
         (id, {"time_limits": 2}, "time_limits"),
     ],
 )
@@ -211,3 +220,40 @@ def test_what_cannot_be_taken_is_refused_before_any_work(change, options, words)
     with pytest.raises(nda.InputError, match=words):
         nda.pypsa.optimize(n, **options)
     assert n._model is None
+
+
+@pytest.mark.parametrize("entry", ["solve_model", "mga", "rolling", "secure"])
+def test_pypsas_other_entry_points(entry):
+    def run(**solver):
+        n = network()
+        if entry == "solve_model":
+            n.optimize.create_model()
+            n.optimize.solve_model(**solver)
+            return n.objective
+        if entry == "secure":
+            n.add("Line", "twin", bus0="a", bus1="b", x=0.1, s_nom=500)
+            n.optimize.optimize_security_constrained(branch_outages=["twin"], **solver)
+            return n.objective
+        n.optimize(**solver)
+        if entry == "mga":
+            n.optimize.optimize_mga(
+                weights={"Generator": {"p_nom": {"gas": 1}}}, slack=0.05, **solver
+            )
+            return n.generators.p_nom_opt["gas"]
+        n.optimize.fix_optimal_capacities()
+        n.optimize.optimize_with_rolling_horizon(horizon=HOURS, **solver)
+        return n.statistics.opex().sum()
+
+    solver = nda.pypsa.Solver(gap=1e-8, method="barrier")
+    assert run(remote=solver) == close(run(log_to_console=False), 1e-4)
+    assert solver.result.status == "optimal" and solver.result.history[0].family == "barrier"
+
+
+def test_quadratic_costs_go_whole_to_highs_and_say_so(warned):
+    ours, theirs = network(), network()
+    for n in (ours, theirs):
+        changed("gas", marginal_cost_quadratic=0.01)(n)
+    theirs.optimize(log_to_console=False)
+    assert tuple(result := nda.pypsa.optimize(ours)) == ("ok", "optimal")
+    assert ours.objective == close(theirs.objective, 1e-5)
+    assert "quadratic" in result.message and "HiGHS solved it whole" in warned()[0]

@@ -61,7 +61,7 @@ def assert_right(stage, answer, tolerance=1e-6):
 def test_random_labels(kind, seed):
     stage, rng = random_model(seed, integers=seed >= 20), np.random.default_rng([seed, 1])
     labels = rng.choice([None if kind == "blocks" else -1, 0, 1, 2, 3], len(stage.c))
-    assert_right(stage, nda.decompose(stage, **{kind: labels}).solve(gap=1e-8))
+    assert_right(stage, nda.decompose(stage, **{kind: labels}).solve(method="nested", gap=1e-8))
 
 
 def capacity_model(hours=240, days=4, whole=False, shedding=True, seed=0):
@@ -108,7 +108,9 @@ def test_capacities_under_a_cap(off, shedding, whole):
     split = nda.decompose(stage, blocks=days)
     assert "9 blocks" in split.report and "24 states, of which 9 are budgets" in split.report
     answer = split.solve(
-        gap=1e-6, strategy=nda.Strategy(extensive=False, **{off: False} if off else {})
+        method="nested",
+        gap=1e-6,
+        strategy=nda.Strategy(extensive=False, **{off: False} if off else {}),
     )
     assert_right(stage, answer, 2e-6)
     assert ("level set" in answer.counters.by_family) == (off != "level_set")
@@ -122,14 +124,18 @@ def test_capacities_under_a_cap(off, shedding, whole):
 )
 def test_duals_under_other_options(options):
     stage, days = capacity_model(80, 2)
-    assert_right(stage, nda.decompose(stage, blocks=days).solve(gap=1e-6, **options), 2e-6)
+    assert_right(
+        stage, nda.decompose(stage, blocks=days).solve(method="nested", gap=1e-6, **options), 2e-6
+    )
 
 
 def test_duals_after_a_checkpoint(tmp_path):
     (stage, days), path = capacity_model(), tmp_path / "run.checkpoint"
     split = nda.decompose(stage, blocks=days)
-    assert split.solve(max_iterations=12, checkpoint=path).status == "iteration_limit"
-    answer = split.solve(gap=1e-6, checkpoint=path)
+    assert (
+        split.solve(method="nested", max_iterations=12, checkpoint=path).status == "iteration_limit"
+    )
+    answer = split.solve(method="nested", gap=1e-6, checkpoint=path)
     assert_right(stage, answer, 2e-6)
     assert (pickle.loads(pickle.dumps(answer)).x == answer.x).all()
 
@@ -138,7 +144,7 @@ def test_a_running_total_stands_for_a_long_row():
     stage, days = capacity_model(48, 4)
     split = nda.decompose(stage, stages=[-1 if day is None else day for day in days])
     assert "5 stages" in split.report and "3 are budgets" in split.report
-    assert_right(stage, split.solve(gap=1e-8))
+    assert_right(stage, split.solve(method="nested", gap=1e-8))
 
 
 @pytest.mark.parametrize("whole", [True, False])
@@ -150,7 +156,7 @@ def test_blocks_are_found(whole, tmp_path):
     stage = nda.extensive_form(nda.Problem.chain([buy, nda.Node(use, [demand])]))
     split = nda.decompose(stage)
     assert len(split.problem.nodes) == 13
-    assert_right(stage, split.solve(gap=1e-8))
+    assert_right(stage, split.solve(method="nested", gap=1e-8))
     nda.write_mps(stage, tmp_path / "model.mps")
     done = command("solve", tmp_path / "model.mps", "--out", tmp_path / "out")
     assert done.returncode == 0 and "12 blocks" in done.stderr and "optimal" in done.stdout
@@ -205,7 +211,7 @@ def test_an_infeasible_model_is_explained_in_its_own_names():
 
 def test_a_split_with_many_states_is_warned_of(warned):
     stage, days = capacity_model(48, 4)
-    nda.decompose(stage, blocks=days)
+    nda.decompose(stage, blocks=days).solve(method="nested", max_iterations=0)
     assert not warned()
-    nda.decompose(stage, blocks=np.arange(len(days)) % 7)
+    nda.decompose(stage, blocks=np.arange(len(days)) % 7).solve(method="nested", max_iterations=0)
     assert "slower than solving the model whole" in " ".join(warned())

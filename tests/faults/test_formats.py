@@ -162,7 +162,7 @@ def test_mps_model_that_goes_on_after_its_end(tmp_path):
     [
         ({}, []),
         ({"rows": " N other\n"}, ["further N rows, such as 'other'"]),
-        ({"rows": " L s\n", "rhs": " SECOND s 1\n"}, ["all sets in RHS are applied"]),
+        ({"rows": " L s\n", "rhs": " SECOND s 1\n"}, ["only the first RHS set"]),
     ],
 )
 def test_mps_parts_that_solvers_read_differently_are_warned_of(parts, said, tmp_path, warned):

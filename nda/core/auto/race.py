@@ -18,7 +18,7 @@ from nda.core.options import leaves_sampling_open
 from nda.core.progress import WHOLE
 from nda.core.rules import Patience
 from nda.core.run import Nested
-from nda.errors import NdaError, TimeUp
+from nda.errors import NdaError, TimeUp, Unreliable
 from nda.executors.background import Background, Threaded
 from nda.executors.protocol import Unshippable
 
@@ -75,7 +75,12 @@ class Race(Method):
     def step(self) -> bool:
         if self._clock < self._left:  # the caller's own time between two steps is nobody's
             self._clock += time.monotonic() - self._left
-        goes_on, self._left = self.nested.step(), time.monotonic()
+        try:
+            goes_on = self.nested.step()
+        except Unreliable as error:
+            goes_on = False
+            self.progress.note(str(error))
+        self._left = time.monotonic()
         self.progress.check_gap()
         if not goes_on and self.progress.status is None:
             self._take_over()

@@ -22,7 +22,7 @@ from nda.solvers.protocol import Array
 
 _CHECK_EVERY = 6  # iterations, while the end is far; a check costs a third of one
 _NEARLY_FEASIBLE = 1e-4  # of a typical value, from which a plan is sought
-_CLEANING = 6  # further iterations, at most, for a clean plan
+_CLEANING = 4  # further iterations, at most, for a clean plan
 _CLOSING_SHARE, _MOST_CLOSING = (
     0.1,
     20,

@@ -107,8 +107,8 @@ class NewtonSystem:
         """The bytes that factorising will take in this process."""
         return 8 * 3 * self.border**2 + sum(segment.memory() for segment in self._segments)
 
-    def factorise(self, s: Array, z: Array) -> None:
-        """Factorise at some slacks and multipliers of the bounds."""
+    def factorise(self, s: Array, z: Array, ridge: float = _ON_ROWS) -> None:
+        """Factorise at some slacks and multipliers of the bounds, with a `ridge` on the rows."""
         form, wide, count = self._form, self._wide, len(self._form.c)
         weights, following = np.empty(count), np.empty(count)
         given = (
@@ -123,9 +123,9 @@ class NewtonSystem:
         )
         runs = self._team.shares(count)
         diagonal = sum(self._team.map(_weigh, ((*given, run.start, run.stop) for run in runs)))
-        matrix = np.diag(np.append(np.full(wide, _ON_ROWS), -diagonal))
+        matrix = np.diag(np.append(np.full(wide, ridge), -diagonal))
         matrix[:wide, wide:] = self._corner
-        self._weights = [(weights[p.columns], following[p.columns], _ON_ROWS) for p in self._parts]
+        self._weights = [(weights[p.columns], following[p.columns], ridge) for p in self._parts]
         for part, share in zip(self._parts, self._on_segments(Segment.factorise, self._weights)):
             matrix[np.ix_(part.places, part.places)] += share
         matrix = np.triu(matrix) + np.triu(matrix, 1).T

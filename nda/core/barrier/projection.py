@@ -6,10 +6,12 @@ from nda.core.barrier.steps import Path, Point
 from nda.core.barrier.structure import Form
 from nda.solvers.protocol import Array
 
-_MOST_STEPS, _MOST_FACTORS = 16, 6
-_FAST = 0.05  # share of the error that a step may leave, before the system is factorised anew
-_SURE = 0.6  # share of itself that the multiplier of a bound that binds has kept
+_MOST_STEPS, _MOST_FACTORS = 30, 16
+_FAST, _SLOW = 0.05, 0.9  # share of the error that a step may leave: with one factor, and at all
+_SURE = 0.4  # share of itself that the multiplier of a bound that binds has kept
 _PINNED = 1e-8  # factor on the slack of a bound that a column must not leave
+_HELD = 1e-2  # and on that of one that a step has met; it can then still leave if it must
+_RIDGE = 1e-14  # on the rows; with more, those whose columns are all near their bounds stay unmet
 _EXACT = 1e-13  # share of the largest value, up to which a row's residual is rounding
 
 
@@ -47,12 +49,13 @@ def projected(form: Form, path: Path, point: Point, pinned: Array) -> Array:
         error, earlier = abs(residuals).max(initial=0.0), error
         if error <= _EXACT * max(abs(x).max(), 1.0):
             break
-        if factors == 0 or error > _FAST * earlier:
-            if factors == _MOST_FACTORS or (factors and not is_held.any()):
-                break
+        can_hold = is_held.any() and factors < _MOST_FACTORS
+        if error > _SLOW * earlier and not can_hold:
+            break
+        if factors == 0 or (can_hold and error > _FAST * earlier):
             held = path.bound_rows[is_held].ravel()
-            s[held[held >= 0]] *= _PINNED
-            path.system.factorise(s, point.z)
+            s[held[held >= 0]] *= _HELD if factors else _PINNED
+            path.system.factorise(s, point.z, _RIDGE)
             is_held[:], factors = False, factors + 1
         wanted = x + path.system.solve(no_costs, residuals)[0]
         x = wanted.clip(*limits(wanted))

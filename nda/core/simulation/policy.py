@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import pickle
 from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -25,6 +26,7 @@ from nda.core.options import Options
 from nda.core.outcomes import Factor
 from nda.core.passes import monte_carlo
 from nda.core.problem import Problem
+from nda.core.risk import CVaR
 from nda.core.run import Nested
 from nda.core.scaling import Scaling
 from nda.core.simulation import transfer
@@ -88,7 +90,14 @@ class Policy:
 
     def plain(self) -> dict[str, Any]:
         """The fields, without the graph that is made from them."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        found = {field.name: getattr(self, field.name) for field in fields(self)}
+        # Any solver can follow the policy, and it needs to know only that there was a risk measure.
+        for name, stand_in in (("solver", "highs"), ("risk", CVaR(1.0))):
+            try:
+                pickle.dumps(found[name])
+            except (pickle.PicklingError, AttributeError, TypeError):
+                found[name] = stand_in
+        return found
 
     @functools.cached_property
     def graph(self) -> Graph:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nda.core.nodes import Edge, Name, Node
-from nda.core.outcomes import same_layout
+from nda.core.outcomes import Kind, same_layout
 from nda.core.passes import latin_hypercube, monte_carlo
 from nda.core.problem import Problem
 from nda.core.stage import Stage
@@ -104,3 +104,13 @@ def mean_problem(problem: Problem) -> Problem:
         for chance, edge in steps:
             reach[edge.child] = reach.get(edge.child, 0.0) + chance
     return _like(problem, merged, edges)
+
+
+def without_costs(problem: Problem) -> Problem:
+    """The problem of meeting all rows, at no cost."""
+    nodes = {}
+    for name, node in problem.nodes.items():
+        is_cost = np.isin(node.outcomes.kind, (Kind.c, Kind.offset))
+        stage = replace(node.stage, c=0 * node.stage.c, offset=0.0)
+        nodes[name] = Node(stage, node.outcomes.multiplied(1.0 * ~is_cost))
+    return problem.with_nodes(nodes)

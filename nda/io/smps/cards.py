@@ -50,7 +50,7 @@ class Cards:
     """Goes through a file. `line` is where it stands, for messages."""
 
     def __init__(self, path: Path, text: str, layout: str) -> None:
-        self.path, self._text, self._layout = path, text, layout
+        self.path, self.text, self._layout = path, text, layout
         self.line, self.ended = 0, False
         self.warnings: dict[str, str] = {}
 
@@ -72,7 +72,7 @@ class Cards:
     ) -> Iterator[tuple[str, list[str], bool]]:
         """Each line's section and fields, and whether it is the section's header; up to ENDATA."""
         section = ""
-        for match in re.finditer(r".*\n?", self._text):
+        for match in re.finditer(r".*\n?", self.text):
             line = match[0]
             self.line += bool(line)
             fields = line.split()

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
+from nda.adapters.mps_outline import PULP_MAXIMUM
 from nda.io.smps.cards import Cards, Names
 
 OBJECTIVE, UNUSED = -1, -2  # positions of the first N row, and of later ones
@@ -40,7 +41,7 @@ class Core:
 
 def read_core(cards: Cards) -> Core:
     """Parse an MPS file."""
-    core, integer, objective = Core(), False, None
+    core, integer, objective = Core(maximize=bool(PULP_MAXIMUM.match(cards.text))), False, None
     for section, fields, header in cards.records(_SECTIONS):
         if section.startswith("OBJSENS") and fields:
             if fields[0].upper() not in _DIRECTIONS:
@@ -104,7 +105,10 @@ def _add_row(core: Core, cards: Cards, fields: list[str], objective: str | None)
         core.sense.append(_SENSES[kind])
         return objective
     core.place[name.upper()] = len(core.sense)
-    if chosen := (objective or name).upper() == name.upper():
+    if (
+        chosen := (objective or name).upper() == name.upper()
+        and OBJECTIVE not in core.rows.index.values()
+    ):
         objective = name
     else:
         cards.warn("N rows other than the objective constrain nothing and are left out")
