@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
+from nda._support.labels import as_mapping
 from nda.core.auto.choice import method_for
 from nda.core.method import Driver
 from nda.core.nested.snapshot import Saved
@@ -70,7 +71,8 @@ def solve(
     checkpoint: a file to save to as the run goes, and to resume from if it exists.
     callback, stop: see each iteration, or the whole history; a true answer stops the run.
     start: an earlier result to continue, also on a problem that has another first stage or initial
-        state, or has lost its first stages; or valid cuts `(nu, pi)` by node name.
+        state, or has lost or gained stages: cuts that still hold are kept, and the old trial states
+        are used again. Or valid cuts `(nu, pi)` by node name.
     risk: a risk measure in place of the mean of what follows a node: one for all nodes, a list
         with one for each stage, or a mapping from node names. None stands for the mean.
     future_bound: a bound on every node's future cost (above, when maximising). Never needed.
@@ -141,6 +143,7 @@ def evaluate(problem: Problem, decision: Any, **options: Any) -> Result:
         raise InputError("evaluate needs a problem with one first node")
     node = problem.nodes[name]
     stage, size = node.stage, len(node.stage.c)
+    decision = as_mapping(decision) if stage.column_names else decision
     if not isinstance(decision, Mapping):
         decision = dict(enumerate(vector("decision", decision, size)))
     decision = by_member("decision", decision, stage.column_names)

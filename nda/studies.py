@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,12 +11,13 @@ from nda.api import evaluate, solve, solve_extensive
 from nda.core.decisions import Estimate
 from nda.core.method import Method, drive
 from nda.core.nodes import Node
-from nda.core.options import options_of
+from nda.core.options import Sampling, options_of
 from nda.core.problem import Problem
 from nda.core.progress import Progress, Status
 from nda.core.result import Result
 from nda.core.simulation.variants import drawn_outcomes, each_scenario, mean_problem, scenario_count
 from nda.errors import InputError, NdaError, TimeUp, check_number
+from nda.solvers.protocol import Array
 
 _DONE = object()
 
@@ -47,8 +48,8 @@ def value_of_information(
 ) -> Information:
     """The wait-and-see value, the mean-value plan's cost, EVPI and VSS, under the options of `solve`.
 
-    `problem` may be a result, which saves solving it. Of more than `paths` scenarios, so many are
-    sampled for the wait-and-see value.
+    `problem` may be a result, which saves solving it; an unfinished one is continued. Of more than
+    `paths` scenarios, so many are sampled for the wait-and-see value.
     """
     check_number("paths", paths, 2, whole=True)
     if refused := [
@@ -115,7 +116,10 @@ class _InformationStudy(_Study):
 
     def _children(self) -> Iterator[None]:
         problem = self._problem
-        result = self._known or solve(problem, **self._options(1 / 3))
+        result = self._known
+        if result is None or result.status not in ("optimal", "sampled"):
+            start = result if result and result._trained(cuts=False).has_cuts else None
+            result = solve(problem, start=start, **self._options(1 / 3))
         self._enter("optimum", "the problem", result)
         yield
         mean = solve_extensive(mean_problem(problem), **self._options(1 / 3, "solver", "gap"))
@@ -149,7 +153,7 @@ class _InformationStudy(_Study):
 
     def _enter(self, figure: str, what: str, result: Result) -> None:
         self._figures[figure] = _value(what, result)
-        if result.estimate is not None:
+        if result.estimate is not None and not math.isnan(self._figures[figure]):
             self._estimates[figure] = result.estimate
 
     def result(self) -> Information:
@@ -163,11 +167,15 @@ class _InformationStudy(_Study):
 
 
 def _value(what: str, result: Result) -> float:
-    """A run's optimum or its estimate; NaN if the run was cut short without either."""
-    is_known = result.status in ("optimal", "sampled") or result.estimate is not None
-    if is_known and result.objective is not None:
+    """A run's optimum or its estimate; NaN if the run ended before its policy was known to be good."""
+    if result.status in ("optimal", "sampled") and result.objective is not None:
         return result.objective
-    if result.status in ("time_limit", "stopped", "interrupted"):
+    if result.status in ("time_limit", "iteration_limit", "stopped", "interrupted"):
+        is_close = (
+            result.gap_estimate is not None and result.gap_estimate.high <= Sampling.tolerance
+        )
+        return result.objective if is_close and result.objective is not None else math.nan
+    if result.estimate is not None:
         return math.nan
     raise NdaError(f"the run on {what} ended {result.status}, without its value. {result.message}")
 
@@ -226,6 +234,7 @@ class _Replications(_Study):
         self._known, self._outcomes, self._confidence = known, outcomes, confidence
         nodes = known.problem.nodes.items()
         self._large = {name: node for name, node in nodes if node.outcomes.count > outcomes}
+        self._bounds: list[float] = []  # of the samples, as costs
         self._count, self._gaps = count if self._large else 1, list[float]()
 
     def _children(self) -> Iterator[None]:
@@ -246,22 +255,34 @@ class _Replications(_Study):
             if self.progress.halt.is_set():
                 raise TimeUp
             bound = best.upper_bound if problem.maximize else best.lower_bound
-            self._gaps.append(math.inf if cost.objective is None else abs(cost.objective - bound))
+            sign = -1 if problem.maximize else 1
+            loss = math.inf if cost.objective is None else sign * (cost.objective - bound)
+            self._gaps.append(max(loss, 0.0))
+            self._bounds.append(sign * bound)
             yield
+
+    def _limit(self, values: Array) -> float:
+        """An upper confidence limit on the mean of the replications' values."""
+        from scipy.special import stdtrit  # slow to import
+
+        if len(values) < 1 + bool(self._large) or not np.isfinite(values).all():
+            return math.inf
+        if len(values) == 1:
+            return float(values[0])
+        quantile = stdtrit(len(values) - 1, self._confidence)
+        return float(values.mean() + quantile * values.std(ddof=1) / math.sqrt(len(values)))
 
     def result(self) -> OptimalityGap:
         """The interval from the replications so far. Fewer than two samples give no limit."""
-        from scipy.special import stdtrit  # slow to import
-
         known, gaps = self._known, np.array(self._gaps)
-        mean = most = float(gaps.mean()) if len(gaps) else math.inf
-        if len(gaps) > 1 and math.isfinite(mean):
-            quantile = stdtrit(len(gaps) - 1, self._confidence)
-            most += float(quantile * gaps.std(ddof=1) / math.sqrt(len(gaps)))
-        elif self._large:
-            most = math.inf
-        value: Any = known.objective
-        low, high = (known.estimate.low, known.estimate.high) if known.estimate else (value, value)
-        optimum = (low, high + most) if known.problem.maximize else (low - most, high)
+        mean, most = float(gaps.mean()) if len(gaps) else math.inf, self._limit(gaps)
+        sign, value = -1 if known.problem.maximize else 1, cast(float, known.objective)
+        ends = (known.estimate.low, known.estimate.high) if known.estimate else (value, value)
+        low, high = sorted(sign * end for end in ends)
+        low -= most
+        if known.status not in ("optimal", "sampled"):  # its later decisions may be poor too
+            low = min(low, -self._limit(-np.array(self._bounds)))
+        low = max(low, -known.upper_bound if known.problem.maximize else known.lower_bound)
+        optimum = (-high, -low) if known.problem.maximize else (low, high)
         status = Status.OPTIMAL if len(gaps) == self._count else self.progress.summary()["status"]
         return OptimalityGap(mean, most, self._confidence, optimum, tuple(self._gaps), status)

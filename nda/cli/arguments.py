@@ -93,7 +93,17 @@ def build_parser() -> argparse.ArgumentParser:
     add(
         "--history",
         metavar="FILE",
-        help="replay this table, with a column for each series; its first row is the first step",
+        help="replay this table, with a column for each series; dates, if it has them, order its rows",
+    )
+    add(
+        "--carry",
+        action="store_true",
+        help="start each horizon of the history where the last ended",
+    )
+    add(
+        "--foresight",
+        action="store_true",
+        help="also give the history's cost with perfect foresight",
     )
     add("--duals", action="store_true", help="add the rows' duals and the states' marginal values")
     add("--only", nargs="+", metavar="NAME", help="write only these columns and rows")

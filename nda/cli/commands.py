@@ -80,6 +80,8 @@ def simulate(args: Namespace, console: Console) -> int:
     options = {name: getattr(args, name) for name in ("seed", "workers", "duals")}
     if args.history is not None:
         found = _replay(result, args)
+    elif args.carry or args.foresight:
+        raise nda.InputError("--carry and --foresight apply to --history only")
     else:
         found = result.simulate(
             args.paths, problem=args.problem and nda.read(args.problem), **options
@@ -101,9 +103,14 @@ def _replay(result: nda.Result, args: Namespace) -> nda.Simulation:
         )
     steps = None if result.problem.is_cyclic else len(series["steps"])
     found = result.replay(
-        read_history(Path(args.history), series["names"], steps), duals=args.duals
+        read_history(Path(args.history), series["names"], steps, series.get("calendar", [])),
+        duals=args.duals,
+        carry=args.carry,
+        foresight=args.foresight,
     )
     print(f"Steps outside the trained range: {found.outside}", file=sys.stderr)
+    if found.foresight is not None:
+        print(f"Mean with perfect foresight: {found.foresight.mean():.10g}", file=sys.stderr)
     return found
 
 

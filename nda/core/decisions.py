@@ -124,13 +124,15 @@ class Simulation:
     """Each path's discounted total (infinite if it met an infeasible state), and the decisions by node.
 
     A replay counts the steps at which history was `outside` what the policy was trained on. In
-    `forced` of them, no decision could keep every trained outcome feasible.
+    `forced` of them, no decision could keep every trained outcome feasible. `foresight` has each
+    path's total under perfect foresight, if a replay was asked for it.
     """
 
     values: Array
     decisions: Mapping[Name, Decisions]
     outside: int = 0
     forced: int = 0
+    foresight: Array | None = None
 
     @property
     def estimate(self) -> Estimate:

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, fields
-from typing import Any, Literal, Protocol
+from typing import Any, Protocol
 
 from nda.core.nodes import Name
 from nda.core.passes import ForwardPass, FullPass, Sampler, monte_carlo
@@ -14,7 +14,7 @@ from nda.core.progress import Iteration
 from nda.core.rules import StoppingRule
 from nda.cuts.protocol import CutFamily, CutSelection, Schedule
 from nda.cuts.schedules import Pattern
-from nda.errors import InputError, check_number, nearest
+from nda.errors import InputError, check_flag, check_number, nearest
 from nda.solvers import get_backend
 from nda.solvers.protocol import Backend
 
@@ -94,7 +94,8 @@ class Strategy:
         takes the cuts of one such LP with any `cuts`.
     stabilize: take trial states between the first stage's solution and the best so far, while
         that stage is an LP. On by default for `cuts="auto"`.
-    selection: chooses the cuts that stay in the solver models; False keeps all.
+    selection: chooses the cuts that stay in the solver models; False keeps all, and True
+        selects by dominance.
     relaxation: a problem with the same graph, states and outcomes, no node of which costs more
         than its original at any state. It is solved first, and its cuts are kept.
     heuristic: sees each iteration and may propose outgoing states by node name. They are costed.
@@ -123,6 +124,8 @@ class Strategy:
     pieces: solve a small stage's MIPs for all outcomes at once, as one LP for each choice of its
         integers and of a cell.
     bulk: solve the LPs of a last stage with few rows, and those of `prove`, hundreds at a time.
+    turns: on a weakly discounted cycle with few states, go back over whole turns at states that
+        are spread over their range, and lift the cuts by MacQueen's bound.
     tight_bound: in an expansion, add cuts from each period's `tight_relaxation` to its relaxation.
     tuning: adapt the families, the paths, the MIPs' gaps and the cuts kept to how the run goes.
     """
@@ -130,7 +133,7 @@ class Strategy:
     multicut: bool | int | None = None
     lp_phase: bool | None = None
     stabilize: bool | None = None
-    selection: CutSelection | Literal[False] | None = None
+    selection: CutSelection | bool | None = None
     relaxation: Problem | None = None
     heuristic: Callable[[Iteration], Mapping[Name, Any] | None] | None = None
     first_guess: bool = True
@@ -153,6 +156,7 @@ class Strategy:
     pieces: bool = True
     bulk: bool = True
     tight_bound: bool = True
+    turns: bool = True
 
     @classmethod
     def textbook(cls, **switched_on: Any) -> "Strategy":
@@ -169,6 +173,14 @@ class Strategy:
     def __post_init__(self) -> None:
         if not isinstance(self.multicut, bool | None):
             check_number("multicut", self.multicut, 1, whole=True)
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if field.default is True or (
+                field.name in ("lp_phase", "stabilize") and value is not None
+            ):
+                check_flag(field.name, value)
+        if not (isinstance(self.selection, bool | None) or hasattr(self.selection, "select")):
+            raise InputError(f"selection must be a cut selection or a bool, not {self.selection!r}")
 
 
 def speedups_of(strategy: Strategy) -> Speedups:

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nda._support import tolerances
+from nda._support.labels import aligned, as_mapping, labels_of
 from nda.core.stage import Stage, by_member, indices, numbers, vector
 from nda.errors import InputError
 from nda.solvers.protocol import Array
@@ -78,13 +79,18 @@ class Outcomes:
             raise InputError("two factors change the same entry")
         self.kind, self.row, self.column = np.array(places, np.int32).reshape(-1, 3).T.copy()
         self.count = math.prod(int(np.count_nonzero(p)) for p in self.probabilities)
-        self.base = np.zeros(len(places))
+        self.base = self.entries_of(stage)
+
+    def entries_of(self, stage: Stage) -> Array:
+        """A stage's own values at the random entries."""
+        own = np.zeros(len(self.kind))
         for kind in (Kind.c, Kind.lb, Kind.ub):
-            self.base[self.of(kind)] = getattr(stage, kind.name)[self.column[self.of(kind)]]
-        self.base[self.of(Kind.b)] = stage.b[self.row[self.of(Kind.b)]]
-        self.base[self.of(Kind.offset)] = stage.offset
+            own[self.of(kind)] = getattr(stage, kind.name)[self.column[self.of(kind)]]
+        own[self.of(Kind.b)] = stage.b[self.row[self.of(Kind.b)]]
+        own[self.of(Kind.offset)] = stage.offset
         if len(in_matrix := self.of(Kind.A)):
-            self.base[in_matrix] = stage.A[self.row[in_matrix], self.column[in_matrix]]
+            own[in_matrix] = stage.A[self.row[in_matrix], self.column[in_matrix]]
+        return own
 
     def of(self, kind: Kind) -> Array:
         """The entries of one kind."""
@@ -170,12 +176,12 @@ def factors_from(
 def _entries(stage: Stage, factor: Factor, count: int) -> Any:
     rows: Any = functools.partial(indices, size=len(stage.b), names=stage.row_names or ())
     columns: Any = functools.partial(indices, size=len(stage.c), names=stage.column_names or ())
-    copies = set(stage.state_in.tolist())
+    copies, outcomes = set(stage.state_in.tolist()), labels_of(factor.probabilities)
     for kind in Kind:
         given = getattr(factor, kind.name)
         if kind is Kind.offset:
             given = {} if given is None else {0: given}
-        if not isinstance(given, Mapping):
+        if not isinstance(given := as_mapping(given), Mapping):
             raise InputError(f"a factor's {kind.name} must be a mapping, not {given!r}")
         if kind is not Kind.A:
             given = by_member(
@@ -194,7 +200,8 @@ def _entries(stage: Stage, factor: Factor, count: int) -> Any:
             row, column = (found, none) if kind is Kind.b else (none, found)
         bound = kind in (Kind.lb, Kind.ub)
         for key, i, j in zip(keys, row, column):
-            values = vector(f"{kind.name}[{key}]", given[key], count, infinite=bound)
+            where = f"{kind.name}[{key}]"
+            values = vector(where, aligned(where, given[key], outcomes), count, infinite=bound)
             if bound and (values == (np.inf if kind is Kind.lb else -np.inf)).any():
                 raise InputError(f"{kind.name}[{key}] leaves no value")
             if not (bound and j in copies):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from nda._support.labels import aligned, as_mapping, labels_of
 from nda._support.names import family_of
 from nda.core.nodes import Edge, Name, Node, Step, add_layer
 from nda.core.outcomes import checked_probabilities
@@ -49,7 +50,8 @@ class Problem:
         given = {name: n if isinstance(n, Node) else Node(n) for name, n in nodes.items()}
         self.maximize = _sense(given, maximize)
         first = next((e for e in edges if isinstance(e, Edge) and e.parent is None), None)
-        if isinstance(initial_state, Mapping) and first is not None and first.child in given:
+        is_named = isinstance(as_mapping(initial_state), Mapping)
+        if is_named and first is not None and first.child in given:
             stage = given[first.child].stage
             initial_state = state_vector("initial_state", initial_state, stage, "state_in")
         self.initial_state = np.atleast_1d(numbers("initial_state", initial_state))
@@ -177,7 +179,9 @@ class Problem:
         before: Sequence[Mapping[Any, float]] = [{None: 1.0}]
         for t, steps in enumerate(stages):
             _require_stages(steps)
-            matrix = np.atleast_2d(numbers(f"transitions[{t}]", transitions[t]))
+            states = labels_of(transitions[t - 1], "columns") if t else None
+            given = aligned(f"transitions[{t}]", transitions[t], states)
+            matrix = np.atleast_2d(numbers(f"transitions[{t}]", given))
             if matrix.shape != (shape := (len(before), len(steps))):
                 raise InputError(f"transitions[{t}] must have shape {shape}, not {matrix.shape}")
             layers = [add_layer(f"{t}.{j}", step, nodes) for j, step in enumerate(steps)]
@@ -245,10 +249,13 @@ class Problem:
         """Two stages, from one whole model for each scenario, in a list or by name.
 
         `first_stage` names the variables, or families of them, that are decided before the
-        scenario is known. They are matched by name, and their cost counts once. The scenarios are
-        equally likely, unless `probabilities` has one for each.
+        scenario is known. They are matched by name, and their cost counts once, at each scenario's
+        own price. The scenarios are equally likely, unless `probabilities` has one for each.
         """
         first, seconds = two_stages(models, first_stage)
+        if isinstance(models, Mapping) and hasattr(probabilities, "iloc"):
+            is_named = labels_of(probabilities) or set(probabilities.index) == set(models)
+            probabilities = dict(probabilities.items()) if is_named else probabilities
         if isinstance(probabilities, Mapping) and isinstance(models, Mapping):
             if lone := probabilities.keys() ^ models.keys():
                 raise InputError(f"only one of probabilities and models has {lone.pop()!r}")

@@ -94,7 +94,10 @@ class Result(Summary):
         return self._trained().cuts(node)
 
     def future_cost(self, node: Name, state: Any) -> float:
-        """The cuts' bound on the discounted value of all that follows a node's outgoing state."""
+        """A bound on the discounted value of all that follows a node's outgoing state.
+
+        It is that of the cuts or, where `decide` looks ahead, that of the rest of the tree.
+        """
         return self._trained().future_cost(node, state)
 
     def simulate(
@@ -128,14 +131,21 @@ class Result(Summary):
         *,
         duals: bool = False,
         build: Callable[[int, Array], Stage] | None = None,
+        carry: bool = False,
+        foresight: bool = False,
     ) -> Simulation:
         """Follow the policy on series, by path and step, if a fitted process made the problem.
 
         Each decision sees only the values so far. On a lattice it is made at the true values, with
-        the nearest node's cuts. `build` is needed only if the stages are not linear in the values.
+        the nearest node's cuts. `build` makes the stages anew; it is needed only if they are not
+        linear in the values. Dated rows are put in order, and must begin in the policy's season.
+        With `carry`, each path starts from the state in which the one before ended, and one long
+        record is cut into such paths. With `foresight`, the simulation also has the least cost of
+        each path, from the same start, had all its values been known.
         """
-        check_flag("duals", duals)
-        found = replay.replay(self._trained(), values, duals, build)
+        for name, flag in (("duals", duals), ("carry", carry), ("foresight", foresight)):
+            check_flag(name, flag)
+        found = replay.replay(self._trained(), values, replay.Asked(duals, build, carry, foresight))
         return replace(found, decisions=ByNode(found.decisions, self.problem.levels))
 
     def water_values(
@@ -172,6 +182,8 @@ class Result(Summary):
 
         `state` is a vector, or maps the `state_in` columns' names to values. The data replace
         entries of the node's `Stage` as a `Factor` does; any other entry keeps the stage's value.
+        An `optimal` result on a tree with integers takes the decision from its plan or, off the
+        plan, solves the rest of the tree if that is small enough. Any other follows its cuts.
         """
         check_flag("duals", duals)
         data = {"b": b, "c": c, "lb": lb, "ub": ub, "A": A}
@@ -275,7 +287,7 @@ def _with_cuts(run: Nested) -> Result:
     """Whatever is not proven is labelled in the message."""
     fields, standing, precision = run.progress.summary(), run.standing, run.options.precision
     notes, estimate = [fields["message"]], standing.estimate
-    if estimate is not None:
+    if estimate is not None and fields["objective"] is None:
         fields["objective"] = estimate.mean if math.isfinite(estimate.mean) else None
     if run.is_statistical and run.progress.status not in NO_OPTIMUM:
         notes += standing.words(run)

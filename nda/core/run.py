@@ -25,7 +25,9 @@ from nda.core.speedups.foresight import Foresight
 from nda.core.speedups.heuristic import Heuristic
 from nda.core.speedups.level_set import LevelSet
 from nda.core.speedups.replicas import Replication
+from nda.core.speedups.revisit import Revisit
 from nda.core.speedups.trust_region import Stabilizer
+from nda.core.speedups.turns import Turns
 from nda.errors import Unreliable
 from nda.solvers.protocol import Array
 
@@ -67,6 +69,8 @@ class Nested(Training, Method):
                 GuessedRegion(self, _best_state) if strategy.first_guess else Stabilizer(self)
             )
         hooks.append(Consensus(self))
+        if strategy.turns and Turns.suits(self):
+            hooks.append(Turns(self))
         if options.prove and self.is_statistical:
             hooks.append(prover := Prover(self))
             self.controller.last_resort = prover.goes_on
@@ -84,7 +88,7 @@ class Nested(Training, Method):
             self.progress.restore(start.state)
             return self.restore(start.state)
         if isinstance(start, snapshot.Saved):
-            self.graph = snapshot.with_earlier_cuts(self.graph, start, options)
+            self.hooks.append(Revisit(self, snapshot.take_earlier_cuts(self.graph, start, options)))
         elif start is not None:
             self.graph = snapshot.with_given_cuts(self.graph, start)
         snapshot.add_future_bound(self.graph, options.future_bound)
@@ -163,7 +167,10 @@ class Nested(Training, Method):
         try:
             for hook in self.hooks:
                 hook.finish()
-            is_open = progress.upper == math.inf and progress.status not in NO_OPTIMUM
+            lacks_cost = progress.upper == math.inf or (
+                options.prove and progress.gap > options.gap
+            )
+            is_open = lacks_cost and progress.status not in NO_OPTIMUM
             if self.is_statistical and is_open and not progress.halt.is_set():
                 request = self.controller.policy_request(progress.deadline)
                 standing.simulate(self, request, self.controller.test.latest())

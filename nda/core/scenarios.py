@@ -37,7 +37,17 @@ def two_stages(models: Any, first_stage: Any) -> tuple[Stage, list[Stage]]:
             raise InputError(
                 f"the first stages of scenarios {lead!r} and {name!r} differ in {difference}"
             )
-    return first, [second for _, second in parts.values()]
+    # What a scenario pays for the first decision beyond the least price is a cost of its own.
+    least = np.min([own.c for own, _ in parts.values()], axis=0)
+    return replace(first, c=least), [
+        _charged(second, own.c - least) for own, second in parts.values()
+    ]
+
+
+def _charged(second: Stage, prices: Array) -> Stage:
+    if not prices.any():
+        return second
+    return replace(second, c=np.append(prices, second.c[len(prices) :]))
 
 
 def _whole(model: Any, first_stage: Any) -> tuple[Stage, Array]:
@@ -100,7 +110,6 @@ def _difference(one: Stage, other: Stage) -> str:
     if lone := set(one.column_names or ()) ^ set(other.column_names or ()):
         return f"their variables: only one has {min(lone)!r}"
     for key, what in (
-        ("c", "cost"),
         ("lb", "lower bound"),
         ("ub", "upper bound"),
         ("integrality", "kind"),

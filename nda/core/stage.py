@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from nda._support.labels import aligned, as_mapping, labels_of
 from nda._support.names import LazyNames, families_of, members
 from nda.adapters import read_model
 from nda.errors import InputError, nearest
@@ -28,7 +29,9 @@ class Stage:
     the parent's `state_out` columns, whatever their own bounds and integrality. Both lists hold
     indices or `column_names`. A stage that says whether to `maximize` decides that for its problem.
 
-    The arguments are checked and copied, and come back as read-only arrays (`A` as CSR).
+    A pandas Series or DataFrame with text labels is matched to the names by those labels, and
+    gives the names if there are none. The arguments are checked and copied, and come back as
+    read-only arrays (`A` as CSR).
     """
 
     c: Any
@@ -49,6 +52,8 @@ class Stage:
 
     def __post_init__(self) -> None:
         try:
+            for name, value in _by_labels(self).items():
+                object.__setattr__(self, name, value)
             checked = _checked(self)
         except InputError as error:
             where = "Stage" if self.name is None else f"stage {self.name!r}"
@@ -90,6 +95,22 @@ class Stage:
     def row_name(self, row: int) -> str:
         """A row's name, or its index as text."""
         return str(row) if self.row_names is None else self.row_names[row]
+
+
+def _by_labels(stage: Stage) -> dict[str, Any]:
+    """The arguments that have labels, in the order of the names; and the names."""
+    found: dict[str, Any] = {}
+    for key, arguments, axis_of_A in (
+        ("column_names", ("c", "lb", "ub", "integrality", "A"), "columns"),
+        ("row_names", ("b", "sense", "A"), "index"),
+    ):
+        for argument in arguments:
+            value = found.get(argument, getattr(stage, argument))
+            if labels := labels_of(value, axis := axis_of_A if argument == "A" else "index"):
+                given = getattr(stage, key)
+                names = found.setdefault(key, labels if given is None else list(map(str, given)))
+                found[argument] = aligned(argument, value, names, axis)
+    return found
 
 
 def _checked(stage: Stage) -> dict[str, Any]:
@@ -227,7 +248,7 @@ def state_names(stage: Stage, side: str) -> list[str]:
 def state_vector(name: str, value: Any, stage: Stage, side: str) -> Array:
     """A state as a vector. It may be given as a mapping from its columns' names, or positions."""
     size, names = len(getattr(stage, side)), state_names(stage, side)
-    if not isinstance(value, Mapping):
+    if not isinstance(value := as_mapping(value) if names else value, Mapping):
         return vector(name, value, size)
     value = by_member(name, value, names)
     given = indices(name, list(value), size, names=names)

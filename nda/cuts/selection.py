@@ -6,6 +6,8 @@ import numpy as np
 
 from nda.solvers.protocol import Array
 
+_MOST_HEIGHTS = 2_000_000  # that are held at once
+
 
 @dataclass(frozen=True)
 class Dominance:
@@ -15,4 +17,6 @@ class Dominance:
 
     def select(self, nu: Array, pi: Array, states: Array) -> Array:
         """The positions of those cuts."""
-        return np.unique((states[-self.memory :] @ pi.T + nu).argmax(axis=1))
+        recent = states[-self.memory :]
+        batches = np.array_split(recent, 1 + len(recent) * len(nu) // _MOST_HEIGHTS)
+        return np.unique(np.concatenate([(own @ pi.T + nu).argmax(axis=1) for own in batches]))

@@ -238,7 +238,7 @@ def test_a_state_that_is_feasible_within_tolerance_is_solved_though_a_solver_ref
 
 # Cells on a state with far bounds, twice; and a column that only a big-M row holds.
 # Linear cuts cannot close these gaps, so only their bounds are checked.
-OPEN = {}
+OPEN = dict.fromkeys((30, 45, 50, 55, 75), ("open", "open"))
 RARE = {587: ("auto", "highs"), 915: ("C", "highs"), 2071: ("C", "highs")}
 
 

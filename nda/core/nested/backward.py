@@ -41,12 +41,15 @@ class Cutting:
         return replace(self, least_gain=self.gain_share * max(gap, 0.0)) if known else self
 
 
-def backward(on: Pass, trials: Trials, cutting: Cutting) -> None:
-    """Add cuts at the trial states, and then select those that stay in the solver models."""
+def backward(on: Pass, trials: Trials, cutting: Cutting, *, by_turn: bool = True) -> None:
+    """Add cuts at the trial states, and then select those that stay in the solver models.
+
+    On a cycle, a node's states are those of one turn after another, unless not `by_turn`.
+    """
     graph, record, family, least_gain = on.graph, on.record, cutting.family, cutting.least_gain
     lps = replace(on.request, activity=family.name, relax="all", boxes={}, solved=cutting.solved)
     on, shared = replace(on, request=lps), cutting.shared and record.tree is None
-    for turn in _turns(trials) if graph.problem.is_cyclic else [trials]:
+    for turn in _turns(trials) if graph.problem.is_cyclic and by_turn else [trials]:
         for level in reversed(layers_of(graph, shared)):
             chosen = [(layer, _states(layer, turn, cutting.most_states)) for layer in level]
             work = [(layer, states) for layer, states in chosen if len(states)]

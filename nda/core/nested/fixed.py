@@ -29,6 +29,7 @@ from nda.solvers.protocol import Limits
 
 _HURRIED_GAP = 0.05  # for the solves of a first plan, when time is running out
 _MEMORY, _SAMPLE_MEMORY = 600, 30  # trial states at which a cut may earn its place
+_PATHS_REMEMBERED = 8  # on a cycle, in mean lifetimes
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,9 @@ class Fixed:
     def _selection(self, memory: int) -> CutSelection | None:
         """The user's selection or, where passes go on for long, one by dominance."""
         graph, asked = self.run.graph, self.run.options.strategy.selection
-        if asked is None and (graph.is_sampled or graph.is_sample_average):
+        if graph.given.is_cyclic:  # one path comes to a node many times, and all of them count
+            memory += int(_PATHS_REMEMBERED * graph.total_weight / len(graph.levels))
+        if asked is True or (asked is None and (graph.is_sampled or graph.is_sample_average)):
             return Dominance(memory if graph.is_sampled else _SAMPLE_MEMORY)
         return asked or None
 

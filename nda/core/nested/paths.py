@@ -9,7 +9,6 @@ import numpy as np
 from nda.core.nested.evaluator import Batch, Evaluator, Request
 from nda.core.nested.graph import Graph, GraphNode
 from nda.core.nested.node.spec import Answers, Ended
-from nda.core.nested.plan import Plan
 from nda.core.passes import Sampler, monte_carlo
 from nda.errors import InputError, TimeUp
 from nda.solvers.protocol import Array
@@ -31,6 +30,18 @@ class Paths(Protocol):
 
     def reweighed(self, paths: Array, stages: Array, weights: Array) -> Array:
         """On a cycle, the weight with which each path goes on; 0 ends it."""
+
+
+class Guide(Protocol):
+    """Knows better decisions than the cuts do, at some nodes."""
+
+    def hand_on(self, parent: GraphNode, k: int, paths: Array) -> None:
+        """Take note that some paths go along a node's edge number `k`."""
+
+    def answers(
+        self, node: GraphNode, paths: Array, states: Array, outcomes: Array
+    ) -> Answers | None:
+        """The decisions of some paths at a node; None leaves them to the cuts."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,7 +215,7 @@ def walk(
     request: Request,
     origin: Mapping[GraphNode, Array] | None = None,
     ends: Collection[GraphNode] = (),
-    plan: Plan | None = None,
+    plan: Guide | None = None,
 ) -> tuple[Array, dict[GraphNode, Stop]]:
     """Each path's discounted cost, and what happened at each node.
 
@@ -258,7 +269,7 @@ def _decide(
     paths: Paths,
     request: Request,
     came: Mapping[GraphNode, list[Any]],
-    plan: Plan | None,
+    plan: Guide | None,
 ) -> dict[GraphNode, Stop]:
     """Solve the nodes of one stage for the paths that came to them."""
     batches, groups, stops = [], [], {}
@@ -266,7 +277,7 @@ def _decide(
         joined = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts))
         ids, stages, states, weights = joined
         outcomes = paths.outcomes(node, ids)
-        if plan is not None and (planned := plan.answers(node, ids, outcomes)) is not None:
+        if plan is not None and (planned := plan.answers(node, ids, states, outcomes)) is not None:
             stops[node] = Stop(ids, stages, weights, states, outcomes, planned)
             continue
         distinct, state_of, seen, spread = _distinct(states, outcomes)

@@ -54,20 +54,28 @@ class Plan:
                 return first + np.arange(len(handed))  # a tree, in which equal states do not merge
         return KDTree(states).query(handed)[1] if states.shape[1] else np.zeros(len(handed), int)
 
-    def answers(self, node: GraphNode, paths: Array, outcomes: Array) -> Answers | None:
+    def answers(
+        self, node: GraphNode, paths: Array, states: Array, outcomes: Array
+    ) -> Answers | None:
         """The plan's decisions for some paths at a node; None if it lacks any of them."""
         if node not in self._blocks or (blocks := self._blocks[node][paths]).min() < 0:
             return None
-        graph, own, stage = self._graph, self._decisions[node.name], node.spec.node.stage
+        own = self._decisions[node.name]
         listed = own.outcome[: max(len(np.unique(own.outcome, axis=0)), 1)]
         place = {tuple(outcome): k for k, outcome in enumerate(listed.tolist())}
         if -1 in (places := [place.get(tuple(outcome), -1) for outcome in outcomes.tolist()]):
             return None
         rows = blocks * len(listed) + places
         self._rows.setdefault(node, np.zeros(self._paths, int))[paths] = rows
-        answers = Answers.untried(len(rows), len(stage.state_out), 0, len(stage.c))
-        answers.x[:, : own.x.shape[1]] = own.x[rows] / graph.scaling.columns(node.name)
-        answers.state = graph.from_user(node, self._outgoing(node)[rows])
-        answers.x[:, stage.state_out] = answers.state
-        answers.ended[:], answers.cost = Ended.SOLVED.value, own.cost[rows] * graph.factor
-        return answers
+        return as_answers(self._graph, node, own.x[rows], own.cost[rows])
+
+
+def as_answers(graph: Graph, node: GraphNode, x: Array, cost: Array) -> Answers:
+    """Decisions and their costs in the user's units, as the engine has them."""
+    stage = node.spec.node.stage
+    answers = Answers.untried(len(x), len(stage.state_out), 0, len(stage.c))
+    answers.x[:, : x.shape[1]] = x / graph.scaling.columns(node.name)
+    answers.state = graph.from_user(node, x[:, graph.given.nodes[node.name].stage.state_out])
+    answers.x[:, stage.state_out] = answers.state
+    answers.ended[:], answers.cost = Ended.SOLVED.value, cost * graph.factor
+    return answers

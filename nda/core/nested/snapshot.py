@@ -10,14 +10,15 @@ import numpy as np
 from nda._support.archive import saved_number
 from nda.core.decisions import Decisions
 from nda.core.nested.carrying import carry_over
-from nda.core.nested.graph import Graph, Listed
+from nda.core.nested.graph import Graph, GraphNode, Listed
 from nda.core.nodes import Name
 from nda.core.options import Options
 from nda.core.problem import Problem
 from nda.core.scaling import Scaling
 from nda.core.stage import numbers
 from nda.cuts.pool import TOTAL
-from nda.errors import InputError
+from nda.errors import InputError, warn
+from nda.solvers.protocol import Array
 
 _ARRAYS = "x", "state", "outcome", "probability", "cost"
 
@@ -51,17 +52,24 @@ def fingerprints(problem: Problem, graph: Graph, options: Options) -> list[str]:
     return [fingerprint(problem, graph, options, real) for real in (Real, int)]
 
 
-def with_earlier_cuts(graph: Graph, start: Saved, options: Options) -> Graph:
-    """The graph with the cuts of a result on a problem that had the same future."""
+def take_earlier_cuts(graph: Graph, start: Saved, options: Options) -> dict[GraphNode, Array]:
+    """Give the graph what still holds of another problem's cuts. Returns trial states to try again."""
     same = Graph(Scaling(start.problem), options, start.state["factor"], parts=start.state["parts"])
-    if start.fingerprint in fingerprints(start.problem, same, options):
+    is_alike = start.fingerprint in fingerprints(start.problem, same, options)
+    if is_alike and start.problem.maximize == graph.given.maximize:
         check_risk(start.state, same)
-        if carry_over(graph_from(start.state, same.scaling, options), graph):
-            return graph
+        trials = carry_over(graph_from(start.state, same.scaling, options), graph)
+        has_cuts = any(node.pool.size for node in graph.nodes.values())
+        if trials and not has_cuts:
+            warn(
+                "No cut of start is known to hold for this problem, so only its trial states are used."
+            )
+        if trials or has_cuts:
+            return trials
     raise InputError(
-        "start is the result of another problem, risk measure, precision, future_bound or sample. "
-        "The problem may differ in its first stage and initial state, or lack the first stages; "
-        "to carry other cuts over that you know to be valid, pass {node: (nu, pi)}"
+        "start is the result of another problem, risk measure, precision, future_bound or sample, "
+        "and has neither cuts nor states that fit; to carry cuts over that you know to be valid, "
+        "pass {node: (nu, pi)}"
     )
 
 

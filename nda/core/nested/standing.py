@@ -4,14 +4,12 @@ import contextlib
 import math
 import time
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from nda.core.decisions import Distribution, Estimate
-from nda.core.nested import estimation
-from nda.core.nested.evaluator import Evaluator, Request
-from nda.core.nested.graph import Graph
+from nda.core.nested import estimation, stopping
+from nda.core.nested.evaluator import Request
 from nda.core.nested.paths import RandomPaths, walk
 from nda.core.nested.training import Training
 from nda.core.passes import monte_carlo
@@ -19,7 +17,8 @@ from nda.errors import TimeUp
 from nda.solvers.protocol import Array
 
 _GAP_PATHS, _GAP_SHARE = 50, 0.4  # for the gap's estimate, and the share of the time that it gets
-_FEW_PATHS = 30  # on a cycle, for which there must be time, or they are cut short
+_FEW_PATHS = 16  # on a cycle, for which there must be time
+_WIDE_GAP = 0.05  # from which an integer run says what would help
 
 
 @dataclass
@@ -34,12 +33,15 @@ class Standing:
     def simulate(self, run: Training, request: Request, excess: Array) -> None:
         """Use the time that is left. `excess` has the samples of the run's last test, if it has them."""
         graph, bound, deadline = run.graph, run.bounds.bound, request.limits.deadline
-        wanted, horizon = estimation.simulation_size(graph, run.options), _horizon(run, request)
+        wanted = estimation.simulation_size(graph, run.options)
+        if not _affords_whole_paths(run, request):
+            self.notes.append(
+                "a path that is cut short would cost too little, so none was followed"
+            )
+            return
         if run.options.risk is not None:
             wanted = run.options.sampling_settings().simulations or wanted // 4
-        elif (
-            not len(excess) and not horizon and run.bounds.proven and not graph.has_integer_recourse
-        ):
+        elif not len(excess) and run.bounds.proven and not graph.has_integer_recourse:
             early = replace(
                 request.limits, deadline=time.time() + _GAP_SHARE * (deadline - time.time())
             )
@@ -49,13 +51,8 @@ class Standing:
             )
         if len(excess) > 1 and math.isfinite(excess.sum()) and bound:
             self.gap = Estimate.of(excess / abs(bound))
-        sample = estimation.path_costs if horizon is None else _cut_short(horizon)
-        if not len(costs := _sample(run, sample, request, wanted) / graph.factor):
+        if not len(costs := _sample(run, estimation.path_costs, request, wanted) / graph.factor):
             return
-        if horizon is not None:
-            self.notes.append(
-                f"paths were followed for {horizon:,} stages, and the cuts stand in for the rest"
-            )
         if run.options.risk is None:
             self.estimate = Estimate.of(costs)
         else:
@@ -84,6 +81,11 @@ class Standing:
                 if is_finite
                 else "the policy has no finite cost on some sampled paths"
             )
+        distance = self.estimate and min(
+            abs(end - bound) for end in (self.estimate.low, self.estimate.high)
+        )
+        if run.graph.has_integer_recourse and distance and distance > _WIDE_GAP * abs(bound):
+            said.append(stopping.integer_advice(run) or "more time would narrow this gap")
         return said + self.notes
 
 
@@ -101,29 +103,12 @@ def _sample(run: Training, costs: estimation.Costs, request: Request, wanted: in
     return totals
 
 
-def _horizon(run: Training, request: Request) -> int | None:
-    """The stages that paths around a cycle can have in the time left; None if they can be whole."""
+def _affords_whole_paths(run: Training, request: Request) -> bool:
+    """Whether the time left is enough for some paths around a cycle, to their random ends."""
     if not run.problem.is_cyclic or request.limits.deadline == math.inf:
-        return None
-    started, stages = time.time(), 10
-    _cut_short(stages)(run.graph, run.evaluator, request, 4, run.rng)
-    affordable = request.limits.seconds_left / ((time.time() - started) / stages * _FEW_PATHS / 4)
+        return True
+    started, trial = time.time(), RandomPaths(4, monte_carlo, run.rng, horizon=10)
+    walk(run.graph, run.evaluator, trial, request)
+    stages = request.limits.seconds_left / ((time.time() - started) / 10 * _FEW_PATHS / 4)
     # A whole path goes on until its weight is down to 1%, and for one mean lifetime more.
-    return None if affordable > 6 * run.graph.total_weight else max(int(affordable), 1)
-
-
-def _cut_short(horizon: int) -> estimation.Costs:
-    def costs(graph: Graph, evaluator: Evaluator, request: Request, count: int, rng: Any) -> Array:
-        totals, stops = walk(
-            graph, evaluator, RandomPaths(count, monte_carlo, rng, horizon=horizon), request
-        )
-        for stop in stops.values():
-            last = (stop.stages == horizon - 1) & stop.answers.decided
-            np.add.at(
-                totals,
-                stop.paths[last],
-                (stop.weights * (stop.answers.value - stop.answers.cost))[last],
-            )
-        return totals
-
-    return costs
+    return stages > 6 * run.graph.total_weight

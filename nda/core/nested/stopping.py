@@ -172,7 +172,7 @@ def stall_message(run: Training, last: IterationRecord, given_up: bool) -> str:
         )
     if given_up:
         return "the gap now closes very slowly; give a time_limit to let the run go on"
-    if graph.has_integer_recourse and (advice := _integer_advice(run)):
+    if graph.has_integer_recourse and (advice := integer_advice(run)):
         return (last.uncut and f"no cut removes the infeasibility of {last.uncut}; ") + advice
     if graph.is_sampled:
         return (
@@ -185,7 +185,7 @@ def stall_message(run: Training, last: IterationRecord, given_up: bool) -> str:
     )
 
 
-def _integer_advice(run: Training) -> str:
+def integer_advice(run: Training) -> str:
     """What keeps cuts from being exact for integer recourse, if anything does."""
     graph, given = run.graph, run.options.schedule()
     nodes = [node for level in graph.levels for node in level]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nda.core.processes.history import table_of, with_seasons
+from nda.core.processes.history import history_of, with_seasons
 from nda.core.processes.par import Autoregression, check_season
 from nda.errors import InputError, check_number
 from nda.solvers.protocol import Array
@@ -27,25 +27,26 @@ def fit_par(
     order: int | None = None,
     first_season: int | None = None,
     outcomes: int | None = None,
+    missing: Any = None,
 ) -> Autoregression:
     """Fit a periodic autoregressive model, which keeps each season's mean, spread and memory.
 
-    history: values by time and series, as an array or a DataFrame. NaN is a gap.
+    history: values by time and series, as an array or a DataFrame, or one series as a table of
+        years by months. NaN and masked values are gaps. Dated rows are put in order, and daily
+        ones become their means over months, quarters or weeks if the period is 12, 4 or 52.
     period: the number of seasons, such as 12, 52 or 24.
     order: how many earlier values a prediction uses; by default the best by Schwarz's criterion.
     first_season: that of the first row, from 0. By default a DataFrame's dates say, or else it is 0.
     outcomes: the size of the noise in each season; by default 25 for each series, up to 100.
+    missing: a number, or several, that mark gaps.
     """
     check_number("period", period, 1, whole=True)
     for name, value, least in (("order", order, 0), ("outcomes", outcomes, 2)):
         check_number(name, least if value is None else value, least, whole=True)
     check_season(0 if first_season is None else first_season, period)
-    values, given = table_of("history", history)
-    values = values[:, None] if values.ndim == 1 else values
-    if values.ndim != 2 or not values.shape[1]:
-        raise InputError(f"history must have the shape (time, series), not {values.shape}")
+    values, given, index = history_of(history, missing)
     names = tuple(given or (f"series {k}" for k in range(values.shape[1])))
-    values, seasons = with_seasons(values, getattr(history, "index", None), period, first_season)
+    values, seasons, is_dated = with_seasons(values, index, period, first_season)
     _check_length(values, seasons, names, period, 1 if order is None else order)
     by_season = [values[seasons == season] for season in range(period)]
     mean, spread, low, high = (
@@ -70,7 +71,7 @@ def fit_par(
     process = Autoregression(
         names=names, intercept=weights[:, 0], coefficients=weights[:, 1:], noise=np.array(noise),
         is_positive=is_positive, mean=mean, spread=spread, low=low, high=high,
-        last=values[len(values) - order :], fit={},
+        last=values[len(values) - order :], fit={}, is_dated=is_dated,
     )  # fmt: skip
     return replace(process, fit=_errors(process, values, seasons))
 

@@ -1,26 +1,19 @@
 """A user's table of past values as an array, with the series' names and each row's season."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from nda._support import tolerances
+from nda._support.labels import aligned, labels_of
+from nda.core.processes.dates import dated
+from nda.core.stage import numbers
 from nda.errors import InputError
 from nda.solvers.protocol import Array
 
-_DAY = 86_400
-_MOST_GAPS = 20  # rows that the dates may skip, for each one that is there
-# By period: the seconds between rows, give or take a fifth, and the season of a pandas timestamp.
-_CALENDAR: dict[int, tuple[float, Any]] = {
-    4: (91 * _DAY, lambda at: at.quarter - 1),
-    12: (30.4 * _DAY, lambda at: at.month - 1),
-    52: (7 * _DAY, lambda at: np.minimum(at.isocalendar().week.to_numpy(int), 52) - 1),
-    365: (_DAY, lambda at: at.day_of_year - 1 - (at.is_leap_year & (at.day_of_year > 59))),
-    7: (_DAY, lambda at: at.day_of_week),
-    24: (3600, lambda at: at.hour),
-    48: (1800, lambda at: 2 * at.hour + at.minute // 30),
-    96: (900, lambda at: 4 * at.hour + at.minute // 15),
-    168: (3600, lambda at: 24 * at.day_of_week + at.hour),
-}
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_USUAL_MARKS = -99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999  # for a gap
 
 
 def table_of(argument: str, given: Any) -> tuple[Array, list[str] | None]:
@@ -41,7 +34,9 @@ def table_of(argument: str, given: Any) -> tuple[Array, list[str] | None]:
 
 def _floats(where: str, given: Any) -> Array:
     try:
-        values = np.array(given, float)
+        values = np.array(
+            np.ma.filled(given.astype(float), np.nan) if np.ma.isMA(given) else given, float
+        )
     except (TypeError, ValueError):
         try:
             cells = np.array(given, object)
@@ -84,30 +79,76 @@ def paths_of(argument: str, given: Any, series: int | None = None) -> Array:
     return values
 
 
-def with_seasons(values: Array, index: Any, period: int, first: int | None) -> tuple[Array, Array]:
-    """The values with a row of gaps for each date that is skipped, and each row's season.
+def by_name(argument: str, given: Any, names: Sequence[str]) -> Any:
+    """A DataFrame's columns in the order of the series, if both have names. Others pass through."""
+    labels = [str(label) for label in getattr(given, "columns", ())]
+    if set(names) <= set(labels):
+        return given.rename(columns=str)[list(names)]
+    has_names = list(names) != [f"series {k}" for k in range(len(names))]
+    if has_names and any(isinstance(label, str) for label in getattr(given, "columns", ())):
+        lacking = next(name for name in names if name not in labels)
+        raise InputError(f"{argument} has no column {lacking!r}; it has {labels}")
+    return given
 
-    Dates give the seasons if they can; a leap week counts as the week before it. Else they are counted.
-    """
-    index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
-    if not hasattr(index, "day_of_year") or len(values) < 3:
-        return values, (np.arange(len(values)) + (first or 0)) % period
-    if index.hasnans or index.has_duplicates:
-        bad = (
-            "a missing date" if index.hasnans else f"the date {index[index.duplicated()][0]} twice"
-        )
-        raise InputError(f"history has {bad}")
-    values, index = values[index.argsort()], index.sort_values()
-    steps = (index[1:] - index[:-1]).total_seconds().to_numpy()
-    step = float(np.median(steps))
-    rows = np.append(0, np.maximum(np.round(steps / step), 1).cumsum()).astype(int)
-    if rows[-1] > _MOST_GAPS * len(rows):
+
+def rows_of_past(past: Any, names: Sequence[str], period: int, next_season: int | None) -> Array:
+    """The rows of a past, oldest first. If it has dates, `next_season` must follow on them."""
+    if len(names) > 1 and labels_of(past) and not hasattr(past, "columns"):
+        past = aligned("past", past, names).to_numpy()  # one row
+    rows = table_of("past", by_name("past", past, names))[0]
+    if (record := dated("past", rows, getattr(past, "index", None), period)) is None:
+        return rows
+    if record.seasons is not None and next_season not in (None, (record.seasons[-1] + 1) % period):
         raise InputError(
-            f"history skips from {index[steps.argmax()]} to {index[steps.argmax() + 1]}"
+            f"past ends at {record.text(-1)}, so first_season must be "
+            f"{(record.seasons[-1] + 1) % period}, not {next_season}"
         )
-    filled = np.full((rows[-1] + 1, values.shape[1]), np.nan)
-    filled[rows], seasons = values, (np.arange(len(filled)) + (first or 0)) % period
-    usual, season_of = _CALENDAR.get(period, (np.inf, None))
-    if first is None and 0.8 < step / usual < 1.2:
-        seasons[rows] = season_of(index)
-    return filled, seasons
+    return record.values
+
+
+def history_of(history: Any, missing: Any) -> tuple[Array, list[str] | None, Any]:
+    """A history by time and series, with NaN for gaps; the series' names; and its index."""
+    values, names = table_of("history", history)
+    index = getattr(history, "index", None)
+    if months := _months(names, index):
+        # The year of a water year's row is taken for that of its first month.
+        later = [12 * (month < months[0]) + month for month in months]
+        starts = (np.asarray(index, int)[:, None] - 1970) * 12 + later
+        values, names, index = values.ravel(), None, starts.ravel().astype("datetime64[M]")
+    values = values[:, None] if values.ndim == 1 else values
+    if values.ndim != 2 or not values.shape[1]:
+        raise InputError(f"history must have the shape (time, series), not {values.shape}")
+    if missing is not None:
+        values[np.isin(values, numbers("missing", missing))] = np.nan
+    for k, series in enumerate(values.T):
+        below = np.unique(series[series < 0])
+        if len(below) == 1 and below[0] in _USUAL_MARKS and missing is None:
+            raise InputError(
+                f"history: {names[k] if names else k!r} has {below[0]:g} among values that are never "
+                f"negative; pass missing={below[0]:g} if it marks a gap, or missing=[] if it is a value"
+            )
+        if len(below) and -below[0] <= tolerances.ROUNDING * np.nanmax(series):
+            series[series < 0] = 0.0
+    return values, names, index
+
+
+def _months(names: list[str] | None, index: Any) -> list[int]:
+    """The month of each column, from 0, if the table is one of years by months."""
+    short = [name.strip().lower()[:3] for name in names or ()]
+    is_numbered = sorted(short) == sorted(str(k) for k in range(1, 13))
+    if len(short) != 12 or np.asarray(index).dtype.kind not in "iu":
+        return []
+    if is_numbered and min(index) > 1000:
+        return [int(name) - 1 for name in short]
+    return [_MONTHS.index(name) for name in short] if set(short) == set(_MONTHS) else []
+
+
+def with_seasons(
+    values: Array, index: Any, period: int, first: int | None
+) -> tuple[Array, Array, bool]:
+    """The values in order with gaps for skipped dates, each row's season, and whether dates gave those."""
+    record = dated("history", values, index, period if first is None else None)
+    if record is not None and record.seasons is not None:
+        return record.values, record.seasons, True
+    values = values if record is None else record.values
+    return values, (np.arange(len(values)) + (first or 0)) % period, False

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from nda._support.labels import as_mapping
 from nda.core.nodes import Node
 from nda.core.outcomes import Factor, Kind, difference
 from nda.core.problem import Problem
@@ -119,7 +120,7 @@ def _with_values(stage: Stage, own: Dependence, names: Sequence[str], order: int
 def first_state(stage: Stage, given: Any, earlier: Array) -> Array:
     """The user's initial state, followed by the values before the first step."""
     own = replace(stage, state_in=stage.state_in[: len(stage.state_in) - earlier.size])
-    if isinstance(given, Mapping):
+    if isinstance(as_mapping(given), Mapping):
         return np.append(state_vector("initial_state", given, own, "state_in"), earlier)
     return np.append(vector("initial_state", given, len(own.state_in)), earlier)
 
@@ -131,8 +132,13 @@ def with_series(
     changes: list[Dependence],
     low: Array,
     high: Array,
+    calendar: Sequence[int] = (),
 ) -> Problem:
-    """Note on a problem, as plain values, what a replay needs. Each step has `nodes` and their `centres`."""
+    """Note on a problem, as plain values, what a replay needs. Each step has `nodes` and their `centres`.
+
+    `calendar` has the period and the first season, if dates gave them.
+    """
     steps = [step | {"dependence": dict(vars(own))} for step, own in zip(steps, changes)]
     problem.series = {"names": list(names), "steps": steps, "low": low, "high": high}
+    problem.series["calendar"] = list(calendar)
     return problem

@@ -9,7 +9,7 @@ from nda.core.nodes import Edge, Name
 from nda.core.problem import Problem
 from nda.core.processes import lags
 from nda.core.processes.dependence import Build, built, probe
-from nda.core.processes.history import paths_of, table_of
+from nda.core.processes.history import paths_of, rows_of_past
 from nda.core.processes.par import check_season
 from nda.core.stage import Stage, vector
 from nda.errors import InputError, check_flag, check_number
@@ -40,7 +40,7 @@ class Lattice:
         check_season(season, len(self.values))
         if past is None:
             return self.probabilities[season]
-        rows = table_of("past", past)[0]
+        rows = rows_of_past(past, self.names, len(self.values), None)
         if not rows.size or rows.size % len(self.names) or np.isnan(rows).any():
             raise InputError(f"past must end with a value for each of {len(self.names)} series")
         last, width = rows.ravel()[None, -len(self.names) :], (self.high - self.low)[season - 1]

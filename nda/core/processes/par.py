@@ -9,7 +9,7 @@ from nda.core.nodes import Node
 from nda.core.problem import Problem
 from nda.core.processes import lags
 from nda.core.processes.dependence import Build
-from nda.core.processes.history import table_of
+from nda.core.processes.history import rows_of_past
 from nda.errors import InputError, check_flag, check_number
 from nda.solvers.protocol import Array
 
@@ -37,6 +37,7 @@ class Autoregression:
     high: Array = field(repr=False)
     last: Array = field(repr=False)
     fit: dict[str, float]
+    is_dated: bool = field(default=False, repr=False)  # whether its seasons are the calendar's
 
     @property
     def period(self) -> int:
@@ -83,9 +84,7 @@ class Autoregression:
         """The values before a season, the latest first: those given, or the seasons' means."""
         if past is None:
             return self.mean[(season - 1 - np.arange(self.order)) % self.period]
-        rows, names = table_of("past", past)
-        if names and set(self.names) <= set(names):
-            rows = rows[:, [names.index(name) for name in self.names]]
+        rows = rows_of_past(past, self.names, self.period, season if self.is_dated else None)
         if rows.ndim < 2:
             rows = rows.reshape(-1, 1) if len(self.names) == 1 else rows.reshape(1, -1)
         latest = rows[::-1][: self.order]
@@ -140,8 +139,9 @@ class Autoregression:
             {"nodes": [name], "centres": self.mean[s, None]}
             for name, s in zip(problem.nodes, seasons)
         ]
+        ends, calendar = (self.low[seasons], self.high[seasons]), [self.period, first_season]
         return lags.with_series(
-            problem, self.names, steps_of, changes, self.low[seasons], self.high[seasons]
+            problem, self.names, steps_of, changes, *ends, calendar * self.is_dated
         )
 
 

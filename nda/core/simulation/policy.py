@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 
 from nda._support import threads
+from nda._support.labels import as_mapping
 from nda.core.decisions import ByNode, Decisions, Simulation
 from nda.core.nested import snapshot
 from nda.core.nested.estimation import pinned_first
 from nda.core.nested.evaluator import Batch, Evaluator, Request
 from nda.core.nested.graph import Graph, GraphNode, Listed
 from nda.core.nested.node.prices import duals_of
-from nda.core.nested.node.spec import Ended
-from nda.core.nested.paths import GivenPaths, Paths, RandomPaths, Stop, walk
+from nda.core.nested.node.spec import Answers, Ended
+from nda.core.nested.paths import GivenPaths, Guide, Paths, RandomPaths, Stop, walk
 from nda.core.nested.plan import Plan
 from nda.core.nested.record import cause_of
 from nda.core.nested.tree import as_decisions
@@ -26,16 +27,19 @@ from nda.core.options import Options
 from nda.core.outcomes import Factor
 from nda.core.passes import monte_carlo
 from nda.core.problem import Problem
+from nda.core.progress import Status
 from nda.core.risk import CVaR
 from nda.core.run import Nested
 from nda.core.scaling import Scaling
 from nda.core.simulation import transfer
+from nda.core.simulation.lookahead import Lookahead, OnOtherData
 from nda.core.stage import by_member, state_names, state_vector
 from nda.cuts.pool import FEASIBILITY
 from nda.errors import InputError, NdaError, check_number, warn
 from nda.executors.dispatch import Dispatcher
 from nda.solvers.protocol import Array, Backend, Limits
 
+_PATIENCE = 5  # times as long as the whole run may one look ahead take
 _BEYOND = (
     "These data lead to states that the policy's cells or bits do not cover, so it follows only "
     "its other cuts. Bounds on the states' columns would make training cover them."
@@ -65,8 +69,15 @@ class Policy:
     def of(cls, run: Nested) -> "Policy":
         """The policy of a run as it stands."""
         options, gap = run.options, run.controller.request().limits.gap
+        state, is_exact = run.state(), options.risk is None and options.precision is None
+        is_tree = not (run.is_statistical or run.problem.is_cyclic)
+        if run.progress.status is Status.OPTIMAL and is_exact and is_tree:
+            is_raced = not run.bounds.is_within(options.gap)
+            if run.graph.is_integer or is_raced:
+                state["lookahead_seconds"] = _PATIENCE * (1 + run.progress.seconds)
+                gap = min(gap, options.gap / len(run.graph.levels))
         settings = options.solver, options.risk, options.precision, gap
-        return cls(run.problem, run.state(), run.fingerprints()[0], *settings, run.graph.listed)
+        return cls(run.problem, state, run.fingerprints()[0], *settings, run.graph.listed)
 
     @classmethod
     def of_plan(
@@ -117,6 +128,26 @@ class Policy:
         state = transfer.without_ranges(self.state, self.graph) if self.has_cuts else None
         return state and replace(self, state=state, precision=None)  # type: ignore[return-value]
 
+    @functools.cached_property
+    def _lookahead(self) -> Lookahead | None:
+        """What decides before the cuts do, if they are not known to be as good as the result."""
+        if (seconds := self.state.get("lookahead_seconds")) is None:
+            return None
+        plan = snapshot.decisions_from(self.problem, self.state["decisions"])
+        return Lookahead(self.problem, plan, self.solver, self.gap, seconds)
+
+    def _answers(
+        self, evaluator: Evaluator, node: GraphNode, data: Node, states: Array, outcomes: Array
+    ) -> Answers:
+        """A decision for each state and outcome, by looking ahead or else by the cuts."""
+        ahead = self._lookahead and self._lookahead.answers(
+            self.graph, node, data, states, outcomes
+        )
+        if ahead is not None:
+            return ahead
+        batch = Batch(node, states, np.arange(len(states)), outcomes, self._request().mode(node))
+        return evaluator.solve([batch], "simulation")[0]
+
     def cuts(self, name: Name) -> tuple[Array, Array]:
         """See `Result.cuts`."""
         return self.graph.user_cuts(self.graph.named(name))
@@ -125,7 +156,10 @@ class Policy:
         """See `Result.future_cost`."""
         graph, node = self.graph, self.graph.named(name)
         state = state_vector("state", state, self.problem.nodes[node.name].stage, "state_out")
-        return node.pool.value(graph.from_user(node, state)) / graph.factor
+        value = node.pool.value(graph.from_user(node, state))
+        if self._lookahead and (ahead := self._lookahead.future_cost(node.name, state)) is not None:
+            value = max(value, ahead * graph.factor)
+        return value / graph.factor
 
     def simulate(
         self,
@@ -153,7 +187,8 @@ class Policy:
         )
         if scenarios is not None:
             paths = GivenPaths(graph, scenarios)
-        request, plan = self._request(), None
+        request = self._request()
+        plan: Guide | None = self._lookahead and OnOtherData(self._lookahead, graph)
         found = snapshot.decisions_from(self.problem, self.state["decisions"])
         is_own = problem is None or problem.fingerprint() == self.problem.fingerprint()
         if is_own and found and not self.problem.is_cyclic:
@@ -186,18 +221,19 @@ class Policy:
         graph, name = self.graph, self.graph.named(name).name
         stage = self.problem.nodes[name].stage
         state = state_vector("state", state, stage, "state_in")
-        given = {key: value for key, value in data.items() if value is not None}
+        given = {key: as_mapping(value) for key, value in data.items() if value is not None}
         for key in given.keys() & {"b", "c", "lb", "ub"}:
             if isinstance(given[key], Mapping):
                 given[key] = by_member(
                     key, given[key], stage.row_names if key == "b" else stage.column_names
                 )
         named = replace(stage, name=stage.name or str(name))  # for messages
-        node = transfer.on_node(graph, name, Node(named, [Factor([1.0], **given)]))
+        arrived = Node(named, [Factor([1.0], **given)])
+        node = transfer.on_node(graph, name, arrived)
         states, first = graph.incoming(node, state)[None], np.zeros(1, np.int32)
         with contextlib.closing(Dispatcher()) as dispatcher:
-            batch = Batch(node, states, first, first[None], self._request().mode(node))
-            [answers] = (evaluator := Evaluator(dispatcher)).solve([batch], "simulation")
+            evaluator = Evaluator(dispatcher)
+            answers = self._answers(evaluator, node, arrived, states, first[None])
             if not answers.decided[0] and self._wider is not None:
                 found = self._wider.decide(name, state, data, duals)
                 warn(_BEYOND)
@@ -221,9 +257,7 @@ class Policy:
         graph, evaluator, each = self.graph, Evaluator(dispatcher), np.arange(len(states))
         node, outcomes = transfer.on_node(graph, name, data), each[:, None][:, : len(data.factors)]
         given, states, request = states, graph.incoming(node, states), self._request()
-        [answers] = evaluator.solve(
-            [Batch(node, states, each, outcomes, request.mode(node))], "simulation"
-        )
+        answers = self._answers(evaluator, node, data, states, outcomes)
         if not answers.decided.all() and self._wider is not None:
             found, is_forced = self._wider.decide_each(name, data, given, duals, dispatcher)
             return found, is_forced | (~answers.decided & np.isfinite(found.cost))
