@@ -1,6 +1,11 @@
 """Nested decomposition of multistage stochastic mixed-integer programs, with proven bounds."""
 
+import importlib
+from typing import Any
+
 from nda.api import Run, evaluate, solve, solve_extensive
+from nda.bench.checking import CutFault, check_cuts
+from nda.bench.comparing import Comparison, Trial, compare
 from nda.core.decisions import Decisions, Distribution, Estimate, Simulation
 from nda.core.expansion.protocol import Expansion, ExpansionResult, Period
 from nda.core.extensive.form import extensive_form
@@ -32,6 +37,7 @@ from nda.cuts.consensus import DualDecomposition
 from nda.cuts.duals import LevelBundle, Subgradient
 from nda.cuts.integer import IntegerOptimality
 from nda.cuts.lagrangian import Lagrangian
+from nda.cuts.normalised import NormalisedLagrangian
 from nda.cuts.protocol import (
     Answer,
     Cut,
@@ -39,10 +45,12 @@ from nda.cuts.protocol import (
     CutSelection,
     Domain,
     DualMethod,
+    KinkedCut,
     Round,
     Schedule,
     Subproblem,
 )
+from nda.cuts.relu import ReLU
 from nda.cuts.schedules import Pattern
 from nda.cuts.selection import Dominance
 from nda.cuts.strengthened import StrengthenedBenders
@@ -68,9 +76,11 @@ __all__ = [
     "BoundStall",
     "CVaR",
     "CellCuts",
+    "Comparison",
     "Counters",
     "Cut",
     "CutFamily",
+    "CutFault",
     "CutSelection",
     "Decisions",
     "Distribution",
@@ -91,6 +101,7 @@ __all__ = [
     "InputError",
     "IntegerOptimality",
     "Iteration",
+    "KinkedCut",
     "Lagrangian",
     "Lattice",
     "LevelBundle",
@@ -100,12 +111,14 @@ __all__ = [
     "NdaError",
     "NdaWarning",
     "Node",
+    "NormalisedLagrangian",
     "OptimalityGap",
     "Pattern",
     "Period",
     "Problem",
     "ProcessExecutor",
     "Program",
+    "ReLU",
     "Result",
     "RiskMeasure",
     "Round",
@@ -130,9 +143,12 @@ __all__ = [
     "Subproblem",
     "Summary",
     "TotalVariation",
+    "Trial",
     "Worker",
     "WorkerLost",
     "WorstCase",
+    "check_cuts",
+    "compare",
     "cost_expansion",
     "decompose",
     "evaluate",
@@ -156,3 +172,10 @@ __all__ = [
     "write_mps",
     "write_sof",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Import `nda.models`, `nda.report` or `nda.pypsa` when it is first used."""
+    if name not in ("models", "report", "pypsa"):
+        raise AttributeError(f"module 'nda' has no attribute {name!r}")
+    return importlib.import_module(f"nda.{name}")

@@ -71,9 +71,11 @@ def cost_expansion(expansion: Expansion, units: Any, **options: Any) -> Expansio
     """Cost a given plan: new units standing, by tree node and asset. The bounds are the plan's."""
     _check_expansion(expansion)
     progress, plan = Progress(checked_options(options)), numbers("units", units)
-    if len(bad := np.argwhere(abs(plan - plan.round()) > tolerances.INTEGRALITY)):
+    fits = plan.shape[-1:] == expansion.max_units.shape
+    whole = np.where(expansion.continuous if fits else False, plan, plan.round())
+    if len(bad := np.argwhere(abs(plan - whole) > tolerances.INTEGRALITY)):
         raise InputError(f"units{bad[0].tolist()} = {plan[tuple(bad[0])]} is not a whole number")
-    evaluation = Evaluation(expansion, plan.round().astype(np.int64), progress)
+    evaluation = Evaluation(expansion, whole.astype(expansion.unit_type), progress)
     return drive(evaluation, evaluation.result)
 
 

@@ -45,6 +45,12 @@ class LazyNames(Sequence[str]):
     def __iter__(self) -> Iterator[str]:
         return iter(self._make())
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, tuple | LazyNames) and self._make() == tuple(other)
+
+    def __hash__(self) -> int:
+        return hash(self._make())
+
     def __contains__(self, name: object) -> bool:
         return name in self._make()
 

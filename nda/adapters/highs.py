@@ -90,7 +90,7 @@ def _hidden(index: re.Match[str]) -> str:
 
 def _is_harmless(message: str) -> bool:
     """Whether HiGHS only notes the layout, or drops rounding noise."""
-    dropped = re.search(r"\|values?\| in \[\S+ (\S+)\] less than", message)
+    dropped = re.search(r"\|values?\| in \[\S+ (\S+)\] (less than|at/below)", message)
     return "fixed format" in message or (dropped is not None and float(dropped[1]) <= _NOISE)
 
 

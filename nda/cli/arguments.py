@@ -47,7 +47,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--cuts",
         default="auto",
         metavar="PATTERN",
-        help="auto, or B, SB, I, L, C and D joined as in 3SB+I; for nested and master",
+        help="auto, or B, SB, I, L, C, D, R and N joined as in 3SB+I; for nested and master",
     )
     _add_run_options(add, 1e-4)
     add(

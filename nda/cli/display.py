@@ -116,11 +116,15 @@ def _plan(result: PlanResult) -> list[str]:
         rows = [row for row in result.plan if row["year"] == year]
         lines += [] if rows else [f"  year {year}: nothing new"]
         for branch, own in itertools.groupby(rows, lambda row: row.get("branch")):
-            built = ", ".join(f"{row['new_units']} x {row['asset']}" for row in own)
+            built = ", ".join(
+                "close " * (row["new_units"] < 0) + f"{abs(row['new_units']):.4g} x {row['asset']}"
+                for row in own
+            )
             lines.append(f"  year {year}{f' ({branch})' if branch else ''}: {built}")
     costs = [f"  {name:<12}{cost:>12,.2f}" for name, cost in result.costs.items()]
     told = answers(result)
     del told["What is built"]
+    told.pop("What is closed", None)
     if shortage(result):
         told["Unserved energy"] = f"WARNING. {told['Unserved energy']}"
     said = [

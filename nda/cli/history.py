@@ -32,6 +32,9 @@ def read_history(path: Path, names: list[str], steps: int | None, calendar: list
     """
     wanted = [heading(name) for name in names]
     table = Table.read(path, {*wanted, _PATH, *_CLOCK})
+    alike = [name for name in names if wanted.count(heading(name)) > 1]
+    table.tell_apart(alike)
+    wanted = [name if name in alike else heading(name) for name in names]
     others = [name for name in table.headings if name and name not in (_PATH, *_CLOCK)]
     if wanted == [f"series_{k}" for k in range(len(others))] and wanted[0] not in table:
         wanted = others  # the series were fitted without names, so their order decides

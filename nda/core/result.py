@@ -53,6 +53,27 @@ class Summary:
         return {n: [getattr(line, n) for line in self.history] for n in Iteration.__annotations__}
 
 
+def plain_summary(result: Summary) -> dict[str, Any]:
+    """A summary's fields as plain values."""
+    counters = {
+        name: [[key, work.solves, work.seconds] for key, work in table.items()]
+        for name, table in vars(result.counters).items()
+    }
+    history = [dict(vars(line)) for line in result.history]
+    fields = {name: getattr(result, name) for name in Summary.__annotations__}
+    return fields | {"status": result.status.value, "history": history, "counters": counters}
+
+
+def summary_from(plain: dict[str, Any]) -> dict[str, Any]:
+    """The fields that `plain_summary` describes."""
+    counters = Counters()
+    for name, table in plain["counters"].items():
+        getattr(counters, name).update((key, Work(*work)) for key, *work in table)
+    fields = {name: plain[name] for name in Summary.__annotations__}
+    history = saved_history(plain["history"])
+    return fields | {"status": Status(plain["status"]), "history": history, "counters": counters}
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result(Summary):
     """A `Summary`, the best plan's `decisions` by node name, and the policy that the cuts define.
@@ -92,6 +113,13 @@ class Result(Summary):
     def cuts(self, node: Name) -> tuple[Array, Array]:
         """Arrays `(nu, pi)`: the node's future cost is at least `nu + pi @ state` (at most, if max)."""
         return self._trained().cuts(node)
+
+    def kinked_cuts(self, node: Name) -> tuple[Array, Array, Array, Array]:
+        """Arrays `(nu, pi, bend, at)` of the cuts `nu + pi @ state + bend @ abs(state - at)`, as in `cuts`.
+
+        They hold within the range that the node's outgoing states can have.
+        """
+        return self._trained().kinked_cuts(node)
 
     def future_cost(self, node: Name, state: Any) -> float:
         """A bound on the discounted value of all that follows a node's outgoing state.
@@ -205,22 +233,19 @@ class Result(Summary):
 
     def __getstate__(self) -> dict[str, Any]:
         """The result as plain values, arrays and its `Problem`, which later releases can read."""
-        counters = {
-            name: [[key, work.solves, work.seconds] for key, work in table.items()]
-            for name, table in vars(self.counters).items()
-        }
-        return vars(self) | {
-            "format": FORMAT,
-            "status": self.status.value,
-            "history": [dict(vars(line)) for line in self.history],
-            "counters": counters,
-            "decisions": [[name, dict(vars(own))] for name, own in self.decisions.items()],
-            "estimate": self.estimate and dict(vars(self.estimate)),
-            "gap_estimate": self.gap_estimate and dict(vars(self.gap_estimate)),
-            "distribution": (own := self.distribution)
-            and vars(own) | {"quantiles": [*own.quantiles.items()]},
-            "_policy": self._policy and self._policy.plain(),
-        }
+        return (
+            vars(self)
+            | plain_summary(self)
+            | {
+                "format": FORMAT,
+                "decisions": [[name, dict(vars(own))] for name, own in self.decisions.items()],
+                "estimate": self.estimate and dict(vars(self.estimate)),
+                "gap_estimate": self.gap_estimate and dict(vars(self.gap_estimate)),
+                "distribution": (own := self.distribution)
+                and vars(own) | {"quantiles": [*own.quantiles.items()]},
+                "_policy": self._policy and self._policy.plain(),
+            }
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(vars(self._from_plain(state)))
@@ -236,13 +261,8 @@ class Result(Summary):
             raise InputError(
                 f"the result has format {state['format']}, and this nda reads up to {FORMAT}; use a newer nda"
             )
-        counters = Counters()
-        for name, table in state["counters"].items():
-            getattr(counters, name).update((key, Work(*work)) for key, *work in table)
-        fields: Any = {name: value for name, value in state.items() if name != "format"} | {
-            "status": Status(state["status"]),
-            "history": saved_history(state["history"]),
-            "counters": counters,
+        fields: Any = {name: value for name, value in state.items() if name != "format"}
+        fields |= summary_from(state) | {
             "decisions": {name: Decisions(**own) for name, own in state["decisions"]},
             "estimate": state["estimate"] and Estimate(**state["estimate"]),
             "gap_estimate": (gap := state.get("gap_estimate")) and Estimate(**gap),

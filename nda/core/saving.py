@@ -49,6 +49,8 @@ def read_result(path: str | os.PathLike[str], solver: str | Backend | None, buil
     def check(header: dict[str, Any]) -> None:
         if "fingerprint" in header:
             raise ValueError("it is a checkpoint, which solve(checkpoint=...) resumes")
+        if header["holds"] == "plan":
+            raise ValueError("it is a plan, which gtcep.load_plan opens")
         if header["holds"] != "result" or header["format"] > FORMAT:
             raise ValueError(f"it has format {header['format']}, which needs a newer nda")
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from nda._support import tolerances
 from nda.cuts.cells import Cells
+from nda.cuts.kinks import Kinks
 from nda.cuts.protocol import CutSelection, Domain
 from nda.solvers.protocol import Array
 
@@ -20,7 +21,9 @@ _SELECT_AFTER = 20  # trial states between two selections
 
 @dataclass(frozen=True, eq=False, slots=True)
 class CutChanges:
-    """Pool positions of the cuts to drop and to add, the added cuts, and the cells if they have changed."""
+    """Pool positions of the cuts to drop and to add, the added cuts, and any cells or kinks that
+    have changed.
+    """
 
     dropped: Array
     added: Array
@@ -28,6 +31,7 @@ class CutChanges:
     pi: Array
     target: Array
     cells: Cells | None
+    kinks: Kinks | None = None
 
 
 class CutPool:
@@ -41,6 +45,7 @@ class CutPool:
         self.domain, self.weights, self.floors = domain, weights, floors
         self.version = self.size = 0
         self.cells, self._cells_changed = Cells(domain), 0  # the version at which they last did
+        self.kinks, self._kinks_changed = Kinks.none(len(domain.lb)), 0
         self.causes: dict[int, str] = {}
         self.states = np.zeros((0, len(domain.lb)))  # the trial states so far
         self._selected_at = 0
@@ -119,6 +124,16 @@ class CutPool:
         self.cells.add(cell, cut)
         self.version = self._cells_changed = self.version + 1
 
+    def add_kinked(self, nu: float, pi: Array, bend: Array, at: Array) -> None:
+        """Add a cut on the whole cost-to-go that has kinks at a state."""
+        self.kinks = self.kinks.with_cut(nu, pi, bend, at)
+        self.version = self._kinks_changed = self.version + 1
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether all its cuts are linear, and hold everywhere."""
+        return len(self.cells) <= 1 and not len(self.kinks)
+
     def split(self, cell: int, state: Array) -> bool:
         """As `Cells.split`."""
         self.version = self._cells_changed = self.version + 1
@@ -167,13 +182,16 @@ class CutPool:
             if len(self.cells) > 1 and version < self._cells_changed
             else None
         )
-        changes = CutChanges(dropped, new, self.nu[new], self.pi[new], self.target[new], cells)
+        kinks = self.kinks if version < self._kinks_changed else None
+        changes = CutChanges(
+            dropped, new, self.nu[new], self.pi[new], self.target[new], cells, kinks
+        )
         return (self.version, active), changes
 
     def follow(self, changes: CutChanges) -> None:
         """Add what another pool has added."""
         self._append(np.column_stack([changes.nu, changes.pi]), changes.target)
-        self.cells = changes.cells or self.cells
+        self.cells, self.kinks = changes.cells or self.cells, changes.kinks or self.kinks
 
     def heights(self, states: Array, among: Array | None = None) -> Array:
         """Each part of the cost-to-go at some states, by the active cuts or by those `among`."""
@@ -194,6 +212,12 @@ class CutPool:
         values = np.maximum(whole, self.weights @ self.heights(states, self.target >= 0))
         if len(self.cells) > 1:
             values = np.maximum(values, self.cells.lowest(states)[1])
+        if len(self.kinks):
+            inside = (
+                abs(states - states.clip(self.domain.lb, self.domain.ub))
+                <= tolerances.INFEASIBILITY
+            ).all(axis=1)
+            values = np.maximum(values, np.where(inside, self.kinks.values(states), -np.inf))
         refused = (cuts[:, self.target == FEASIBILITY] > tolerances.INFEASIBILITY).any(axis=1)
         return np.where(refused, np.inf, values)
 
@@ -231,13 +255,21 @@ class CutPool:
 
     def snapshot(self, units: Array | float = 1.0) -> dict[str, Any]:
         """Everything in the pool, as arrays and plain values, for states multiplied by `units`."""
-        return {
-            "cuts": np.column_stack([self.nu, self.pi / units]),
-            "target": self.target.copy(),
-            "active": self.active.copy(),
-            "states": self.states * units,
-            "causes": [[row, cause] for row, cause in self.causes.items()],
-        } | ({"cells": self.cells.snapshot(units)} if len(self.cells) > 1 else {})
+        return (
+            {
+                "cuts": np.column_stack([self.nu, self.pi / units]),
+                "target": self.target.copy(),
+                "active": self.active.copy(),
+                "states": self.states * units,
+                "causes": [[row, cause] for row, cause in self.causes.items()],
+            }
+            | ({"cells": self.cells.snapshot(units)} if len(self.cells) > 1 else {})
+            | (
+                {"kinks": vars(self.kinks.in_units(units, len(self.domain.lb)))}
+                if len(self.kinks)
+                else {}
+            )
+        )
 
     def restore(self, saved: dict[str, Any], units: Array | float = 1.0) -> None:
         """Take over a snapshot. States that it lacks, at the end, get slope 0."""
@@ -258,3 +290,6 @@ class CutPool:
         if "cells" in saved:
             self.cells.restore(saved["cells"], units)
             self._cells_changed = self.version
+        if "kinks" in saved:
+            self.kinks = Kinks(**saved["kinks"]).in_units(1 / units, len(self.domain.lb))
+            self._kinks_changed = self.version

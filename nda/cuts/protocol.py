@@ -16,6 +16,18 @@ class Cut(NamedTuple):
     pi: Array
 
 
+class KinkedCut(NamedTuple):
+    """The inequality `value(state) >= nu + pi @ state + bend @ abs(state - trial)`.
+
+    `trial` is the state at which it was made. ReLU, reverse-norm and augmented Lagrangian cuts have
+    this form. The engine adds the binaries, columns and rows that it needs, so its states must be bounded.
+    """
+
+    nu: float
+    pi: Array
+    bend: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Domain:
     """The values that a state can take. `spelled` marks entries that binary ones determine."""
@@ -82,6 +94,21 @@ class Subproblem(Protocol):
     def slack(self) -> float:
         """How far below its best a cut may stay at the trial state, and still do its job."""
 
+    @property
+    def estimate(self) -> float:
+        """What the parent's cuts now say of this outcome at the trial state; -inf if nothing.
+
+        Where the parent has one cut for several outcomes, it is what they say of their mean.
+        """
+
+    @property
+    def probability(self) -> float:
+        """The outcome's probability within its node."""
+
+    @property
+    def iteration(self) -> int:
+        """The number of the present iteration, from 1."""
+
     def known_points(self) -> tuple[Array, Array]:
         """The values and the incoming states, as rows, of solutions that earlier solves have met."""
 
@@ -98,9 +125,12 @@ class Subproblem(Protocol):
     def solve_priced(self, pi: Array, *, relax: bool = False) -> Answer:
         """Solve with the incoming state free within its domain, at the extra cost `-pi @ state`."""
 
+    def solve_kinked(self, pi: Array, bend: Array) -> Answer:
+        """As `solve_priced`, at the further cost `-bend @ abs(state - trial)`. The domain must be bounded."""
+
 
 class CutFamily(Protocol):
-    """Makes a cut that holds at every state of the domain. It may declare two attributes.
+    """Makes one or several cuts that hold at every state of the domain. It may declare two attributes.
 
     `exact_at` is "binary" if its cuts are exact at binary states, so that integer states get a
     binary expansion; or "cells" if they are exact on small enough cells, which the engine splits.
@@ -115,8 +145,11 @@ class CutFamily(Protocol):
     def name(self) -> str:
         """What the history calls it."""
 
-    def cut(self, node: Subproblem, state: Array) -> Cut | None:
-        """A cut at the trial state, or None to fall back on the Benders cut."""
+    def cut(self, node: Subproblem, state: Array) -> Cut | KinkedCut | list[Cut | KinkedCut] | None:
+        """A cut at the trial state, or a list of them, or None to fall back on the Benders cut.
+
+        The cuts of a node's outcomes are weighed together by their place in the list.
+        """
 
 
 def needs(family: CutFamily) -> Sequence[str]:

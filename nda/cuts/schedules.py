@@ -4,15 +4,18 @@ import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from nda.cuts.benders import Benders
 from nda.cuts.cells import CellCuts
 from nda.cuts.consensus import DualDecomposition
 from nda.cuts.integer import IntegerOptimality
 from nda.cuts.lagrangian import Lagrangian
+from nda.cuts.normalised import NormalisedLagrangian
 from nda.cuts.protocol import CutFamily, Record, Round
+from nda.cuts.relu import ReLU
 from nda.cuts.strengthened import StrengthenedBenders
-from nda.errors import InputError, check_type
+from nda.errors import InputError, check_list, check_type
 
 FAMILIES: dict[str, CutFamily] = {
     family.name: family
@@ -23,6 +26,8 @@ FAMILIES: dict[str, CutFamily] = {
         Lagrangian(),
         CellCuts(),
         DualDecomposition(),
+        ReLU(),
+        NormalisedLagrangian(),
     )
 }
 _ORDERS = ("I", "SB", "L"), ("SB", "L", "I"), ("L", "I", "SB")
@@ -33,10 +38,23 @@ _MOST_RELAXED = (
 
 @dataclass(frozen=True)
 class Pattern:
-    """Families in turn, repeating until a whole turn has stalled."""
+    """Families in turn, repeating until a whole turn has stalled. Text such as "3SB" stands for families."""
 
-    families: Sequence[CutFamily]
+    families: Sequence[Any]
     relaxed: bool = False
+
+    def __post_init__(self) -> None:
+        given = [self.families] if isinstance(self.families, str) else self.families
+        check_list("families", given)
+        parts = [Pattern.parse(own).families if isinstance(own, str) else [own] for own in given]
+        families = [family for part in parts for family in part]
+        if not families or not all(
+            hasattr(own, "cut") and hasattr(own, "name") for own in families
+        ):
+            raise InputError(
+                f"families must list cut families or their letters, not {self.families!r}"
+            )
+        object.__setattr__(self, "families", families)
 
     @classmethod
     def parse(cls, text: str) -> "Pattern":
@@ -44,10 +62,11 @@ class Pattern:
         check_type("text", text, str, "a pattern such as '3SB+I'")
         families = []
         for term in text.upper().replace(" ", "").split("+"):
-            match = re.fullmatch(r"([1-9]\d{0,3})?(B|SB|I|L|C|D)", term)
+            match = re.fullmatch(r"([1-9]\d{0,3})?(B|SB|I|L|C|D|R|N)", term)
             if match is None:
                 raise InputError(
-                    f"cuts: cannot read {text!r}; use 'auto', or B, SB, I, L, C and D joined as in '3SB+I'"
+                    f"cuts: cannot read {text!r}; use 'auto', or B, SB, I, L, C, D, R and N "
+                    "joined as in '3SB+I'"
                 )
             families += [FAMILIES[match[2]]] * int(match[1] or 1)
         return cls(families)

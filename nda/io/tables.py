@@ -115,6 +115,13 @@ class Table:
         column = f"{self._position[name] + 1} ({name})" if name in self._position else name
         return Fault(self.file, line, column, message, warning)
 
+    def tell_apart(self, names: Collection[str]) -> None:
+        """Let the columns whose titles are exactly some names, such as "aFRR+", go by those."""
+        self.headings = [
+            title if title in names else own for title, own in zip(self.titles, self.headings)
+        ]
+        self._position = {name: k for k, name in reversed(list(enumerate(self.headings))) if name}
+
     def layout_faults(
         self, required: Collection[str], optional: Collection[str] | None
     ) -> list[Fault]:

@@ -2,12 +2,19 @@
 
 from nda.report.files import write_results
 from nda.report.page import render_report
-from nda.report.plots import plot_bounds, plot_fan, plot_future_cost, plot_water_values
+from nda.report.plots import (
+    plot_bounds,
+    plot_fan,
+    plot_future_cost,
+    plot_profile,
+    plot_water_values,
+)
 
 __all__ = [
     "plot_bounds",
     "plot_fan",
     "plot_future_cost",
+    "plot_profile",
     "plot_water_values",
     "render_report",
     "write_results",

@@ -18,6 +18,7 @@ def answers(result: PlanResult) -> dict[str, str]:
         "Unserved energy": shortage(result)
         or "All demand is served on the case's days, in every scenario.",
         "The whole year": whole_year(result),
+        **_closed(result),
         **_reserve(result),
         **_cautions(result),
         "Emissions": _emissions(result),
@@ -65,7 +66,7 @@ def _built(result: PlanResult) -> str:
     kinds = {row["asset"]: row["kind"] for row in result.table("capacity")}
     chances = {(r["year"], r.get("branch")): r["probability"] for r in result.table("capacity")}
     sizes, amounts = {a.name: a.max_mw for a in result.case.assets}, dict[int, Counter[str]]()
-    for row in result.plan:
+    for row in (row for row in result.plan if row["new_units"] > 0):
         kind, units = (
             kinds[row["asset"]],
             row["new_units"] * chances[row["year"], row.get("branch")],
@@ -86,6 +87,16 @@ def _built(result: PlanResult) -> str:
     ]
     mean = " These are means over the scenarios." * (result.structure != "shared")
     return " ".join(sentences) + mean if sentences else "Nothing is built."
+
+
+def _closed(result: PlanResult) -> dict[str, str]:
+    closed = [
+        f"{-row['new_units']} × {row['asset']} in year {row['year']}"
+        + f" ({row.get('branch')})" * bool(row.get("branch"))
+        for row in result.plan
+        if row["new_units"] < 0
+    ]
+    return {"What is closed": f"By choice, {joined(closed)}."} if closed else {}
 
 
 def shortages(result: PlanResult) -> list[dict[str, Any]]:

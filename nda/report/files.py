@@ -106,7 +106,7 @@ def write_results(result: Summary, folder: str | os.PathLike[str]) -> list[Path]
                 )
     elif earlier.intersection(_PLAN_FILES):
         raise InputError(f"{folder}: this run has no plan, so the earlier results there are kept")
-    saved = [RESULT_FILE] if isinstance(result, Result) else []
+    saved = [RESULT_FILE] if isinstance(result, Result | PlanResult) else []
     _refuse_to_replace(folder, {_SUMMARY, *texts, *saved} - earlier)
     for name in saved:
         result.save(folder / name)  # type: ignore[attr-defined]

@@ -1,6 +1,7 @@
 """The network, with new circuits by year."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
@@ -21,9 +22,9 @@ def draw_network(case: Case, built: Sequence[Mapping[str, Any]]) -> str:
     for line in case.lines.values():
         strands = [(_EXISTING, f"{line.name}: existing")] * line.existing
         for row in (row for row in built if row["asset"] == line.name):
-            strands += [(colour[row["year"]], f"{line.name}: new in {row['year']}")] * row[
-                "new_units"
-            ]
+            strands += [(colour[row["year"]], f"{line.name}: new in {row['year']}")] * math.ceil(
+                row["new_units"]
+            )
         if strands:
             circuits.setdefault(frozenset((line.from_bus, line.to_bus)), []).extend(strands)
     place = dict(zip(case.buses, _layout(list(case.buses), list(circuits))))

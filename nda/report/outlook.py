@@ -54,6 +54,12 @@ def adequacy(result: PlanResult) -> str:
             and a.retirement_year is not None
             and before < a.retirement_year <= row["year"]
         ]
+        retired += [
+            f"{-own['new_units']} × {own['asset']}, by choice"
+            + f" ({own.get('branch')})" * bool(own.get("branch"))
+            for own in result.plan
+            if own["year"] == row["year"] and own["new_units"] < 0
+        ]
         margin = "none" if row["margin"] is None else f"{row['margin']:.0%}"
         rows.append(
             [
@@ -75,6 +81,27 @@ def adequacy(result: PlanResult) -> str:
         table(["Year", "Retired", "Peak, MW", "Firm, MW", "Margin"], rows, 2),
         wide=True,
     )
+
+
+def policies(result: PlanResult) -> list[str]:
+    """The cap and the clean share against their targets, and their shadow prices."""
+    groups = defaultdict(list)
+    for row in result.table("policies"):
+        groups[row["year"], row["policy"], row["price_unit"]].append(row)
+    rows = []
+    for (year, policy, unit), own in groups.items():
+        form, worst = ("{:.1%}", min) if policy == "clean share" else ("{:,.3f} Mt", max)
+        reached, price = (
+            sum(r["probability"] * r[name] for r in own) for name in ("reached", "price")
+        )
+        figures = own[0]["target"], reached, worst(row["reached"] for row in own)
+        rows.append([year, policy, *map(form.format, figures), f"{price:,.1f} {unit}"])
+    note = (
+        "A shadow price is what a little more room would save with this plan's units and their "
+        "commitment fixed. It and the mean are averaged over the scenarios."
+    )
+    body = table(["Year", "Policy", "Target", "Mean", "Worst scenario", "Shadow price"], rows, 2)
+    return [card("Policies", note, body, wide=True)] * bool(rows)
 
 
 def seasonal_levels(result: PlanResult) -> list[str]:
@@ -106,6 +133,7 @@ def investment(result: PlanResult) -> str:
     whole = sum(
         r["new_units"] * prices[r["year"], r["asset"]] * chances[r["year"], r.get("branch")]
         for r in result.plan
+        if r["new_units"] > 0
     )
     rows = [row for row in result.table("costs") if row["kind"] == "investment"]
     paid = sum(row["musd"] * chances.get((row["year"], row.get("branch")), 0) for row in rows)

@@ -52,7 +52,7 @@ def render_report(result: PlanResult | Result) -> str:
     listed = "".join(f"<dt>{topic}</dt><dd>{escape(words)}</dd>" for topic, words in told.items())
     cards = [
         *(_years(result), *outlook.hourly_check(result), *_shortages(result), _builds(result)),
-        *(_network(result), outlook.adequacy(result), *mixes(result)),
+        *(_network(result), outlook.adequacy(result), *outlook.policies(result), *mixes(result)),
         *(*outlook.seasonal_levels(result), prices(result), loading(result), _costs(result)),
         *(outlook.investment(result), _bounds(result), _assumptions(result)),
     ]
@@ -86,19 +86,28 @@ def _shortages(result: PlanResult) -> list[str]:
 
 
 def _builds(result: PlanResult) -> str:
-    rows = []
+    rows, closed = list[list[Any]](), list[str]()
     for (year, branch), own in itertools.groupby(
         result.plan, lambda r: (r["year"], r.get("branch"))
     ):
         assets = {asset.name: asset for asset in assets_in(result.case, year)}
-        built = [(row["new_units"], assets[row["asset"]]) for row in own]
+        changes = [(row["new_units"], assets[row["asset"]]) for row in own]
+        built = [(n, asset) for n, asset in changes if n > 0]
+        closed.append(
+            "\n".join(f"{-n} × {a.name} ({-n * a.max_mw:,.0f} MW)" for n, a in changes if n < 0)
+        )
         plants = [
-            f"{n} × {a.name} ({n * a.max_mw:,.0f} MW)" for n, a in built if not isinstance(a, Line)
+            f"{n:.3g} × {a.name} ({n * a.max_mw:,.0f} MW)"
+            for n, a in built
+            if not isinstance(a, Line)
         ]
-        circuits = [f"{n} × {a.name}" for n, a in built if isinstance(a, Line)]
+        circuits = [f"{n:.3g} × {a.name}" for n, a in built if isinstance(a, Line)]
         when, price = f"{year} ({branch})" if branch else year, sum(n * a.price for n, a in built)
         rows.append([when, "\n".join(plants), "\n".join(circuits), f"{price:,.1f}"])
-    body = table(["Year", "Plants", "Circuits", "Price"], rows, 3, "Nothing is built.")
+    headings = ["Year", "Plants", "Circuits", "Price"]
+    for row, own in zip([headings, *rows], ["Closed", *closed]) if any(closed) else ():
+        row.insert(3, own)
+    body = table(headings, rows, len(headings) - 1, "Nothing is built.")
     return card("What to build, and when", "Whole prices in million USD, before discounting.", body)
 
 
@@ -109,7 +118,9 @@ def _network(result: PlanResult) -> str:
     ]
     note = "A diagram, not a map. Filled buses get new plants."
     note += f" Shown for the likeliest branch, {branch}." if branch else ""
-    return card("The network", note, draw_network(result.case, built))
+    return card(
+        "The network", note, draw_network(result.case, [r for r in built if r["new_units"] > 0])
+    )
 
 
 def _costs(result: PlanResult) -> str:
@@ -118,7 +129,7 @@ def _costs(result: PlanResult) -> str:
         result.table("costs"), lambda r: r["kind"], "year", years, lambda r: r["expected_musd"]
     )
     colours = dict(zip(GROUPS, COLOURS)) | {"unserved energy": COLOURS[-1]}
-    colours["capacity shortfall"] = "#24324a"
+    colours |= {"capacity shortfall": "#24324a", "clean shortfall": "#5a3d7a"}
     return card(
         "Costs",
         "Discounted and expected; the bars add up to the total cost.",
@@ -170,10 +181,18 @@ def _assumptions(result: PlanResult) -> str:
             f"Firm capacity is {case.planning_margin:.0%} above the peak, and a shortfall "
             + ("is not allowed." if cost is None else f"costs {cost:,g} USD per kW and year.")
         )
-    if case.emission_price:
+    if case.emission_prices:
+        path = [
+            f"{case.emission_prices.get(y, case.emission_price):,g} from year {y}"
+            for y in case.years
+        ]
+        lines.append(f"Emissions cost, in USD a tonne, {joined(path)}.")
+    elif case.emission_price:
         lines.append(f"Emissions cost {case.emission_price:,g} USD a tonne.")
     if case.max_emissions and case.emission_excess_cost is not None:
         lines.append(f"Emissions above the cap cost {case.emission_excess_cost:,g} USD a tonne.")
+    if case.min_clean_share and case.clean_shortfall_cost is not None:
+        lines.append(f"Each MWh short of the clean share costs {case.clean_shortfall_cost:,g} USD.")
     if whole:
         lines.append(
             f"{len(whole)} of the candidates, such as {whole[0]}, have no lifetime_years. Their whole "

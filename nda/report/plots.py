@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nda import InputError, Result, Simulation, Summary
+from nda import Comparison, InputError, Result, Simulation, Summary
 from nda.errors import check_choice, check_list, check_type, import_extra
 
 _MOST_LINES = 12
@@ -42,6 +42,33 @@ def plot_bounds(
     ax.set(xlabel=x, ylabel="objective")
     if ax.lines:
         ax.legend(fontsize="small")
+    return ax
+
+
+def plot_profile(runs: Comparison, *, by: str = "seconds", ax: Any = None) -> Any:
+    """Draw performance profiles (Dolan and Moré, 2002), and return the axes.
+
+    A line has the share of the problems that a setting solved within a factor of the best one's
+    "seconds" or "iterations". By "gap", it has the share that ended within a gap.
+    """
+    check_type("runs", runs, Comparison, "the result of nda.compare")
+    check_choice("by", by, ("seconds", "iterations", "gap"))
+    problems = [*dict.fromkeys(trial.problem for trial in runs.trials)]
+    labels = [*dict.fromkeys(trial.label for trial in runs.trials)]
+    scores = np.full((len(labels), len(problems)), np.inf)
+    for trial in runs.trials:
+        if by == "gap" or trial.status in ("optimal", "sampled"):
+            place = labels.index(trial.label), problems.index(trial.problem)
+            scores[place] = max(getattr(trial, by), 1e-9)
+    best = scores.min(axis=0, initial=np.inf)
+    scores = scores if by == "gap" else scores / np.where(best < np.inf, best, 1.0)
+    known, ax = scores[np.isfinite(scores)], _axes(ax)
+    points = np.unique([*known, known.min(initial=1.0), 2 * known.max(initial=1.0)])
+    for label, own in zip(labels, scores):
+        ax.step(points, (own <= points[:, None]).mean(axis=1), where="post", label=_plain(label))
+    across = "gap" if by == "gap" else f"{by}, as a multiple of the best"
+    ax.set(xlabel=across, ylabel="share of the problems", xscale="log", ylim=(0, 1.05))
+    ax.legend(fontsize="small")
     return ax
 
 

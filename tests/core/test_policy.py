@@ -177,7 +177,7 @@ def test_damaged_and_foreign_files_are_refused(trained, tmp_path):
     whole = path.read_bytes()
     with zipfile.ZipFile(path) as archive, zipfile.ZipFile(tmp_path / "newer", "w") as newer:
         for name in archive.namelist():
-            newer.writestr(name, archive.read(name).replace(b'"format": 2', b'"format": 3'))
+            newer.writestr(name, archive.read(name).replace(b'"format": 3', b'"format": 4'))
     for data in (b"", whole[:-40], whole[:900] + bytes(9) + whole[909:]):
         path.write_bytes(data)
         with pytest.raises(nda.InputError, match="damaged"):

@@ -280,8 +280,10 @@ def test_next_week_starts_from_this_week_s_cuts(trained, lost):
     )
     assert nda.solve(later, **options).gap > nda.solve(later, start=result, **options).gap
     assert nda.solve(later, start=result, gap=1e-8).objective == close(optimum)
-    with pytest.raises(nda.InputError, match="another problem"):
-        nda.solve(process.problem(season, 3, initial_state=[3]), start=result)
+    shorter = process.problem(season, 3, initial_state=[3])
+    with pytest.warns(nda.NdaWarning, match="only its trial states"):
+        found = nda.solve(shorter, start=result, gap=1e-8)
+    assert found.objective == close(nda.solve_extensive(shorter).objective)
     with pytest.raises(nda.InputError, match="risk measure"):
         nda.solve(later, start=result, risk=nda.CVaR(0.5))
 

@@ -141,9 +141,9 @@ def test_a_risk_averse_run_describes_its_policy():
     assert result.objective is None and "not the nested risk" in result.message
 
 
-def test_a_long_cycle_has_an_estimate_at_its_time_limit():
-    result = nda.solve(two_months(0.99999), time_limit=4)
-    assert result.estimate is not None and "cuts stand in for the rest" in result.message
+def test_a_long_cycle_has_no_estimate_from_paths_that_were_cut_short():
+    result = nda.solve(two_months(0.99999), time_limit=1)
+    assert result.estimate is None and "cut short" in result.message
 
 
 def test_a_horizon_and_given_paths_on_a_markov_cycle():

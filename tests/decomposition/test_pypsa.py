@@ -244,7 +244,7 @@ def test_pypsas_other_entry_points(entry):
         n.optimize.optimize_with_rolling_horizon(horizon=HOURS, **solver)
         return n.statistics.opex().sum()
 
-    solver = nda.pypsa.Solver(gap=1e-8, method="barrier")
+    solver = nda.pypsa.Solver(gap=1e-7, method="barrier")
     assert run(remote=solver) == close(run(log_to_console=False), 1e-4)
     assert solver.result.status == "optimal" and solver.result.history[0].family == "barrier"
 

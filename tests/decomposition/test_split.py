@@ -61,7 +61,8 @@ def assert_right(stage, answer, tolerance=1e-6):
 def test_random_labels(kind, seed):
     stage, rng = random_model(seed, integers=seed >= 20), np.random.default_rng([seed, 1])
     labels = rng.choice([None if kind == "blocks" else -1, 0, 1, 2, 3], len(stage.c))
-    assert_right(stage, nda.decompose(stage, **{kind: labels}).solve(method="nested", gap=1e-8))
+    # An option of cuts makes "auto" decompose, and race where there are integers.
+    assert_right(stage, nda.decompose(stage, **{kind: labels}).solve(sampling=False, gap=1e-8))
 
 
 def capacity_model(hours=240, days=4, whole=False, shedding=True, seed=0):
@@ -158,7 +159,7 @@ def test_blocks_are_found(whole, tmp_path):
     assert len(split.problem.nodes) == 13
     assert_right(stage, split.solve(method="nested", gap=1e-8))
     nda.write_mps(stage, tmp_path / "model.mps")
-    done = command("solve", tmp_path / "model.mps", "--out", tmp_path / "out")
+    done = command("solve", tmp_path / "model.mps", "--method", "nested", "--out", tmp_path / "out")
     assert done.returncode == 0 and "12 blocks" in done.stderr and "optimal" in done.stdout
     assert len((tmp_path / "out" / "columns.csv").read_text().splitlines()) == 1 + len(stage.c)
 

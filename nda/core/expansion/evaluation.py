@@ -81,10 +81,12 @@ class Ledger:
     def _nearest(self, blocks: list[Block], key: bytes, unpolished: bool) -> Solution | None:
         """The solution at the most similar state, by what the units that differ are worth."""
         usable = [block for block in blocks if unpolished or block not in self.unpolished]
-        expansion, units = self.expansion, np.frombuffer(key, np.int64)
+        expansion, units = self.expansion, np.frombuffer(key, self.expansion.unit_type)
         if not usable:
             return None
-        states = expansion.state(np.array([np.frombuffer(own, np.int64) for _, own, _ in usable]))
+        states = expansion.state(
+            np.array([np.frombuffer(own, self.expansion.unit_type) for _, own, _ in usable])
+        )
         distances = abs(states - expansion.state(units)) @ abs(expansion.price).max(axis=0)
         return self.solutions[usable[distances.argmin()]]
 
@@ -135,11 +137,18 @@ class Ledger:
         """Keep the best plan that the costed states make, whichever plans they were costed for."""
         costed: list[dict[bytes, float]] = [{} for _ in self.expansion.periods]
         for period, key, k in self.solutions:
-            if k == 0 and (cost := self.cost(period, np.frombuffer(key, np.int64))) is not None:
+            if (
+                k == 0
+                and (cost := self.cost(period, np.frombuffer(key, self.expansion.unit_type)))
+                is not None
+            ):
                 costed[period][key] = cost
         if all(costed):
             known = [
-                (np.array([np.frombuffer(key, np.int64) for key in own]), np.array([*own.values()]))
+                (
+                    np.array([np.frombuffer(key, self.expansion.unit_type) for key in own]),
+                    np.array([*own.values()]),
+                )
                 for own in costed
             ]
             self.offer(best_combination(self.expansion, known))
@@ -159,7 +168,7 @@ class Ledger:
         entries = [
             {
                 "period": period,
-                "units": np.frombuffer(key, np.int64),
+                "units": np.frombuffer(key, self.expansion.unit_type),
                 "block": k,
                 "value": found.objective,
                 "bound": found.bound,

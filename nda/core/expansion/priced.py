@@ -133,6 +133,14 @@ class Priced(Method):
             self._update_bounds()
             choices = np.array([expansion.units(np.ceil(state - 0.1)) for state in states])
             self.plan = repairs(expansion, choices[expansion.period])[0]
+            if (
+                not expansion.is_binary.all()
+            ):  # the searches and proofs that follow need whole units
+                units = np.array([expansion.units(state) for state in states])
+                sizes = np.where(expansion.continuous, units, choices)[expansion.period]
+                self._run([repairs(expansion, sizes)[0]], {}, ())
+                self.level = "whole"
+                return
             places = self._places(self.plan)
             relaxations.probe(places)
             fine = [relaxations.periods[k].probed[units.tobytes()][0] for k, units in places]

@@ -56,10 +56,14 @@ class Expansion:
 
     `transitions` has `(parent, child, probability)` with positions in `periods`, a parent before
     its child, and None for the start. `identity` is text that changes whenever the problem does.
+    An asset that is `continuous` may have any real number of units; its stages must then depend on the
+    sum of its entries in the state alone.
 
     The scenario tree is listed: node `t` is in `period[t]`, follows `parent[t]` (-1 at the start)
     and is reached with `probability[t]`.
     """
+
+    continuous: Array = np.zeros(1, bool)  # for the pickles of releases that had none
 
     def __init__(
         self,
@@ -67,8 +71,11 @@ class Expansion:
         periods: Sequence[Period],
         transitions: Sequence[tuple[int | None, int, float]],
         identity: str,
+        *,
+        continuous: Any = False,
     ) -> None:
         self.max_units, self.periods, self.identity = np.asarray(max_units, int), periods, identity
+        self.continuous = np.broadcast_to(np.array(continuous, bool), self.max_units.shape)
         self.digest = hashlib.sha256(identity.encode()).hexdigest()
         self.transitions = sorted(transitions, key=lambda t: -1 if t[0] is None else t[0])
         self.owner = np.repeat(np.arange(len(self.max_units)), self.max_units)
@@ -103,11 +110,22 @@ class Expansion:
 
     def state(self, units: Array) -> Array:
         """The binaries for numbers of units by asset; the last axis is converted."""
-        return (self.rank < units[..., self.owner]).astype(float)
+        return (units[..., self.owner] - self.rank).clip(0, 1).astype(float)
+
+    @property
+    def unit_type(self) -> type:
+        """The type of the numbers in a plan."""
+        return np.float64 if self.continuous.any() else np.int64
+
+    @property
+    def is_binary(self) -> Array:
+        """Which entries of a state are 0 or 1."""
+        return ~np.broadcast_to(self.continuous, self.max_units.shape)[self.owner]
 
     def units(self, state: Array) -> Array:
         """The number of units by asset in one state."""
-        return np.bincount(self.owner, np.round(state), len(self.max_units)).astype(np.int64)
+        state = np.where(self.is_binary, np.round(state), state.clip(0, 1))
+        return np.bincount(self.owner, state, len(self.max_units)).round(12).astype(self.unit_type)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

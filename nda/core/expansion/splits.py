@@ -48,7 +48,7 @@ def deciding(expansion: Expansion, period: int, parts: Sequence[Stage], costs: A
         np.concatenate([*(part.sense for part in parts), np.full(order.shape[0], "<=")]),
         lb=by_column("lb", np.zeros(size)),
         ub=by_column("ub", expansion.allowed[period]),
-        integrality=by_column("integrality", np.ones(size)),
+        integrality=by_column("integrality", expansion.is_binary),
         state_out=np.arange(size),
         offset=sum(part.offset for part in parts),
     )
@@ -111,7 +111,7 @@ def units_by_period(
         own, row = decisions[period], t - np.searchsorted(expansion.period, period)
         if merged:
             before = solutions[parent][:size] if parent >= 0 else np.zeros(size)
-            row = (own.state == before).all(axis=1).argmax()
+            row = abs(own.state - before).sum(axis=1).argmin()
         solutions.append(own.x[row])
     return np.array([expansion.units(x[:size]) for x in solutions]), solutions
 
@@ -157,7 +157,7 @@ def with_master(expansion: Expansion) -> Problem:
         sp.hstack([A := sp.vstack(rows), sp.csr_array((A.shape[0], 1))]),
         0,
         ub=np.append(expansion.allowed[expansion.period], 0),
-        integrality=1,
+        integrality=np.append(np.tile(expansion.is_binary, count), 1),
         state_out=np.arange(count * size),
     )
     parts = [blocks_of(expansion, k) for k in range(len(expansion.periods))]

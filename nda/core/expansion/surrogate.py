@@ -141,7 +141,9 @@ def nested_run(expansion: Expansion, progress: Progress) -> Nested:
             raise InputError("start is the result of another expansion, or has no cuts")
         progress.options = replace(options, start=earlier._cuts)
     # The surrogate costs plans in expectation, and a relaxation of the user's own takes its place.
-    fits = options.risk is None and options.strategy.relaxation is None
+    fits = (
+        options.risk is None and expansion.is_binary.all() and options.strategy.relaxation is None
+    )
     run = Nested(splits.by_period(expansion), progress, surrogate if fits else None)
     if isinstance(earlier, ExpansionResult) and options.risk is None:
         run.bounds.raise_to(earlier.lower_bound * run.graph.factor)

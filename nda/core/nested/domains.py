@@ -132,7 +132,8 @@ def own_floors(
 ) -> Array:
     """A lower bound on the own cost of the start and of each node, times `factor`.
 
-    It comes from bounds alone, except on a cycle, where cuts have nothing else to start from.
+    It comes from bounds and from rows among the states, except on a cycle, where cuts have nothing
+    else to start from.
     """
     own = []
     for name, node in problem.nodes.items():
@@ -144,9 +145,30 @@ def own_floors(
             ]
         offset = np.min(factor * np.array(node.outcomes.extremes(node.stage, Kind.offset)))
         own.append(np.min(corners, axis=0).sum() + offset)
+        if node.stage.c[node.stage.state_in].any() and not node.factors:
+            own[-1] = max(own[-1], _least_on_states(node, incoming[name], factor, backend))
         if own[-1] == -np.inf and problem.is_cyclic:
             own[-1] = _least_cost(node, incoming[name], factor, backend)
     return np.array([0.0, *own])
+
+
+def _least_on_states(node: Node, incoming: Domain, factor: float, backend: Backend) -> float:
+    """A floor that also heeds the rows among the states alone, as in `price * (after - before)`."""
+    stage, is_state = node.stage, np.zeros(len(node.stage.c), bool)
+    is_state[stage.state_in] = is_state[stage.state_out] = True
+    rows = np.flatnonzero(abs(stage.A) @ ~is_state == 0)
+    lb, ub = near_bounds(*column_bounds(node, incoming))
+    c, whole = factor * stage.c, stage.program()
+    with np.errstate(invalid="ignore"):
+        rest = np.where(c == 0, 0.0, np.minimum(c * lb, c * ub))[~is_state].sum()
+    if not len(rows) or rest == -np.inf:
+        return -np.inf
+    A, no = stage.A[rows][:, is_state], np.zeros(is_state.sum(), bool)
+    small = Program(
+        c[is_state], A, whole.b[rows], whole.sense[rows], lb[is_state], ub[is_state], no
+    )
+    least = _least(CheckedModel(backend, small))
+    return least + rest + factor * stage.offset if least < np.inf else -np.inf
 
 
 def _least_cost(node: Node, incoming: Domain, factor: float, backend: Backend) -> float:

@@ -23,6 +23,8 @@ from nda.solvers.protocol import Array, Limits
 _MOST_CACHED = 1_000_000  # values of MIP answers per node
 Asked = Mapping[GraphNode, Mapping[bytes, Array]]  # incoming states by node, keyed by their bytes
 Planes = dict[GraphNode, dict[bytes, tuple[Array, Array]]]  # there, `nu` and `pi` of each outcome
+# By node, state and outcome, the cuts beyond the first: rows of `nu`, `pi` and `bend`.
+Further = dict[tuple[GraphNode, bytes], dict[int, Array]]
 _Shares = list[tuple[GraphNode, list[Any]]]  # for each node, the slot, arguments and effort of jobs
 
 
@@ -73,6 +75,7 @@ class Evaluator:
 
     def __init__(self, dispatcher: Dispatcher, *, caching: bool = True) -> None:
         self.dispatcher, self.counters, self._caching = dispatcher, Counters(), caching
+        self.iteration = 0  # for cut families to see
         self.work = 0.0  # nominal seconds, which unlike real ones are the same in every run
         self.cut_duals: CutDuals | None = (
             None  # which, if there is one, gets the duals of every solve
@@ -146,15 +149,20 @@ class Evaluator:
         planes: Planes,
         request: Request,
         aims: Mapping[GraphNode, Aim],
-    ) -> tuple[Planes, dict[GraphNode, list[Infeasibility]]]:
-        """The family's cuts in place of the finite Benders cuts, and the infeasibilities it met."""
+        estimates: Mapping[tuple[GraphNode, bytes], Array],
+    ) -> tuple[Planes, dict[GraphNode, list[Infeasibility]], Further]:
+        """The family's cuts in place of the finite Benders cuts, the infeasibilities it met, and
+        its further cuts.
+        """
         jobs, places, limits = [], [], request.limits
         for node, states in asked.items():
             count, cache = len(node.outcomes), self._cache(node, not node.is_integer)
-            known = np.full((len(states), count, 2), np.inf)
+            known = np.full((len(states), count, 5), np.inf)
+            known[..., 3], known[..., 4] = node.probabilities, self.iteration
             for k, key in enumerate(states):
+                known[k, :, 2] = estimates.get((node, key), -np.inf)
                 if key in cache and cache[key][1] <= limits.gap:
-                    known[k] = np.column_stack([cache[key][0].bound, cache[key][0].value])
+                    known[k, :, :2] = np.column_stack([cache[key][0].bound, cache[key][0].value])
             nu, pi = (np.concatenate(parts) for parts in zip(*(planes[node][k] for k in states)))
             usable = np.flatnonzero(np.isfinite(nu))
             stacked, shares = np.array(list(states.values())), []
@@ -162,12 +170,12 @@ class Evaluator:
             for slot, rows in self._shares(node, len(usable), len(usable), each):
                 own = usable[rows]
                 at = stacked[own // count], node.outcomes[own % count]
-                given = nu[own], pi[own], known.reshape(-1, 2)[own]
+                given = nu[own], pi[own], known.reshape(-1, 5)[own]
                 args = family, limits, aims.get(node), *at, *given
                 shares.append((slot, args, each * len(own)))
             jobs.append((node, shares))
             places.append((usable, nu, pi))
-        better, infeasibilities = {}, {}
+        better, infeasibilities, further = {}, {}, Further()
         results = self._run(separate, jobs, request.activity, brief=False)
         for (node, states), (usable, nu, pi), parts in zip(asked.items(), places, results):
             if parts:
@@ -175,7 +183,11 @@ class Evaluator:
             by_state = zip(np.split(nu, len(states)), np.split(pi, len(states)))
             better[node] = dict(zip(states, by_state))
             infeasibilities[node] = [infeasibility for part in parts for infeasibility in part[2]]
-        return better, infeasibilities
+            for row, rows in zip(usable.tolist(), (rows for part in parts for rows in part[3])):
+                if len(rows):
+                    state, outcome = divmod(row, len(node.outcomes))
+                    further.setdefault((node, list(states)[state]), {})[outcome] = rows
+        return better, infeasibilities, further
 
     def map(
         self,
@@ -229,3 +241,7 @@ def _tidy(states: Array, integer: Array) -> None:
 
 def _effort(node: GraphNode, relax: bool) -> float:
     return effort(len(node.spec.node.stage.A.data), relax=relax)
+
+
+# By node, state and outcome, the cuts beyond the first: rows of `nu`, `pi` and `bend`.
+Further = dict[tuple[GraphNode, bytes], dict[int, Array]]

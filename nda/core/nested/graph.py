@@ -57,8 +57,8 @@ class GraphNode:
 
     @property
     def is_integer(self) -> bool:
-        """Whether the node is a MIP, by its own columns or by its choice among cells."""
-        return self.has_integers or len(self.pool.cells) > 1
+        """Whether the node is a MIP, by its own columns or by its cuts."""
+        return self.has_integers or not self.pool.is_convex
 
     def connect(self, edges: list[Edge], nodes: Mapping[Any, "GraphNode"]) -> None:
         """Link the children, whose outcomes are known."""
@@ -169,7 +169,9 @@ class Graph:
             if name is not None:
                 own, pool = problem.nodes[name], node.pool
                 future = pool.weights, pool.floors
-                node.spec = Spec(name, own, factor, incoming[name], *future, backend, speedups)
+                node.spec = Spec(
+                    name, own, factor, incoming[name], *future, backend, speedups, pool.domain
+                )
                 node.has_integers = bool(own.stage.integrality.any())
                 node.keeps_x = self._keeps_x(node, solves[name])
         for node in self.levels[0]:

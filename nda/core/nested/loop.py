@@ -24,7 +24,7 @@ def iterate(run: Training, controller: Controller, hooks: Sequence[Hook]) -> boo
     """Do one iteration and add it to the history; False if the controller has none to offer."""
     if (step := controller.next_step()) is None:
         return False
-    record = IterationRecord()
+    record, run.evaluator.iteration = IterationRecord(), len(run.progress.history) + 1
     if step.opens_phase:
         lower_bound(run, step.request, record)
     for hook in hooks:

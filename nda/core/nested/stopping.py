@@ -192,9 +192,10 @@ def integer_advice(run: Training) -> str:
     loose = [node.name for node in nodes if not node.spec.incoming.is_binary]
     endless = [n.name for n in nodes if np.isinf(n.spec.incoming.ub - n.spec.incoming.lb).any()]
     on_cells = (given is None and run.options.strategy.tuning) or "cells" in exact_at(given)
+    on_cells |= any(len(node.pool.kinks) for node in nodes)
     if not (on_cells or given is None or "binary" in exact_at(given)):
         advice = "use cuts='auto' or a pattern with I or L"
-        advice += ", or with C or precision=... for continuous states" * bool(loose)
+        advice += ", or with C, R or precision=... for continuous states" * bool(loose)
         return f"these cuts cannot close the gap of integer recourse; {advice}"
     if endless:
         return (

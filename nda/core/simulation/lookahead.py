@@ -20,6 +20,7 @@ from nda.core.nested.plan import as_answers
 from nda.core.nodes import Edge, Name, Node
 from nda.core.problem import Problem
 from nda.core.progress import Progress, Status
+from nda.core.simulation.variants import nodes_after
 from nda.core.stage import Stage
 from nda.solvers.protocol import Array, Backend
 
@@ -43,14 +44,14 @@ class Lookahead:
             return None
         if (planned := self._planned(name, stage, state)) is not None:
             return planned
-        nodes = {name: Node(stage), **self._later(name)}
+        nodes = {name: Node(stage), **nodes_after(self.problem, name)}
         rest = self._solve(name, nodes, [Edge(None, name)], state)
         return None if rest is None else rest.plan[name].x[0]
 
     def future_cost(self, name: Name, state: Array) -> float | None:
         """A bound on what follows a node's outgoing state, within the gap."""
         first = [replace(edge, parent=None) for edge in self.problem.children[name]]
-        rest = self._solve(name, self._later(name), first, state) if first else None
+        rest = self._solve(name, nodes_after(self.problem, name), first, state) if first else None
         return None if rest is None else rest.lower / rest.factor
 
     def _planned(self, name: Name, stage: Stage, state: Array) -> Array | None:
@@ -67,14 +68,6 @@ class Lookahead:
             np.array_equal(getattr(planned, k), getattr(stage, k)) for k in ("b", "c", "lb", "ub")
         )
         return own.x[rows[nearest]] if same and not (planned.A != stage.A).nnz else None
-
-    def _later(self, name: Name) -> dict[Name, Node]:
-        reached = {name}
-        for own in self.problem.nodes:  # parents come before their children
-            if own in reached:
-                reached.update(edge.child for edge in self.problem.children[own])
-        reached.remove(name)
-        return {own: node for own, node in self.problem.nodes.items() if own in reached}
 
     def _solve(
         self, name: Name, nodes: Mapping[Name, Node], first: list[Edge], state: Array

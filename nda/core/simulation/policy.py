@@ -152,6 +152,12 @@ class Policy:
         """See `Result.cuts`."""
         return self.graph.user_cuts(self.graph.named(name))
 
+    def kinked_cuts(self, name: Name) -> tuple[Array, Array, Array, Array]:
+        """See `Result.kinked_cuts`."""
+        graph, node = self.graph, self.graph.named(name)
+        own = node.pool.kinks.in_units(units := graph.units(node), len(units))
+        return own.nu / graph.factor, own.pi / graph.factor, own.bend / graph.factor, own.at
+
     def future_cost(self, name: Name, state: Any) -> float:
         """See `Result.future_cost`."""
         graph, node = self.graph, self.graph.named(name)

@@ -43,11 +43,11 @@ def on_node(graph: Graph, name: Name, node: Node) -> GraphNode:
 
 
 def without_ranges(state: dict[str, Any], graph: Graph) -> dict[str, Any] | None:
-    """A run's state without its cells and bits, which cover only the states that it could reach.
+    """A run's state without its cells, kinks and bits, which cover only the states that it could reach.
 
-    None if it has neither.
+    None if it has none.
     """
-    if graph.binary is None and all(len(node.pool.cells) <= 1 for node in graph.nodes.values()):
+    if graph.binary is None and all(node.pool.is_convex for node in graph.nodes.values()):
         return None
     pools = []
     for name, own in zip(graph.nodes, state["pools"]):

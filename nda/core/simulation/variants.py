@@ -114,3 +114,13 @@ def without_costs(problem: Problem) -> Problem:
         stage = replace(node.stage, c=0 * node.stage.c, offset=0.0)
         nodes[name] = Node(stage, node.outcomes.multiplied(1.0 * ~is_cost))
     return problem.with_nodes(nodes)
+
+
+def nodes_after(problem: Problem, name: Name) -> dict[Name, Node]:
+    """All nodes that can follow one, in a problem with an end."""
+    reached = {name}
+    for own in problem.nodes:  # parents come before their children
+        if own in reached:
+            reached.update(edge.child for edge in problem.children[own])
+    reached.remove(name)
+    return {own: node for own, node in problem.nodes.items() if own in reached}

@@ -61,7 +61,7 @@ def end_value(policy: Policy, name: Name) -> Stage:
     """See `Result.end_value`."""
     graph = policy.graph
     node, sign = graph.named(name), np.sign(graph.factor)
-    if not node.edges or graph.binary is not None or len(node.pool.cells) > 1:
+    if not node.edges or graph.binary is not None or not node.pool.is_convex:
         raise InputError(f"stage {name!r} has no future, or one that linear cuts do not describe")
     (nu, pi), pool = graph.user_cuts(node), node.pool
     floor, limits = pool.weights @ pool.floors / graph.factor, pool.target == FEASIBILITY

@@ -23,7 +23,7 @@ from nda.solvers.checks.checked import CheckedModel
 from nda.solvers.protocol import Array, Limits, Program, SolveStatus
 
 _LEAST_TURNS = 5  # in a mean lifetime, from which a discount is weak
-_POINTS = {1: 65, 2: 9, 3: 5}  # along each state, by the number of states
+_POINTS = {1: 33, 2: 9, 3: 5}  # along each state, by the number of states
 _MOST_TURNS = 30  # before one iteration
 _WORTHWHILE = 1e-3  # share of the bound that a turn must gain
 

@@ -77,9 +77,10 @@ def read_core(cards: Cards) -> Core:
         if column in core.semicontinuous and not math.isfinite(ub - lb):
             raise cards.fault(f"the semi-continuous column {name!r} needs finite bounds")
     if unbounded := core.integer - core.lb.keys() - core.ub.keys():
+        core.ub |= dict.fromkeys(unbounded, 1.0)
         cards.warn(
-            f"integer columns without bounds, as {list(core.columns.index)[min(unbounded)]!r}, have "
-            "no upper bound here, but HiGHS and SCIP take them as binary; a bound BV or PL settles it"
+            f"integer columns without bounds, as {list(core.columns.index)[min(unbounded)]!r}, are "
+            "taken as binary, as HiGHS and SCIP take them; a bound BV or PL settles it"
         )
     return core
 

@@ -10,7 +10,7 @@ from nda.models.gtcep.inputs.days import RepresentativeDays, representative_days
 from nda.models.gtcep.inputs.loading import bundled_cases, check_case, load_case
 from nda.models.gtcep.inputs.matpower import from_matpower
 from nda.models.gtcep.inputs.saving import init_case, save_case
-from nda.models.gtcep.planning import PlanResult, compile_case, solve
+from nda.models.gtcep.planning import PlanResult, compile_case, load_plan, solve
 
 __all__ = [
     "Case",
@@ -30,6 +30,7 @@ __all__ = [
     "from_matpower",
     "init_case",
     "load_case",
+    "load_plan",
     "representative_days",
     "save_case",
     "solve",

@@ -16,7 +16,7 @@ class Asset:
     New units may be built from `earliest_year` on. Existing units are gone from `retirement_year`
     on. `fixed_cost_musd` is paid per standing unit and year. With `lifetime_years`, the price is
     paid in so many yearly instalments, of which only those within the horizon count.
-    Results are grouped by `technology`.
+    At least `min_new` new units stand as soon as they may. Results are grouped by `technology`.
     """
 
     name: str
@@ -28,6 +28,7 @@ class Asset:
     retirement_year: int | None = None
     lifetime_years: float | None = None
     technology: str | None = None
+    min_new: float = 0
 
     @property
     def price(self) -> float:
@@ -64,6 +65,9 @@ class Thermal(Plant):
     emissions_t_per_mwh: float = 0.0
     max_gwh: float | None = None
     take_or_pay_gwh: float | None = None
+    clean: int = 0
+    may_retire: int = 0
+    availability_profile: str | None = None
 
 
 @dataclass(kw_only=True)
@@ -71,6 +75,8 @@ class Renewable(Plant):
     """A row of renewables.csv."""
 
     profile: str
+    variable_cost: float = 0.0
+    continuous: int = 0
 
 
 @dataclass(kw_only=True)
@@ -83,6 +89,8 @@ class Storage(Plant):
     cycle: str = "day"
     inflow_profile: str | None = None
     max_charge_mw: float | None = None
+    reserve_hours: float | None = None
+    continuous: int = 0
 
 
 @dataclass(kw_only=True)
@@ -97,6 +105,7 @@ class Line(Asset):
     reactance_pu: float | None = field(default=None, metadata={"required": True})
     investment_musd: float
     kind: str = "ac"
+    continuous: int = 0
 
     @property
     def price(self) -> float:
@@ -133,7 +142,8 @@ class Case:
     probability, `days` a name to days per year, and `profiles` a (scenario, day) to its `Profile`.
     `max_emissions` maps a year to its cap in million tonnes, `load_profiles` a bus to the profile that
     replaces `load` there, and `prices` a (year, asset) to new values by column. `assumptions` is
-    text for the report, with a line for each.
+    text for the report, with a line for each. `min_clean_share` maps a year to its share, and
+    `emission_prices` a year to the price that replaces `emission_price` in that period.
 
     `scenario_demand` maps a (year, scenario) to GWh, `scenario_costs` a (year, asset, scenario) to a
     variable cost, and `transitions` a (scenario, next scenario) to a probability. `calendar` has the
@@ -154,6 +164,7 @@ class Case:
     last_period_years: int | None = None
     planning_margin: float | None = None
     capacity_shortfall_cost: float | None = None
+    clean_shortfall_cost: float | None = None
     buses: dict[str, float] = field(repr=False)
     thermal: dict[str, Thermal] = field(repr=False)
     renewables: dict[str, Renewable] = field(repr=False)
@@ -171,6 +182,8 @@ class Case:
     transitions: dict[tuple[str, str], float] = field(default_factory=dict, repr=False)
     calendar: dict[str, list[str]] = field(default_factory=dict, repr=False)
     hourly: dict[str, Profile] = field(default_factory=dict, repr=False)
+    min_clean_share: dict[int, float] = field(default_factory=dict, repr=False)
+    emission_prices: dict[int, float] = field(default_factory=dict, repr=False)
     assumptions: str = field(default="", repr=False, compare=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -190,6 +203,12 @@ class Case:
         """Thermal plants, renewable plants, storage and lines, in that order."""
         tables = self.thermal, self.renewables, self.storage, self.lines
         return [asset for table in tables for asset in table.values()]
+
+    @property
+    def supply_profiles(self) -> set[str]:
+        """The profiles that plants and stores name."""
+        columns = "profile", "inflow_profile", "availability_profile"
+        return {name for asset in self.assets for c in columns if (name := getattr(asset, c, None))}
 
     def energy_gwh(self, year: int, scenario: str) -> float:
         """A year's demand in a scenario."""

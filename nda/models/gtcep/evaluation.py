@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 import nda
+from nda._support import tolerances
 from nda.core.method import Method, drive
 from nda.core.options import options_of
 from nda.core.progress import Progress
@@ -17,6 +18,7 @@ from nda.models.gtcep.inputs.saving import case_files
 from nda.models.gtcep.inputs.sheets import Source
 from nda.models.gtcep.plan import Plan, Rows, branches
 from nda.models.gtcep.planning import PlanResult, as_result, checked
+from nda.models.gtcep.results.blackouts import without_needless_blackouts
 from nda.models.gtcep.system import System
 from nda.models.gtcep.year.check import YearCheck, require_hours
 from nda.models.gtcep.years import as_expansion
@@ -75,6 +77,7 @@ def evaluate(
         evaluation = _OnDaysAndYear(expansion, structure, units, options | {"gap": gap})
         return drive(evaluation, evaluation.result)
     found = nda.cost_expansion(expansion, units, gap=gap, **options)
+    found = without_needless_blackouts(expansion, found, options)
     return as_result(found, expansion, structure, evaluated=True)
 
 
@@ -120,7 +123,7 @@ def _units(table: Table, system: System, expansion: nda.Expansion, structure: st
     periods: Any = expansion.periods
     years = np.array([system.years[periods[period].index] for period in expansion.period])
     places = np.array(branches(expansion, structure))
-    units = np.zeros((len(years), len(assets)), np.int64)
+    units = np.zeros((len(years), len(system.max_units)), expansion.unit_type)
     faults: list[Fault] = []
     entries = []
     for line, cells in table.rows:
@@ -137,8 +140,11 @@ def _units(table: Table, system: System, expansion: nda.Expansion, structure: st
             faults.append(
                 table.fault(line, "asset", f"there is no asset {name!r}{nearest(name, assets)}")
             )
-        if count < 0 or count % 1 != 0:
-            rule = "units are whole, and what stands never goes away"
+        k = assets.get(name, 0)
+        if count < 0 and k in system.may_retire:
+            k, count = len(assets) + int(np.searchsorted(system.may_retire, k)), -count
+        if count < 0 or (count % 1 != 0 and not system.is_continuous[k]):
+            rule = "units are whole, and what stands never goes away, unless it may_retire"
             faults.append(table.fault(line, "new_units", f"{count:g} breaks the rule that {rule}"))
         if year not in system.years:
             span = f"{system.years[0]} to {system.years[-1]}"
@@ -150,20 +156,32 @@ def _units(table: Table, system: System, expansion: nda.Expansion, structure: st
             message = f"no branch {branch!r} in this year of {structure!r}; is that the structure?"
             faults.append(table.fault(line, "branch", message))
         if len(faults) == before and count:
-            entries.append((year, line, assets[name], min(int(count), 10**6), nodes))
+            entries.append((year, line, k, expansion.unit_type(min(count, 10**6)), nodes))
     for year, line, k, count, nodes in sorted(entries, key=lambda entry: entry[:2]):
-        asset = system.case.assets[k]
         for t in np.flatnonzero(expansion.parent >= 0):
             nodes[t] |= nodes[expansion.parent[t]]
         units[nodes, k] += count
-        if (most := units[nodes, k].max()) > asset.max_new:
+        units, most = units.round(12), units[nodes, k].max().round(12)
+        if k >= len(assets):
+            if most > system.max_units[k]:
+                message = f"this closes {most:g} units, but only {system.max_units[k]} exist"
+                faults.append(table.fault(line, "new_units", message))
+            continue
+        if most > (asset := system.case.assets[k]).max_new:
             message = (
-                f"this makes {most} new units of {asset.name!r}, but max_new is {asset.max_new}"
+                f"this makes {most:g} new units of {asset.name!r}, but max_new is {asset.max_new}"
             )
             faults.append(table.fault(line, "new_units", message))
         if asset.earliest_year is not None and year < asset.earliest_year:
             message = f"the earliest_year of {asset.name!r} is {asset.earliest_year}"
             faults.append(table.fault(line, "year", message))
+    least = system.min_units[[periods[period].index for period in expansion.period]]
+    for k in (
+        np.flatnonzero((units < least - tolerances.INTEGRALITY).any(axis=0)) if not faults else ()
+    ):
+        asset, year = system.case.assets[k], years[(units < least)[:, k].argmax()]
+        message = f"min_new asks for {asset.min_new:g} new units of {asset.name!r} in {year}"
+        faults.append(table.fault(table.header_line, "new_units", message))
     if faults:
         raise FaultsError(sorted(faults, key=lambda fault: fault.line or 0))
     return units

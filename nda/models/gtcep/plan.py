@@ -18,6 +18,7 @@ GROUPS = {
     "fuel not taken": "operation",
     "excess emissions": "penalties",
     "capacity shortfall": "penalties",
+    "clean shortfall": "penalties",
 }
 
 
@@ -40,6 +41,7 @@ class Plan:
 
     `hours_per_year` in a row counts the chance of its branch and scenario, so a sum of MW times
     `hours_per_year` over a year is expected MWh. `expected_musd` likewise sums to the objective.
+    In the table `plan`, a negative number of units stands for existing ones that close by choice.
     """
 
     COLUMNS: ClassVar[dict[str, tuple[str, ...]]] = {
@@ -53,6 +55,16 @@ class Plan:
         "flows": (*_WHEN, "asset", "circuits", "flow_mw", "loading"),
         "unserved": (*_WHEN, "bus", "demand_mw", "unserved_mw", "angle_degrees"),
         "bus_prices": (*_WHEN, "bus", "usd_per_mwh"),
+        "policies": (
+            "year",
+            "scenario",
+            "probability",
+            "policy",
+            "target",
+            "reached",
+            "price",
+            "price_unit",
+        ),
     }
 
     def __init__(
@@ -113,16 +125,19 @@ class Plan:
         system, chance = year.system, float(expansion.probability[t])
         at = {"year": system.years[year.index]}
         at |= {} if self._structure == "shared" else {"branch": self._branches[t]}
-        new = self._units[t] - (self._units[parent] if parent >= 0 else 0)
-        standing = system.existing[year.index] + self._units[t]
+        units, before = self._units[t], self._units[parent] * (parent >= 0)
+        new, standing = (units - before)[: len(system.max_new)], system.standing(year.index, units)
+        closing = system.closed(year.index, units) - system.closed(year.index, before)
         if name == "costs":
             for kind, (spent, worth) in _costs(year, new, standing, self._blocks[t]).items():
                 money = {"musd": float(spent), "expected_musd": float(worth) * chance}
                 yield at | {"kind": kind, "group": GROUPS[kind]} | money
         elif name in ("plan", "capacity"):
-            for asset, built, count in zip(system.case.assets, new.tolist(), standing.tolist()):
-                if name == "plan" and built:
-                    yield at | {"asset": asset.name, "new_units": built}
+            counts = (map(_count, own) for own in (new, -closing, standing))
+            for asset, built, closed, count in zip(system.case.assets, *counts):
+                for change in (built, closed) if name == "plan" else ():
+                    if change:
+                        yield at | {"asset": asset.name, "new_units": change}
                 if name == "capacity" and count:
                     size: dict[str, Any] = {
                         "units": count,
@@ -134,6 +149,11 @@ class Plan:
         else:
             for block in self._blocks[t]:
                 yield from block.rows(name, at, chance)
+
+
+def _count(units: Any) -> float:
+    """A number of units without a solver's noise, and as an int if it is whole."""
+    return whole if (own := round(float(units), 9)) == (whole := round(own)) else own
 
 
 def _costs(

@@ -14,6 +14,8 @@ from nda.models.gtcep.case import Case
 from nda.models.gtcep.inputs.loading import load_case, require_valid
 from nda.models.gtcep.inputs.sheets import Source
 from nda.models.gtcep.plan import Plan, Rows
+from nda.models.gtcep.results.archive import read_plan, write_plan
+from nda.models.gtcep.results.blackouts import without_needless_blackouts
 from nda.models.gtcep.system import System
 from nda.models.gtcep.year.check import require_hours
 from nda.models.gtcep.year.repair import YearPlanner
@@ -38,7 +40,7 @@ class PlanResult(nda.Summary):
 
     @cached_property
     def plan(self) -> Rows:
-        """What is built: `year`, `asset`, `new_units`."""
+        """What is built: `year`, `asset`, `new_units`. A negative number is of units that close."""
         return self.table("plan")
 
     @cached_property
@@ -60,10 +62,27 @@ class PlanResult(nda.Summary):
         """The cuts' bound on the cost of what follows that node's state."""
         return self._expansion_result().future_cost(period, state)
 
+    def save(self, path: Source) -> None:
+        """Write the result, its plan and its case to one file, which `gtcep.load_plan` opens."""
+        found = self._found
+        if found is None:  # as release 0.1 pickled it
+            units, operation = (
+                (self._plan._units, self._plan._operation) if self._plan else (None, None)
+            )
+            fields = {name: getattr(self, name) for name in nda.Summary.__annotations__}
+            found = nda.ExpansionResult(**fields, units=units, operation=operation)
+        more = {"evaluated": self.evaluated, "hourly": list(self.hourly), "message": self.message}
+        write_plan(path, self.case, self.structure, found, more)
+
     def _expansion_result(self) -> nda.ExpansionResult:
         if self._found is None:
             raise nda.NdaError("release 0.1 made this result, and kept no cuts in it")
         return self._found
+
+
+def load_plan(path: Source) -> PlanResult:
+    """Open a file that `PlanResult.save` wrote. It holds no pickle, so opening it runs no code."""
+    return read_plan(path, as_result)
 
 
 def checked(case: Case | Source) -> Case:
@@ -100,7 +119,8 @@ def solve(
             planner,
             lambda: as_result(planner.result(), expansion, structure, hourly=planner.rows()),
         )
-    return as_result(nda.solve_expansion(expansion, method=method, **options), expansion, structure)
+    found = nda.solve_expansion(expansion, method=method, **options)
+    return as_result(without_needless_blackouts(expansion, found, options), expansion, structure)
 
 
 def compile_case(

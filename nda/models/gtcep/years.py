@@ -48,9 +48,11 @@ class Year:
         horizon, self.tied = system.horizon, system.ties_days(index)
         self.weight = float(horizon.weight[index])
         self.price = (
-            horizon.discount[index] * (horizon.price * horizon.counted)[index, system.owner]
+            horizon.discount[index]
+            * (horizon.price * horizon.counted)[index, system.owner]
+            * ~system.closes
         )
-        self.upkeep = self.weight * system.fixed_cost[system.owner]
+        self.upkeep = self.weight * system.fixed_cost[system.owner] * system.effect(index)
         self.allowed = system.buildable[index]
         days = [day for day, count in system.case.days.items() if count > 0]
         together = [days] if self.tied else [[day] for day in days]
@@ -87,9 +89,9 @@ class Year:
         stores = [(each.periods, each.stores) for each in operations]
         seasons = add_seasons(model, system, year, stores, standing)
         margin = add_margin(model, system, year, chances, days, standing)
-        if self.floor is not None:  # a unit stands only if those before it do
-            needed = standing[system.rank < self.floor[system.owner]]
-            model.rows(needed.shape, ">=", 1, (1, needed))
+        floor = np.maximum(system.min_units[year], 0 if self.floor is None else self.floor)
+        least = system.state(floor)  # a unit stands only if those before it do
+        model.rows(np.count_nonzero(least), ">=", least[least > 0], (1, standing[least > 0]))
         if cycling:
             add_cycling(model, system, year, operations[0], standing)
         fixed = share * float(system.fixed_cost @ system.existing[year])
@@ -102,7 +104,7 @@ class Year:
 
     def probe(self, state: Array, backend: nda.Backend) -> tuple[float, Array]:
         """The cost with every period apart but no commitment, and each period's tangent plane."""
-        total, planes, units = 0.0, [], self.system.new_units(state)
+        total, planes, units = 0.0, [], self.system.units(state)
         for block in range(self.block_count):
             days = [Periods.joined(self.days(block))]
             stage, layout = self.formulate(days, committed=False, share=1 / self.block_count)
@@ -133,11 +135,13 @@ class Year:
         return periods.merged(grouped(periods, periods.scenario * apart, probes, allowances))
 
 
-def as_expansion(system: System, structure: str, floors: Array | None = None) -> nda.Expansion:
+def as_expansion(
+    system: System, structure: str, floors: Array | None = None, *, warns: bool = True
+) -> nda.Expansion:
     """The expansion problem of a structure. Its periods are `Year`s, each with a row of `floors`."""
     check_choice("structure", structure, STRUCTURES)
     case = system.case
-    if floors is None and case.transitions and structure != "adaptive":
+    if warns and floors is None and case.transitions and structure != "adaptive":
         warn("transitions.csv is not used, since the structure is not 'adaptive'.")
     mix = _rescaled(case.scenarios)
 
@@ -170,7 +174,8 @@ def as_expansion(system: System, structure: str, floors: Array | None = None) ->
         before = range(first, len(years))
     if floors is not None:
         years = [Year(system, own.index, own.scenarios, row) for own, row in zip(years, floors)]
-    return nda.Expansion(system.max_new, years, transitions, _identity(system, structure))
+    identity, continuous = _identity(system, structure), system.is_continuous
+    return nda.Expansion(system.max_units, years, transitions, identity, continuous=continuous)
 
 
 def _rescaled(chances: Mapping[str, float]) -> dict[str, float]:

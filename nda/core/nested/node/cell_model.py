@@ -5,30 +5,39 @@ on the upper side of each split add up to a binary, so that branching halves the
 """
 
 import functools
-from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
+from nda.core.nested.node.kink_model import extended, kinked_rows
+from nda.core.nested.node.spec import Spec
 from nda.cuts.cells import Cells
+from nda.cuts.kinks import Kinks
 from nda.solvers.checks.checked import CheckedModel
-from nda.solvers.protocol import Array, Backend, Limits, Program, Solution
+from nda.solvers.protocol import Array, Limits, Program, Solution
 
 
 class CellModel:
-    """Solves a plain model's program with the cells added. The plain one keeps serving as the LP."""
+    """Solves a plain model's program with its cells and kinks added. The plain one serves as the LP."""
 
     def __init__(
-        self, backend: Backend, cells: Cells, columns: Array, weights: Array, branching: bool
+        self, spec: Spec, cells: Cells | None, kinks: Kinks | None, columns: Array
     ) -> None:
-        """`columns` are the outgoing states and then the parts of the cost-to-go, with `weights`."""
-        self._backend, self._branching, self._columns = backend, branching, columns
-        self.cells, self._weights = cells, weights
-        self._count, self._made_for = len(cells), None
+        """`columns` are the outgoing states and then the parts of the cost-to-go."""
+        self._spec, self._columns, self._made_for = spec, columns, None
+        self.cells, self.kinks = cells, kinks
 
     @functools.cached_property
-    def _rows(self) -> Program:
-        return _hull(self.cells, self._weights)
+    def _additions(self) -> list[Program]:
+        spec = self._spec
+        hull = [_hull(self.cells, spec.weights)] if self.cells else []
+        return hull + ([kinked_rows(self.kinks, spec.outgoing, spec.weights)] if self.kinks else [])
+
+    def added_to(self, program: Program) -> Program:
+        """A plain model's program with the cells and the kinks."""
+        for more in self._additions:
+            program = extended(program, self._columns, more)
+        return program
 
     def solve(self, plain: CheckedModel, limits: Limits) -> Solution:
         """Solve the plain model as it stands, with the cost-to-go of the cell that it chooses."""
@@ -47,17 +56,9 @@ class CellModel:
         return Solution(found.status, found.objective, found.bound, x)
 
     def _joined(self, plain: CheckedModel) -> CheckedModel:
-        own, hull, shared = plain.program(), self._rows, len(self._columns)
-        places = np.arange(shared), self._columns
-        spread = sp.csr_array((np.ones(shared), places), shape=(shared, len(own.c)))
-        A = sp.block_array([[own.A, None], [hull.A[:, :shared] @ spread, hull.A[:, shared:]]])
-        parts = {
-            name: np.append(getattr(own, name), getattr(hull, name))
-            for name in ("c", "b", "sense", "lb", "ub", "integer")
-        }
-        program = replace(own, A=sp.csr_array(A), **parts)
-        splits = self._count - 1
-        return CheckedModel(self._backend, program, branching=self._branching, splits=splits)
+        splits = len(self.cells) - 1 if self.cells and not self.kinks else 0
+        program, branching = self.added_to(plain.program()), self._spec.speedups.branching
+        return CheckedModel(self._spec.backend, program, branching=branching, splits=splits)
 
 
 def _where(marks: Array) -> Array:

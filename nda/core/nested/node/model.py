@@ -75,9 +75,11 @@ class NodeModel:
 
     def update(self, changes: CutChanges) -> None:
         """Drop and add cuts."""
-        if changes.cells is not None:
-            given = self._cut_columns, self.spec.weights, self.spec.speedups.branching
-            self.cells = CellModel(self.spec.backend, changes.cells, *given)
+        if changes.cells is not None or changes.kinks is not None:
+            cells, kinks = (self.cells.cells, self.cells.kinks) if self.cells else (None, None)
+            self.cells = CellModel(
+                self.spec, changes.cells or cells, changes.kinks or kinks, self._cut_columns
+            )
         if len(changes.dropped):
             drop = np.isin(self.cut_ids, changes.dropped)
             self.solver.delete_rows((len(self.stage.b) + np.flatnonzero(drop)).astype(np.int32))

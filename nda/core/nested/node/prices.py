@@ -39,7 +39,7 @@ def duals_of(
 
 def _solve(model: NodeSolver, outgoing: Array) -> Solution:
     """Solve the LP. A choice among cells is an integer decision too, and so is fixed."""
-    if model.cells is None:
+    if model.cells is None or model.cells.cells is None:
         return model.solve(Limits(), relax=True)
     cells, program, out = model.cells.cells, model.solver.program(), model.stage.state_out
     [cell], [height] = cells.lowest(outgoing[None])

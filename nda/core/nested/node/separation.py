@@ -3,17 +3,19 @@
 import functools
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nda._support import tolerances
+from nda.core.nested.node.kink_model import distances, extended
 from nda.core.nested.node.solves import NodeSolver
 from nda.core.nested.node.spec import Box, Infeasibility
 from nda.core.nested.node.speedups.envelope import highest_cuts
 from nda.core.stage import Stage
-from nda.cuts.protocol import Answer, Cut, CutFamily, Domain, needs
+from nda.cuts.protocol import Answer, Cut, CutFamily, Domain, KinkedCut, needs
 from nda.errors import InputError, TimeUp, Unreliable
+from nda.solvers.checks.checked import CheckedModel
 from nda.solvers.protocol import Array, Limits, Solution, SolveStatus
 
 
@@ -32,7 +34,7 @@ class Aim(NamedTuple):
     penalty: float | None
 
 
-# An outcome, its offset, the state, and there the Benders cut and the MIP's bound and value.
+# An outcome, its offset, the state, the Benders cut there, and a row of `known`.
 _Trial = tuple[Array, float, Array, Cut, Array]
 
 
@@ -46,13 +48,15 @@ def separate(
     nu: Array,
     pi: Array,
     known: Array,
-) -> tuple[tuple[Array, Array, list[Infeasibility]], int, float, float]:
+) -> tuple[tuple[Array, Array, list[Infeasibility], list[Array]], int, float, float]:
     """Replace the Benders cuts `(nu, pi)` at some states and outcomes by the family's.
 
-    `known` has the MIP's bound and value for each, where a forward pass has found them.
+    `known` has for each the MIP's bound and value, if a forward pass has found them, and then the
+    `estimate`, `probability` and `iteration` of a `Subproblem`. Cuts beyond a first linear one are
+    returned last, as rows of `nu`, `pi` and `bend`.
     """
     infeasibilities, nu, pi = list[Infeasibility](), nu.copy(), pi.copy()
-    values = model.random.values(outcomes)
+    values, further = model.random.values(outcomes), [np.zeros((0, 1 + 2 * pi.shape[1]))] * len(nu)
     offsets, left = model.offsets(values), np.arange(len(values))
     domain = _within(model.spec.incoming, aim and aim.cell)
     is_bounded = abs(np.append(domain.lb, domain.ub)).max(initial=0.0) < tolerances.FAR
@@ -71,14 +75,35 @@ def separate(
             infeasibility = model.elastic.explain(outcomes[k], limits, relax=False)
             infeasibilities += [infeasibility] if infeasibility else []
             continue
-        if cut is not None and cut[0] != -math.inf:
-            if np.shape(cut[1]) != pi[k].shape or not np.isfinite([cut[0], *cut[1]]).all():
-                raise InputError(
-                    f"cut family {family.name!r} must return a finite nu and {len(pi[k])} finite "
-                    f"slopes at stage {model.spec.name!r}, not {cut}"
-                )
-            nu[k], pi[k] = cut
-    return (nu, pi, infeasibilities), *model.take_work()
+        rows = _checked_rows(family, cut, model, domain)
+        if len(rows) and not rows[0, 1 + pi.shape[1] :].any():
+            nu[k], pi[k], rows = rows[0, 0], rows[0, 1 : 1 + pi.shape[1]], rows[1:]
+        further[k] = rows
+    return (nu, pi, infeasibilities, further), *model.take_work()
+
+
+def _checked_rows(family: CutFamily, given: Any, model: NodeSolver, domain: Domain) -> Array:
+    """A family's answer as rows of `nu`, `pi` and `bend`."""
+    is_several = isinstance(given, list) and not (given and np.isscalar(given[0]))
+    size, rows = len(domain.lb), []
+    for cut in given if is_several else [given]:
+        if cut is None or cut[0] == -math.inf:
+            continue
+        bend = cut.bend if isinstance(cut, KinkedCut) else np.zeros(size)
+        if (
+            not np.shape(cut[1]) == np.shape(bend) == (size,)
+            or not np.isfinite([cut[0], *cut[1], *bend]).all()
+        ):
+            raise InputError(
+                f"cut family {family.name!r} must return a finite nu and {size} finite slopes at "
+                f"stage {model.spec.name!r}, not {cut}"
+            )
+        if not np.isfinite((domain.ub - domain.lb)[np.asarray(bend) != 0]).all():
+            raise InputError(
+                f"cut family {family.name!r} has bent a state of stage {model.spec.name!r} that has no bounds"
+            )
+        rows.append([cut[0], *cut[1], *bend])
+    return np.array(rows, float).reshape(-1, 1 + 2 * size)
 
 
 def _within(domain: Domain, cell: Box | None) -> Domain:
@@ -136,7 +161,12 @@ class _View:
         self._penalised = None if aim.penalty is None else height + aim.penalty
         self.name, self._values = model.spec.name, model.loaded
         self._known = {True: Answer(height, height, cut.pi)}
-        if np.isfinite(known).all():
+        self.estimate, self.probability, self.iteration = (
+            float(known[2]),
+            float(known[3]),
+            int(known[4]),
+        )
+        if np.isfinite(known[:2]).all():
             self._known[False] = Answer(float(known[0]), float(known[1]), None)
 
     @functools.cached_property
@@ -172,6 +202,32 @@ class _View:
         if found.x is not None and not relax and model.known_points is not None:
             latest_first = np.array([found.x, *found.others[::-1]])
             model.known_points.remember(self.outcome, latest_first, costs)
+        return self._answer(found, None if found.x is None else found.x[copies])
+
+    @functools.cached_property
+    def _kinked(self) -> tuple[CheckedModel, Array]:
+        """The model with its state free and each entry's distance from the trial state; and its costs."""
+        model, size = self._model, len(self._state)
+        if not np.isfinite(self.domain.ub - self.domain.lb).all():
+            raise InputError(
+                f"solve_kinked needs bounds on the states that stage {self.name!r} reads"
+            )
+        model.set_state(self.domain.lb, self.domain.ub)
+        program = model.solver.program()
+        program = program if model.cells is None else model.cells.added_to(program)
+        moves = distances(np.arange(size), self._state, self.domain)
+        program = extended(program, model.stage.state_in, moves)
+        return CheckedModel(
+            self.backend, program, branching=model.spec.speedups.branching
+        ), program.c.copy()
+
+    def solve_kinked(self, pi: Array, bend: Array) -> Answer:
+        (kinked, costs), copies = self._kinked, self._model.stage.state_in
+        moves = len(costs) - 3 * len(pi) + np.arange(2 * len(pi), dtype=np.int32)
+        kinked.set_costs(
+            np.append(copies, moves), np.concatenate([costs[copies] - pi, -bend, -bend])
+        )
+        found = self._model.solve_variant(kinked, self._limits, relax=False)
         return self._answer(found, None if found.x is None else found.x[copies])
 
     def known_points(self) -> tuple[Array, Array]:

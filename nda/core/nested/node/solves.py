@@ -74,6 +74,8 @@ class NodeSolver(NodeModel):
         """The pieces, if the model is a MIP whose bounds count, in numbers that rounding leaves alone."""
         if self._pieces is None or not self.is_bounding or self.solver.is_wide:
             return None
+        if self.cells is not None and self.cells.kinks:
+            return None
         return self._pieces if self.cells is not None or self.stage.integrality.any() else None
 
     def update(self, changes: CutChanges) -> None:

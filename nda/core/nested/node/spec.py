@@ -30,6 +30,7 @@ class Spec:
     floors: Array
     backend: Backend
     speedups: Speedups
+    outgoing: Domain
 
 
 @dataclass(frozen=True, slots=True)

@@ -34,16 +34,21 @@ def add_relaxed(
 ) -> Fleet:
     """Output limited by standing capacity alone; all spare capacity counts as reserve."""
     assets = system.thermal
-    max_mw, existing = system.max_mw[assets], system.existing[year, assets]
+    at_hand, existing = system.available_mw(periods), system.existing[year, assets]
     size = existing + system.max_new[assets]
     cost = system.energy_cost[year][:, periods.scenario] * periods.weight / MILLION
-    output = model.columns(cost.shape, cost=cost, ub=(max_mw * size)[:, None])
-    limit_by_standing(model, system, year, assets, output, max_mw[:, None], standing)
+    output = model.columns(cost.shape, cost=cost, ub=at_hand * size[:, None])
+    limit_by_standing(model, system, year, assets, output, at_hand, standing)
     if reserve is not None:
-        spare = model.columns(1, lb=max_mw @ existing, ub=max_mw @ existing)
+        most = (system.max_mw[assets] @ existing) or 1.0
+        spare = model.columns(1, lb=most, ub=most)  # a constant
         units = np.isin(system.owner, assets)
-        model.add(reserve, 1, spare)
-        model.add(reserve, system.max_mw[system.owner[units], None], standing[units, None])
+        model.add(reserve, existing @ at_hand / most, spare)
+        model.add(
+            reserve,
+            system.effect(year)[units, None] * at_hand[system.owner[units]],
+            standing[units, None],
+        )
         model.add(reserve, -1, output)
     return Fleet(assets, np.zeros_like(assets), size, output, output[:0], output[:0])
 
@@ -63,7 +68,7 @@ def add_committed(
     asset = np.repeat(system.thermal, groups)
     unit = np.arange(len(asset)) - (np.cumsum(groups) - groups)[asset]
     size = np.where(free, total, 1)[asset]
-    min_mw, max_mw = system.of_thermal("min_mw")[asset, None], system.max_mw[asset, None]
+    min_mw, max_mw = system.of_thermal("min_mw")[asset, None], system.available_mw(periods)[asset]
 
     cost = system.energy_cost[year, asset][:, periods.scenario] * periods.weight / MILLION
     output = model.columns(cost.shape, cost=cost)
@@ -79,6 +84,13 @@ def add_committed(
     new = tied & (unit >= existing[asset])
     stands = standing[(system.first_unit[asset] + unit - existing[asset])[new], None]
     model.rows(on[new].shape, "<=", 0, (1, on[new]), (-1, stands))
+    old = tied & (unit < existing[asset]) & np.isin(asset, system.may_retire)
+    # An asset's last existing unit closes first.
+    first_closing = np.searchsorted(
+        system.choice, len(system.max_new) + np.searchsorted(system.may_retire, asset[old])
+    )
+    closed = standing[first_closing + (existing[asset] - 1 - unit)[old], None]
+    model.rows(on[old].shape, "<=", 1, (1, on[old]), (1, closed))
     start = _add_transitions(model, system, periods, asset[tied], output[tied], on[tied])
     return Fleet(asset, unit, size, output, on, start)
 

@@ -29,7 +29,9 @@ def add_cycling(model: Builder, system: System, year: int, at: Operation, standi
     supply = (1, renewable), (1, hourly(at.unserved)), (1, at.stores.discharge)
     balance = model.rows(len(group), "==", demand, *supply, (-1, at.stores.charge))
     required = system.case.reserve_fraction * demand
-    reserve = model.rows(len(group), ">=", required, (1, hourly(at.shortfall)))
+    reserve = model.rows(
+        len(group), ">=", required, (1, hourly(at.shortfall)), (1, at.stores.reserve)
+    )
 
     plants, units = system.renewables, np.isin(system.owner, system.renewables)
     per_unit = system.max_mw[plants, None] * own.factors[system.factor_row]
@@ -39,7 +41,7 @@ def add_cycling(model: Builder, system: System, year: int, at: Operation, standi
     model.add(available, -per_unit[place], standing[units, None])
 
     assets = np.flatnonzero(at.fleet.size)
-    min_mw, max_mw = system.of_thermal("min_mw")[assets, None], system.max_mw[assets, None]
+    min_mw = system.of_thermal("min_mw")[assets, None]
     on = model.columns((len(assets), len(group)), ub=at.fleet.size[assets, None])
     limit_by_standing(model, system, year, assets, on, np.ones(1), standing)
     above = model.columns(on.shape)  # output above the minimum
@@ -48,7 +50,7 @@ def add_cycling(model: Builder, system: System, year: int, at: Operation, standi
     for coefficient, columns in ((np.ones(1), above), (min_mw, on)):
         model.add(balance, coefficient, columns)
         model.add(means, share * coefficient, columns)
-    model.add(reserve, max_mw - min_mw, on)
+    model.add(reserve, system.available_mw(own)[assets] - min_mw, on)
     model.add(reserve, -1, above)
     _add_transitions(model, system, own, assets, on, above)
 

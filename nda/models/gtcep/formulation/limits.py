@@ -1,4 +1,6 @@
-"""What ties a scenario's days together: the emission cap, energy limits, fuel contracts and the margin."""
+"""What ties a scenario's days together: the emission cap, the clean share, energy limits, fuel
+contracts and the margin.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,12 +15,16 @@ from nda.models.gtcep.system import Periods, System
 
 @dataclass(frozen=True)
 class YearlyLimits:
-    """All their rows, those of the cap, and the columns of excess emissions and of fuel not taken."""
+    """All their rows, those of the `cap` and of the `clean` share, and the columns of what exceeds
+    those two or is `untaken`.
+    """
 
     rows: Array
     cap: Array
     excess: Array
     untaken: Array
+    clean: Array
+    unclean: Array
 
 
 def add_yearly_limits(
@@ -54,9 +60,20 @@ def add_yearly_limits(
         contract.shape, cost=system.variable_cost[year, bound][:, scenarios] * chance / 1000
     )
     model.add(contract, 1, untaken)
+    share, penalty = system.min_clean_share[year], system.case.clean_shortfall_cost
+    demand = np.zeros(len(chance))
+    for periods, _ in parts:
+        place = np.searchsorted(scenarios, periods.scenario)
+        np.add.at(demand, place, system.demand(year, periods).sum(axis=0) * periods.weight)
+    shape, ub = (int(np.isfinite(share)), len(chance)), 0.0 if penalty is None else np.inf
+    unclean = model.columns(shape, cost=(penalty or 0) * chance / 1000, ub=ub)
+    clean = model.rows(shape, "<=", (1 - share) * demand / chance / 1000, (-1, unclean))
     for periods, fleet in parts:
         place = np.searchsorted(scenarios, periods.scenario)
         gwh = periods.weight / chance[place] / 1000
+        model.add(
+            clean[:, None, place], gwh, fleet.output[system.of_thermal("clean")[fleet.asset] == 0]
+        )
         rates = system.of_thermal("emissions_t_per_mwh")[fleet.asset, None]
         model.add(emissions[:, None, place], rates * gwh, fleet.output)
         for assets, rows in ((limited, quota), (bound, contract)):
@@ -64,8 +81,8 @@ def add_yearly_limits(
             model.add(
                 rows[np.searchsorted(assets, fleet.asset[own])][:, place], gwh, fleet.output[own]
             )
-    rows = np.concatenate([each.ravel() for each in (emissions, quota, contract)])
-    return YearlyLimits(rows, emissions.ravel(), excess, untaken)
+    rows = np.concatenate([each.ravel() for each in (emissions, quota, contract, clean)])
+    return YearlyLimits(rows, emissions.ravel(), excess, untaken, clean.ravel(), unclean)
 
 
 def add_margin(
@@ -85,8 +102,10 @@ def add_margin(
     scenarios = np.unique(np.concatenate([each.scenario[each.day == first] for each in own]))
     peaks = np.array([case.peak_mw(system.years[year], list(case.scenarios)[k]) for k in scenarios])
     lacking = (1 + case.planning_margin) * peaks - system.firm_mw @ system.existing[year]
-    cost, ub = (penalty or 0) * chances[scenarios] / 1000, lacking.clip(0) * (penalty is not None)
+    firm = system.firm_mw[system.owner] * system.effect(year)
+    most = (lacking - firm.clip(max=0).sum()).clip(0)
+    cost, ub = (penalty or 0) * chances[scenarios] / 1000, most * (penalty is not None)
     shortfall = model.columns(len(scenarios), cost=cost, ub=ub)
     rows = model.rows(len(scenarios), ">=", lacking, (1, shortfall))
-    model.add(rows[:, None], system.firm_mw[system.owner], standing)
+    model.add(rows[:, None], firm, standing)
     return shortfall

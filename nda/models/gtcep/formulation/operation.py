@@ -55,12 +55,13 @@ def add_operation(
     plants = system.renewables
     per_unit = system.max_mw[plants, None] * periods.factors[system.factor_row]
     most = (system.existing[year] + system.max_new)[plants, None]
-    renewable = model.columns(per_unit.shape, ub=per_unit * most)
+    cost = system.renewable_cost[year][:, periods.scenario] * price
+    renewable = model.columns(per_unit.shape, cost=cost, ub=per_unit * most)
     limit_by_standing(model, system, year, plants, renewable, per_unit, standing)
     model.add(balance[system.plant_bus[plants]], 1, renewable)
     angle = add_flows(model, system, choices, balance)
     link = add_links(model, system, year, standing, balance)
-    stores = add_storage(model, system, year, periods, standing, balance)
+    stores = add_storage(model, system, year, periods, standing, balance, reserve)
     return Operation(
         periods, fleet, renewable, unserved, shortfall, angle, balance, reserve, link, stores
     )

@@ -33,10 +33,17 @@ def planes_of(system: System, year: int, at: Operation, lp: Solved) -> Array:
     np.add.at(
         planes, 1 + system.load_row, system.mean_load[year] * system.load_share[:, None] * served
     )
-    capacity = ((system.existing[year] + lp.units) * system.max_mw)[:, None]
+    capacity = (system.standing(year, lp.units) * system.max_mw)[:, None]
     plants = system.renewables
-    worth = capacity[plants] * np.maximum(price[system.plant_bus[plants]], 0)
+    worth = capacity[plants] * np.maximum(
+        price[system.plant_bus[plants]] - lp.costs[at.renewable], 0
+    )
     np.subtract.at(planes, 1 + system.factor_row, worth)
+    planes[0] += spent[at.renewable].sum(axis=0)
+    plants = np.flatnonzero(system.availability_row >= 0)
+    margin = price[system.plant_bus[plants]] - lp.costs[at.fleet.output[plants]]
+    worth = capacity[plants] * np.maximum(margin, lp.duals[at.reserve])
+    np.subtract.at(planes, 1 + system.availability_row[plants], worth)
 
     stores, records = at.stores, system.case.storage.values()
     price, stored = (

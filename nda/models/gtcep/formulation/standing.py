@@ -19,7 +19,9 @@ def standing_rows(
     rows = model.rows(per_unit.shape, sense, per_unit * system.existing[year, assets, None])
     units = np.isin(system.owner, assets)
     place = np.searchsorted(assets, system.owner[units])
-    model.add(rows[place], -per_unit[place], standing[units, None])
+    model.add(
+        rows[place], -per_unit[place] * system.effect(year)[units, None], standing[units, None]
+    )
     return rows
 
 
@@ -32,8 +34,8 @@ def limit_by_standing(
     per_unit: Array,
     standing: Array,
 ) -> None:
-    """Hold each asset's columns to `per_unit` times its standing units, where some are new."""
-    growing = system.max_new[assets] > 0
+    """Hold each asset's columns to `per_unit` times its standing units, where their number can change."""
+    growing = np.isin(assets, system.owner)
     per_unit = np.broadcast_to(per_unit, columns.shape)[growing]
     rows = standing_rows(model, system, year, assets[growing], per_unit, standing)
     model.add(rows, 1, columns[growing])

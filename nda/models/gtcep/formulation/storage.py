@@ -21,12 +21,19 @@ class Stores:
     level: Array
     carried: Array
     inflow: Array
+    reserve: Array  # of the stores that may hold some
 
 
 def add_storage(
-    model: Builder, system: System, year: int, periods: Periods, standing: Array, balance: Array
+    model: Builder,
+    system: System,
+    year: int,
+    periods: Periods,
+    standing: Array,
+    balance: Array,
+    reserve: Array | None = None,
 ) -> Stores:
-    """Add storage to the balance rows.
+    """Add storage to the balance rows, and to those of the `reserve` if there is one.
 
     Where periods are merged, storage still runs through each of the original ones in order, and a
     group's balance sees their mean. The mean of a feasible operation fits that, so it is a relaxation.
@@ -64,4 +71,20 @@ def add_storage(
     rows, share = balance[system.plant_bus[assets]][:, group], own.weight / periods.weight[group]
     model.add(rows, share, discharge)
     model.add(rows, -share, charge)
-    return Stores(charge, discharge, level, carried, inflow)
+    hours = column(records, "reserve_hours")
+    holds = ~np.isnan(hours) & (reserve is not None)
+    held = model.columns(level[holds].shape, ub=(system.max_mw[assets, None] * most)[holds])
+    rating = system.max_mw[assets[holds], None] + 0 * held
+    model.add(
+        standing_rows(model, system, year, assets[holds], rating, standing),
+        1,
+        np.array([held, discharge[holds]]),
+    )
+    needs, daily = (
+        (hours / column(records, "discharge_efficiency"))[holds & ~yearly, None],
+        ~yearly[holds],
+    )
+    model.rows(held[daily].shape, ">=", 0, (1, level[holds & ~yearly]), (-needs, held[daily]))
+    if reserve is not None:
+        model.add(reserve[group], share, held)
+    return Stores(charge, discharge, level, carried, inflow, held)

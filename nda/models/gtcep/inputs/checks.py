@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nda.models.gtcep.case import Case
-from nda.models.gtcep.inputs import outlook, schema
+from nda.models.gtcep.inputs import outlook, schema, transition
 from nda.models.gtcep.inputs.schema import ROUNDING, Remark, are_numbers, unknown
 from nda.models.gtcep.inputs.suspicions import suspicions
 
@@ -25,6 +25,7 @@ def findings(case: Case) -> Iterator[Finding]:
         yield from ((*found, True) for found in suspicions(case, sound=not errors))
     if not errors:
         yield from ((*found, True) for found in outlook.suspicions(case))
+        yield from ((*found, True) for found in transition.suspicions(case))
 
 
 def _complaint(rule: str, value: Any) -> str | None:
@@ -50,8 +51,8 @@ def _ranges(case: Case) -> Iterator[Remark]:
             for column, value in vars(asset).items():
                 rule = "line rating" if (table, column) == ("lines", "max_mw") else column
                 cells.append((table, key, column, rule, value))
-    for year, cap in case.max_emissions.items():
-        cells.append(("demand", year, "max_emissions_mt", "max_emissions_mt", cap))
+    for column, field in schema.EXTRAS["demand"].items():
+        cells += [("demand", year, column, column, v) for year, v in getattr(case, field).items()]
     for key, gwh in case.scenario_demand.items():
         cells.append(("demand", key, "energy_gwh", "energy_gwh", gwh))
     for place, cost in case.scenario_costs.items():
@@ -63,15 +64,18 @@ def _ranges(case: Case) -> Iterator[Remark]:
     for key, prices in case.prices.items():
         cells += [("prices", key, c, c, value) for c, value in {"year": key[0], **prices}.items()]
     optional, loads = (
-        _MAY_BE_NONE | schema.LATER | schema.LATEST,
+        _MAY_BE_NONE.union(*schema.ADDED.values()),
         {"hours", "load", *case.load_profiles.values()},
     )
     loads |= {store.inflow_profile for store in case.storage.values() if store.inflow_profile}
     loads -= {plant.profile for plant in case.renewables.values()}
+    loads -= {plant.availability_profile for plant in case.thermal.values()}
     for table, key, column, rule, value in cells:
         if column in schema.NAMES or (value is None and column in optional):
             continue
-        if complaint := _complaint(rule, value):
+        if complaint := _complaint(
+            rule, int(value) if column in schema.FLAGS and isinstance(value, bool) else value
+        ):
             yield table, key, column, complaint
     series: list[Any] = [("profiles", key, own) for key, own in case.profiles.items()]
     for table, key, profile in series + [("hourly", (s,), own) for s, own in case.hourly.items()]:
@@ -129,8 +133,9 @@ def _references(case: Case) -> Iterator[Remark]:
             yield "buses", bus, "load_profile", unknown("bus", bus, case.buses)
         elif not all(name in names for names in series):
             yield "buses", bus, "load_profile", unknown("profile", name, set.intersection(*series))
-    for year in case.max_emissions.keys() - case.demand.keys():
-        yield "demand", year, "max_emissions_mt", f"no period begins in {year}"
+    for column, field in schema.EXTRAS["demand"].items():
+        for year in getattr(case, field).keys() - case.demand.keys():
+            yield "demand", year, column, f"no period begins in {year}"
     assets = {asset.name: asset for asset in case.assets}
     for key, values in case.prices.items():
         if key[1] not in assets:
@@ -190,4 +195,10 @@ def _consistency(case: Case) -> Iterator[Remark]:
         yield "days", next(iter(case.days)), "days_per_year", "at least one day must count"
 
 
-_ERRORS: tuple[Callable[[Case], Any], ...] = _ranges, _references, _consistency, *outlook.ERRORS
+_ERRORS: tuple[Callable[[Case], Any], ...] = (
+    _ranges,
+    _references,
+    _consistency,
+    transition.errors,
+    *outlook.ERRORS,
+)

@@ -30,8 +30,8 @@ def _scenarios(case: Case) -> Iterator[Remark]:
                 f"{year} needs a plain row too, with some demand",
             )
     for place in case.scenario_costs:
-        if place[1] not in case.thermal:
-            yield "prices", place, "name", unknown("thermal plant", place[1], case.thermal)
+        if place[1] not in (plants := case.thermal | case.renewables):
+            yield "prices", place, "name", unknown("thermal or renewable plant", place[1], plants)
     for scenario in case.scenarios if case.transitions else ():
         row = {key: chance for key, chance in case.transitions.items() if key[0] == scenario}
         if are_numbers(*row.values()) and abs((total := sum(row.values())) - 1) > ROUNDING:
@@ -84,8 +84,7 @@ ERRORS = _scenarios, _calendar, _stores, _hours
 
 def lacking_series(case: Case) -> list[str]:
     """The profiles that the case uses, and its hourly data do not have."""
-    used = {*case.load_profiles.values(), *(plant.profile for plant in case.renewables.values())}
-    used |= {store.inflow_profile for store in case.storage.values() if store.inflow_profile}
+    used = {*case.load_profiles.values(), *case.supply_profiles}
     return sorted(n for n in used if any(n not in own.availability for own in case.hourly.values()))
 
 
@@ -107,4 +106,8 @@ def suspicions(case: Case) -> Iterator[Remark]:
         name = "capacity_shortfall_cost"
         yield "case", name, name, "there is no planning_margin, so this does nothing"
     for name in lacking_series(case):
-        yield "hourly", None, "load", f"the hourly check needs a column {name!r} too"
+        taken = (
+            f"there is no column {name!r}, so the hourly check takes it from the calendar's days"
+        )
+        needed = f"the hourly check needs a column {name!r} too"
+        yield "hourly", None, "load", taken if case.calendar else needed

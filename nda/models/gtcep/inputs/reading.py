@@ -30,7 +30,7 @@ def read_case(source: Source) -> tuple[Case, list[Fault]]:
         for f in own.values()
         if files[f.file] == "hourly" or f.line == sheets.tables[files[f.file]].header_line
     ]
-    if sheets.settings.format == "3" or not foreign:
+    if sheets.settings.format in ("3", "4") or not foreign:
         return case, faults
     case, faults = _read(Sheets(source, skipped={files[fault.file] for fault in foreign}))
     return case, faults + [
@@ -64,25 +64,29 @@ def _read(sheets: Sheets) -> tuple[Case, list[Fault]]:
 
 
 def _pairs(sheets: Sheets, name: str) -> dict[str, dict[Any, Any]]:
-    """The case's field for a table of pairs, and the one for its third column."""
-    pairs, extras, columns = {}, {}, schema.PAIRS[name]
-    extra, field = schema.EXTRAS.get(name, ("", ""))
-    by_scenario: dict[Any, Any] = {}
-    table = sheets.table(name, columns, [extra] * bool(extra) + ["scenario"] * (name == "demand"))
-    for line, cells in table.rows if table else ():
-        key, value = (sheets.value(sheets.tables[name], line, cells, column) for column in columns)
-        if name == "demand" and (scenario := sheets.scenario(sheets.tables[name], line, cells)):
-            if sheets.tables[name].cell(cells, extra) != "":
-                message = "a cap holds in every scenario; give it in the year's plain row"
-                sheets.faults.append(sheets.tables[name].fault(line, extra, message))
+    """The case's field for a table of pairs, and those for its other columns."""
+    columns, extras = schema.PAIRS[name], schema.EXTRAS.get(name, {})
+    by_scenario = ["scenario_demand"] * (name == "demand")
+    fields: dict[str, dict[Any, Any]] = {
+        field: {} for field in (name, *extras.values(), *by_scenario)
+    }
+    if (table := sheets.table(name, columns, [*extras] + ["scenario"] * bool(by_scenario))) is None:
+        return fields
+    for line, cells in table.rows:
+        key, value = (sheets.value(table, line, cells, column) for column in columns)
+        given = [extra for extra in extras if table.cell(cells, extra) != ""]
+        if by_scenario and (scenario := sheets.scenario(table, line, cells)):
+            message = (
+                "a cap, share or price holds in every scenario; give it in the year's plain row"
+            )
+            sheets.faults += [table.fault(line, extra, message) for extra in given]
             if key == key and sheets.enter(name, (key, scenario), line, "scenario"):
-                by_scenario[key, scenario] = value
+                fields["scenario_demand"][key, scenario] = value
         elif sheets.enter(name, key, line, columns[0]):
-            pairs[key] = value
-            if sheets.tables[name].cell(cells, extra) != "":
-                extras[key] = sheets.value(sheets.tables[name], line, cells, extra)
-    more = {"scenario_demand": by_scenario} if name == "demand" else {}
-    return {name: pairs} | ({field: extras} if extra else {}) | more
+            fields[name][key] = value
+            for extra in given:
+                fields[extras[extra]][key] = sheets.value(table, line, cells, extra)
+    return fields
 
 
 def _assets(sheets: Sheets, name: str) -> dict[str, Any]:
@@ -197,7 +201,15 @@ def _headed_profiles(fields: dict[str, Any]) -> set[str]:
     fed = [store for store in fields["storage"].values() if store.inflow_profile]
     for store in fed:
         store.inflow_profile = heading(store.inflow_profile)
-    return {*loads.values(), *(p.profile for p in plants), *(store.inflow_profile for store in fed)}
+    limited = [plant for plant in fields["thermal"].values() if plant.availability_profile]
+    for plant in limited:
+        plant.availability_profile = heading(plant.availability_profile)
+    used = {
+        *loads.values(),
+        *(p.profile for p in plants),
+        *(p.availability_profile for p in limited),
+    }
+    return used | {store.inflow_profile for store in fed}
 
 
 def _is_numeric(table: Table, name: str) -> bool:

@@ -28,11 +28,15 @@ _UNITS = {
     "last_period_years": "how many years the last row of demand.csv stands for",
     "planning_margin": "firm capacity above the peak, as a fraction of it",
     "capacity_shortfall_cost": "USD per kW and year; remove the line to make the margin a hard rule",
+    "clean_shortfall_cost": "USD/MWh; remove the line to make the clean share a hard rule",
 }
 
 
-def case_files(case: Case) -> dict[str, str]:
-    """The text of each of a case's files, in the oldest format that holds it."""
+def case_files(case: Case, *, as_template: bool = False) -> dict[str, str]:
+    """The text of each of a case's files, in the oldest format that holds it.
+
+    A template also has the optional columns that the case does not use.
+    """
     lines = [f"format = {schema.format_of(case)}"]
     for name in schema.SETTINGS + schema.OPTIONAL_SETTINGS:
         if (value := getattr(case, name)) is not None:
@@ -42,10 +46,12 @@ def case_files(case: Case) -> dict[str, str]:
     files = {"case.toml": "\n".join(lines) + "\n"}
     for name, columns in schema.PAIRS.items():
         rows = [dict(zip(columns, pair)) for pair in getattr(case, name).items()]
-        extra, field = schema.EXTRAS.get(name, ("", ""))
-        given = getattr(case, field, {})
-        rows = [row | {extra: given.get(row[columns[0]])} for row in rows]
-        header = [*columns, extra] if given else [*columns]
+        extras = schema.EXTRAS.get(name, {}).items()
+        given = {
+            extra: own for extra, field in extras if (own := getattr(case, field)) or as_template
+        }
+        rows = [row | {c: own.get(row[columns[0]]) for c, own in given.items()} for row in rows]
+        header = [*columns, *given]
         if name == "demand" and case.scenario_demand:
             header.append("scenario")
             rows += [
@@ -58,7 +64,9 @@ def case_files(case: Case) -> dict[str, str]:
             schema.columns_of(name),
             list(map(asdict, getattr(case, name).values())),
         )
-        used = [c for c in optional if any(row[c] != getattr(kind, c) for row in rows)]
+        used = [
+            c for c in optional if as_template or any(row[c] != getattr(kind, c) for row in rows)
+        ]
         if rows or name not in schema.OPTIONAL_TABLES:
             files[f"{name}.csv"] = csv_text(required + used, rows)
     if case.prices or case.scenario_costs:
@@ -126,7 +134,10 @@ def init_case(folder: Source, *, matpower: Source | None = None) -> list[str]:
 
 def _save(case: Case, folder: Source, notes: dict[str, str]) -> None:
     require_valid(case)
-    files = {Path(folder, name): text for name, text in (case_files(case) | notes).items()}
+    files = {
+        Path(folder, name): text
+        for name, text in (case_files(case, as_template=bool(notes)) | notes).items()
+    }
     if taken := [path for path in files if path.exists()]:
         raise InputError(f"{taken[0]} exists and would be overwritten; name a new folder")
     for name in schema.OPTIONAL_TABLES:

@@ -9,7 +9,7 @@ from typing import Any
 from nda.errors import nearest
 from nda.models.gtcep.case import Case, Line, Renewable, Storage, Thermal
 
-FORMAT = 3
+FORMAT = 4
 Remark = tuple[str, Any, str | None, str]  # a table, the row's key, the column and the message
 ROUNDING = 1.5e-3  # in a sum of probabilities, as in three times 0.333
 ASSETS = {"thermal": Thermal, "renewables": Renewable, "storage": Storage, "lines": Line}
@@ -19,11 +19,16 @@ PAIRS = {
     "scenarios": ("scenario", "probability"),
     "days": ("day", "days_per_year"),
 }
-# A third column that a table of pairs may have, and the case's field for it.
+# More columns that a table of pairs may have, and the case's field for each.
 EXTRAS = {
-    "buses": ("load_profile", "load_profiles"),
-    "demand": ("max_emissions_mt", "max_emissions"),
+    "buses": {"load_profile": "load_profiles"},
+    "demand": {
+        "max_emissions_mt": "max_emissions",
+        "min_clean_share": "min_clean_share",
+        "emission_price": "emission_prices",
+    },
 }
+FLAGS = "clean", "may_retire", "continuous"
 PRICE_COLUMNS = "variable_cost", "investment_per_kw", "investment_musd"
 TABLES = (*PAIRS, *ASSETS, "profiles", "prices", "transitions", "calendar", "hourly")
 OPTIONAL_TABLES = "storage", "prices", "transitions", "calendar", "hourly"
@@ -41,17 +46,21 @@ OPTIONAL_SETTINGS = (
     "last_period_years",
     "planning_margin",
     "capacity_shortfall_cost",
+    "clean_shortfall_cost",
 )
 NAMES = {"name", "bus", "from_bus", "to_bus", "reference_bus", "profile", "scenario", "day"}
 NAMES |= {"kind", "load_profile", "technology", "cycle", "inflow_profile"}
-NAMES |= {"from_scenario", "to_scenario"}
-# Release 0.1 reads format 1, which lacks these.
-LATER = {"storage", "prices", "max_emissions", "load_profiles", "emission_excess_cost"}
-LATER |= {"last_period_years", "lifetime_years", "max_gwh", "take_or_pay_gwh", "kind"}
-# Release 0.2 reads format 2, which lacks these.
-LATEST = {"technology", "capacity_credit", "cycle", "inflow_profile", "max_charge_mw", "calendar"}
-LATEST |= {"planning_margin", "capacity_shortfall_cost", "scenario_demand", "scenario_costs"}
-LATEST |= {"transitions", "hourly"}
+NAMES |= {"from_scenario", "to_scenario", "availability_profile"}
+# The fields that each format has added.
+ADDED = {
+    2: {"storage", "prices", "max_emissions", "load_profiles", "emission_excess_cost", "kind"}
+    | {"last_period_years", "lifetime_years", "max_gwh", "take_or_pay_gwh"},
+    3: {"technology", "capacity_credit", "cycle", "inflow_profile", "max_charge_mw", "calendar"}
+    | {"planning_margin", "capacity_shortfall_cost", "scenario_demand", "scenario_costs"}
+    | {"transitions", "hourly"},
+    4: {"min_clean_share", "emission_prices", "clean_shortfall_cost", "reserve_hours"}
+    | {"availability_profile"},
+}
 
 
 def unknown(kind: str, name: str, names: Any) -> str:
@@ -81,7 +90,12 @@ def format_of(case: Case) -> int:
         return any(value not in (None, {}, "ac", "day") for value in values)
 
     skips = any(year + 1 not in case.demand for year in case.years[:-1])
-    return 3 if uses(LATEST) else 2 if skips or uses(LATER) else 1
+    priced = {key[1] for key, own in case.prices.items() if "variable_cost" in own}
+    priced |= {key[1] for key in case.scenario_costs}
+    has_credits = any(own.variable_cost or own.name in priced for own in case.renewables.values())
+    if has_credits or any(getattr(a, name, 0) for a in case.assets for name in (*FLAGS, "min_new")):
+        return 4
+    return max([1 + skips, *(number for number, names in ADDED.items() if uses(names))])
 
 
 @dataclass(frozen=True)
@@ -114,7 +128,10 @@ RANGES = {
     **dict.fromkeys(("charge_efficiency", "discharge_efficiency"), Range(high=1, above=True)),
     "last_period_years": Range(1, 1000, whole=True),
     "lifetime_years": Range(1, 1000),
-    **dict.fromkeys(("probability", "availability", "capacity_credit"), Range(high=1)),
+    **dict.fromkeys(
+        ("probability", "availability", "capacity_credit", "min_clean_share"), Range(high=1)
+    ),
+    **dict.fromkeys(FLAGS, Range(high=1, whole=True)),
     "discount_rate": Range(-1, above=True),
     **dict.fromkeys(("period", "hour"), Range(whole=True)),
     "day_of_year": Range(1, 366, whole=True),

@@ -27,6 +27,7 @@ _BUNDLED = Path(__file__).parents[1] / "cases"
 _RESULTS = "plan capacity costs dispatch flows unserved history storage_operation bus_prices years"
 _RESULTS += " storage_year hourly_check"
 Source = str | os.PathLike[str]
+_YES_OR_NO = {"true": 1, "yes": 1, "y": 1, "x": 1, "false": 0, "no": 0, "n": 0}
 
 
 def bundled_cases() -> list[str]:
@@ -121,6 +122,8 @@ class Sheets:
     def value(self, table: Table, line: int, cells: list[Any], column: str) -> Any:
         """A cell as its column's type; NaN or "" if it is at fault."""
         cell, is_name = table.cell(cells, column), column in schema.NAMES
+        if column in schema.FLAGS and (word := str(cell).strip().lower()) in _YES_OR_NO:
+            return _YES_OR_NO[word]
         try:
             if is_name and cell == "":
                 raise ValueError("it is empty")

@@ -15,7 +15,10 @@ buses.csv       load_share: the bus's fraction of demand. The shares sum to 1. O
 demand.csv      energy_gwh: demand in a year. A row stands for every year until the next row's, and
                 the last for last_period_years (case.toml). Optional: max_emissions_mt, a cap in
                 million tonnes a year; emission_excess_cost (case.toml) allows a paid excess. A row
-                with a scenario gives energy_gwh for that scenario alone.
+                with a scenario gives energy_gwh for that scenario alone. min_clean_share: the
+                fraction of demand that plants which are not clean must leave to others;
+                clean_shortfall_cost (case.toml) allows a paid excess. emission_price: USD per tonne
+                in this period.
 scenarios.csv   probability: a fraction. They sum to 1.
 days.csv        days_per_year: how many days each representative day stands for.
 profiles.csv    One row per scenario, day and period. hours: the period's length. load: demand as a
@@ -28,7 +31,8 @@ In the four tables of assets, a row is a set of identical units or circuits.
                       new units), retirement_year (the first year without the existing units),
                       lifetime_years (the price is spread over so many years, and only those within
                       the horizon count; without it the whole price counts), technology (a name,
-                      such as coal or hydro, by which results are grouped)
+                      such as coal or hydro, by which results are grouped), min_new (units that
+                      are already decided, and stand as soon as they may)
   optional for plants capacity_credit (the share of max_mw that counts toward planning_margin in
                       case.toml; 1 by default, and 0 for renewables)
 
@@ -36,14 +40,19 @@ thermal.csv     min_mw: least output when on. variable_cost: USD/MWh. ramp_up_mw
                 per hour. startup_mw: most output in the period of a start. investment_per_kw: USD.
                 Optional: startup_cost (USD per start), min_up_hours, min_down_hours,
                 emissions_t_per_mwh (priced by emission_price in case.toml), max_gwh (the most that
-                one unit makes in a year), take_or_pay_gwh (what one unit pays fuel for in any case).
-renewables.csv  profile: a column of profiles.csv. investment_per_kw: USD.
+                one unit makes in a year), take_or_pay_gwh (what one unit pays fuel for in any case),
+                clean (1 or 0), may_retire (1 if existing units may close, which saves their fixed
+                cost), availability_profile (a column of profiles.csv; the share of max_mw at hand).
+renewables.csv  profile: a column of profiles.csv. investment_per_kw: USD. Optional: variable_cost
+                (USD/MWh; a credit is negative), continuous (1 to build any fraction of a unit).
 storage.csv     Optional. max_mwh: what one unit holds. charge_efficiency, discharge_efficiency:
                 fractions. investment_per_kw: USD, of max_mw. Optional: cycle (day or year),
                 max_charge_mw (0 for a dam without pumps), inflow_profile (a column of profiles.csv;
-                the inflow is max_mw times it).
+                the inflow is max_mw times it), reserve_hours (for how long it must be able to
+                deliver the reserve that it holds), continuous.
 lines.csv       reactance_pu: of one circuit, on base_mva. investment_musd: million USD per circuit.
-                Optional: kind, ac or dc. A dc link is controllable and needs no reactance.
+                Optional: kind, ac or dc. A dc link is controllable and needs no reactance, and may be
+                continuous.
 prices.csv      Optional. From year on, the asset called name has this variable_cost,
                 investment_per_kw or investment_musd. An empty cell changes nothing. A row with a
                 scenario gives variable_cost for that scenario alone.

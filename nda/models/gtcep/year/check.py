@@ -28,7 +28,7 @@ def require_hours(case: Case) -> None:
         raise nda.InputError(
             "the hourly check needs the case's hourly.csv, which `nda days` writes"
         )
-    if lacking := lacking_series(case):
+    if (lacking := lacking_series(case)) and not case.calendar:
         raise nda.InputError(f"hourly.csv has no column for the profile {lacking[0]!r}")
 
 

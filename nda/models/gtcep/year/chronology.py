@@ -13,6 +13,7 @@ import nda
 from nda.core.progress import Progress
 from nda.errors import TimeUp
 from nda.models.builder import Array, Builder
+from nda.models.gtcep.case import Profile
 from nda.models.gtcep.formulation.commitment import add_relaxed
 from nda.models.gtcep.formulation.limits import add_yearly_limits
 from nda.models.gtcep.formulation.standing import limit_by_standing
@@ -81,26 +82,43 @@ def operate(
 
 def _frozen(system: System, year: int, units: Array, prices: Array | None) -> System:
     """One period, in which the plan's units exist. An asset that may grow has one state, a count."""
-    case, first = system.case, system.years[year]
-    may_grow = system.new_units(system.buildable[year]) * (prices is not None)
+    case, first, count = system.case, system.years[year], len(system.max_new)
+    may_grow = system.units(system.buildable[year])[:count] * (prices is not None)
     may_grow[np.append(system.lines, system.links)] = 0
-    fields = (system.existing[year] + units).tolist(), (may_grow - units).clip(0).tolist()
-    assets = {
-        asset.name: replace(
-            asset, existing=count, max_new=room, retirement_year=None, earliest_year=None
-        )
-        for asset, count, room in zip(case.assets, *fields)
-    }
+    room = np.floor(may_grow - units[:count]).clip(0).astype(int)
+    plain: Any = {"existing": 0, "retirement_year": None, "earliest_year": None, "min_new": 0}
+    assets = {a.name: replace(a, max_new=n, **plain) for a, n in zip(case.assets, room.tolist())}
     tables: Any = {
         table: {key: assets[asset.name] for key, asset in getattr(case, table).items()}
         for table in ("thermal", "renewables", "storage", "lines")
     }
     frozen = System(replace(case, **tables, demand={first: case.demand[first]}))
+    frozen.existing = system.standing(year, units)[None]
     frozen.owner = np.flatnonzero(frozen.max_new)
     frozen.is_yearly[:] = False  # the whole year is the one cycle
     if prices is not None:  # beside a plant's price, a token cost only harms the scaling
         frozen.energy_cost[abs(frozen.energy_cost) < _TOKEN] = 0
     return frozen
+
+
+def _hours_of(system: System, scenario: str) -> Profile:
+    """A scenario's year. A profile that it lacks is taken from the day that stands for each date."""
+    case = system.case
+    series = case.hourly.get(scenario) or case.hourly[""]
+    available, hours = dict(series.availability), np.arange(len(series.load))
+    for name in set(system.profile_names) - available.keys():
+        days = {day: case.profiles[scenario, day] for day in case.days}
+        by_hour = {
+            day: np.asarray(own.availability[name])[
+                (np.cumsum(own.hours) * 24 / np.sum(own.hours)).searchsorted(np.arange(24) + 0.5)
+            ]
+            for day, own in days.items()
+        }
+        year = np.concatenate(
+            [by_hour[day] for day in case.calendar.get(scenario) or case.calendar[""]]
+        )
+        available[name] = year[hours % len(year)]
+    return replace(series, availability=available)
 
 
 class _Year:
@@ -111,7 +129,7 @@ class _Year:
         added: Array, watched: Array,
     ) -> None:  # fmt: skip
         case = system.case
-        series = case.hourly.get(scenario) or case.hourly[""]
+        series = _hours_of(system, scenario)
         mean = np.concatenate([own.load for own in case.hourly.values()]).mean() or 1.0
         periods = system.periods(
             0, scenario, replace(series, load=series.load / mean), chance * 8760 / len(series.load)
@@ -132,7 +150,8 @@ class _Year:
         self.fleet = add_relaxed(model, system, 0, periods, added, None)
         plants, most = system.renewables, (system.existing[0] + system.max_new)[:, None]
         per_unit = system.max_mw[plants, None] * periods.factors[system.factor_row]
-        renewable = model.columns(per_unit.shape, ub=per_unit * most[plants])
+        running = system.renewable_cost[0][:, periods.scenario] * periods.weight / MILLION
+        renewable = model.columns(per_unit.shape, cost=running, ub=per_unit * most[plants])
         limit_by_standing(model, system, 0, plants, renewable, per_unit, added)
         rating = system.max_mw[system.links, None] * most[system.links]
         link = model.columns((len(rating), len(cost)), lb=-rating, ub=rating)

@@ -83,7 +83,9 @@ class YearPlanner(Method):
             if not years or ((units := self._topped_up(found.units, years)) == found.units).all():
                 return
             # The days would trade the other plants for the added ones, so a repaired period keeps all.
-            is_plant = np.arange(units.shape[1]) < units.shape[1] - len(self._system.case.lines)
+            is_plant = np.arange(units.shape[1]) < len(self._system.max_new) - len(
+                self._system.case.lines
+            )
             is_repaired = (units > found.units).any(axis=1, keepdims=True)
             floors = np.maximum(floors, units * (is_repaired & is_plant))
             given = self.progress.child(_COSTING_SHARE) | {"gap": self._planning["gap"]}
@@ -151,7 +153,7 @@ class YearPlanner(Method):
             if (key := (period, plan[t].tobytes())) not in known:
                 logger.info("Adding what the hours of year %s lack.", system.years[year.index])
                 prices = np.zeros(plan.shape[1])
-                prices[system.owner] = expansion.holding[period].clip(0) / year.weight
+                prices[system.choice] = expansion.holding[period].clip(0) / year.weight
                 given = system, year.index, year.scenarios, plan[t], self.progress
                 known[key] = operate(*given, _TOP_UP_GAP, prices)
             plan[t] = known[key].units

@@ -69,7 +69,7 @@ class Pieces:
     def solve(self, limits: Limits, b: Array, low: Array, high: Array, prices: Array) -> Solved:
         """For each right-hand side, solve with the state in a box, at the extra cost `-prices`."""
         model, most = self._model, _PIECES_AT_ONCE
-        if model.cells is not None:
+        if model.cells is not None and model.cells.cells is not None:
             if self._known is None or self._known.cells is not model.cells.cells:
                 self._known = self._known or CellBounds(model, self._choices)
                 self._known.take(model.cells.cells)

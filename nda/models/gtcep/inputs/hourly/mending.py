@@ -32,7 +32,11 @@ def whole_days(
     for name in names:
         values = sheet.columns[name]()
         known = ~np.isnan(values)
-        if is_load and (zeros := values == 0).any() and _is_far_from_zero(values[known]):
+        if (
+            is_load
+            and (zeros := values == 0).any()
+            and _is_far_from_zero(values[known & np.isin(hours // 24, hours[known & ~zeros] // 24)])
+        ):
             known &= ~zeros
             notes.append(f"{sheet.name}: {name!r} has {zeros.sum()} zeros, which count as gaps")
         count = np.bincount(hours[known], minlength=span)
@@ -64,7 +68,10 @@ def whole_days(
 
 
 def _is_far_from_zero(load: Array) -> bool:
-    """Whether a load is seldom 0, and otherwise never near it, so that its zeros are a meter's."""
+    """Whether a load is seldom 0, and otherwise never near it, so that its zeros are a meter's.
+
+    Days that are 0 throughout are left out of `load`, since any number of those is an outage.
+    """
     others = load[load != 0]
     return len(others) > 0.9 * len(load) and bool(others.min() > 0.1 * np.median(others))
 

@@ -1,0 +1,1 @@
+"""The researcher's bench: a check for false cuts, and fair comparisons."""
