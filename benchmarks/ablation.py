@@ -19,7 +19,7 @@ from unittest import mock
 
 import nda
 from benchmarks.support import DATA, HARDWARE, instance
-from nda.models import gtcep
+from nda.models import gtcep, library
 
 _SAMPLED = {"sampling": nda.Sampling(simulations=2)}  # the closing simulation is not timed
 # The seconds after which the default run's bound becomes the goal, and further options.
@@ -31,6 +31,7 @@ INSTANCES = {
     "control(8)": (4, _SAMPLED),
     "lot_sizing(4)": (4, {}),
     "knapsacks(5, 3)": (4, {}),
+    "weekly_lake": (6, _SAMPLED),
     "sslp_10_50_50": (9, {}),
     "sslp_5_25_100": (9, {}),
     "stormG2_125": (9, {}),
@@ -51,6 +52,7 @@ MEANT_FOR = {
     "brazil(48)": ("replicas", "stretches"),
     "brazil(3)": ("warm_up",),
     "pgp2": ("bulk",),
+    "weekly_lake": ("turns",),
     "lot_sizing(4)": ("pieces",),
     "battery(24, 30)": ("share_cuts", "first_guess"),
     "rts-2045": ("tight_bound",),
@@ -93,7 +95,7 @@ def week_by_week(name):
 
     with mock.patch.object(nda.Split, "solve", autospec=True, side_effect=StopIteration) as solve:
         with contextlib.suppress(StopIteration):
-            nda.pypsa.optimize(pypsa.Network(DATA / "pypsa" / f"{name}.nc"), progress=False)
+            nda.pypsa.optimize(pypsa.Network(DATA / "pypsa" / f"{name}.nc"), method="nested")
         return solve.call_args.args[0].problem
 
 
@@ -101,6 +103,8 @@ def week_by_week(name):
 def solver_of(name):
     if name in (*gtcep.bundled_cases(), "rts-2045"):
         return functools.partial(gtcep.solve, DATA / name if name == "rts-2045" else name), False
+    if name == "weekly_lake":
+        return functools.partial(nda.solve, library.weekly_lake()), False
     problem = week_by_week(name) if name == "model-energy" else instance(name)
     return functools.partial(nda.solve, problem), problem.maximize
 

@@ -1,23 +1,30 @@
 """Instances and helpers that the benchmarks share."""
 
+import contextlib
 import copy
 import dataclasses
+import importlib
+import json
 import math
 import os
 import platform
-import runpy
+import subprocess
+import sys
+import threading
 import time
 from pathlib import Path
 from types import SimpleNamespace
 
 import highspy
 import numpy as np
+import psutil
+import pytest
 
 import nda
 from nda.models import gtcep
 
 DATA = Path(os.environ.get("NDA_DATA", Path(__file__).parents[2] / "shared" / "data"))
-MULTISTAGE = DATA.parent / "multistage"
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="needs the public files in NDA_DATA")
 HARDWARE = f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"
 
 
@@ -34,7 +41,7 @@ def timed(benchmark, solve, rounds=1):
 def multistage(call):
     """One of the multistage problems, by a call such as "brazil(12)"."""
     name, arguments = call.rstrip(")").split("(")
-    return runpy.run_path(str(MULTISTAGE / "problems.py"))[name](
+    return getattr(importlib.import_module("benchmarks.multistage"), name)(
         *map(int, filter(None, arguments.split(",")))
     )
 
@@ -87,6 +94,35 @@ def highs(stage, maximize=False, seconds=math.inf, **options):
     lower, upper = (value, bound) if maximize else (bound, value)
     seconds = time.perf_counter() - started
     return SimpleNamespace(lower=lower, upper=upper, gap=gap, is_done=is_done, seconds=seconds)
+
+
+def in_fresh_process(code, library=None):
+    """What some code leaves in `found`, with the peak of the memory of all its processes in GB.
+
+    `library` is a folder whose packages go before the installed ones.
+    """
+    paths = os.pathsep.join(map(str, filter(None, [library, Path(__file__).parents[1]])))
+    line = [
+        sys.executable,
+        "-W",
+        "ignore",
+        "-c",
+        f"{code}\nimport json; print(); print(json.dumps(found))",
+    ]
+    with subprocess.Popen(
+        line, stdout=subprocess.PIPE, env=os.environ | {"PYTHONPATH": paths}
+    ) as child:
+        peak, printed = 0, []
+        (reader := threading.Thread(target=lambda: printed.append(child.stdout.read()))).start()
+        while reader.is_alive():
+            with contextlib.suppress(psutil.Error):
+                own = psutil.Process(child.pid)
+                peak = max(
+                    peak, sum(p.memory_info().rss for p in [own, *own.children(recursive=True)])
+                )
+            reader.join(0.2)
+    assert child.returncode == 0
+    return json.loads(printed[0].splitlines()[-1]) | {"gb": peak / 2**30}
 
 
 def seconds_to(result, gap):

@@ -12,6 +12,7 @@ import nda
 from benchmarks.support import (
     DATA,
     highs,
+    needs_data,
     perturbed,
     seconds_to,
     ten_years_of_118_buses,
@@ -46,9 +47,24 @@ def plan(benchmark, case, **options):
     return result
 
 
-@pytest.mark.parametrize("case", RANGES)
-def test_time_limit(benchmark, case):
-    plan(benchmark, case, time_limit=600)
+@pytest.mark.parametrize(
+    ("case", "gap", "seconds"),
+    [
+        ("ieee6", 0.0025, 600),
+        ("ieee24", 0.0025, 600),
+        ("ieee6-short", 5e-4, 600),
+        (str(ROOT / "benchmarks" / "cases" / "ieee24-tight"), 0.01, 300),
+    ],
+    ids=["ieee6", "ieee24", "ieee6-short", "ieee24-tight"],
+)
+def test_time_limit(benchmark, case, gap, seconds):
+    assert plan(benchmark, case, gap=gap, time_limit=seconds).status == "optimal"
+
+
+def test_the_paper_s_pattern(benchmark):
+    assert (
+        plan(benchmark, "ieee6-short", cuts="I+3SB", gap=0.005, time_limit=600).status == "optimal"
+    )
 
 
 @pytest.mark.parametrize(
@@ -80,9 +96,9 @@ def test_pattern_to_five_percent(benchmark, case, cuts):
     assert plan(benchmark, case, cuts=cuts, gap=0.05, time_limit=600).status == "optimal"
 
 
-@pytest.mark.skipif(not DATA.is_dir(), reason="needs the public files in NDA_DATA")
+@needs_data
 def test_118_buses_over_ten_years(benchmark):
-    plan(benchmark, ten_years_of_118_buses(), gap=0.03, time_limit=1800)
+    assert plan(benchmark, ten_years_of_118_buses(), gap=0.03, time_limit=1800).status == "optimal"
 
 
 STUDIES = [
@@ -96,19 +112,21 @@ STUDIES = [
     ("path", "structure", "optimum"), STUDIES, ids=lambda v: getattr(v, "name", v)
 )
 def test_studies(benchmark, path, structure, optimum):
-    result = plan(benchmark, path, structure=structure, gap=1e-6, workers=1)
+    result = plan(benchmark, path, structure=structure, gap=1e-6, time_limit=150)
     assert result.status == "optimal" and result.objective == pytest.approx(float(optimum), 1e-6)
 
 
 @pytest.mark.parametrize("structure", ["adaptive", "foresight"])
 def test_structure_to_two_percent(benchmark, structure):
-    plan(benchmark, "ieee6", structure=structure, time_limit=600, stop=lambda h: h[-1].gap <= 0.02)
+    assert (
+        plan(benchmark, "ieee6", structure=structure, time_limit=600, gap=0.02).status == "optimal"
+    )
 
 
 @pytest.mark.parametrize("seed", range(1, 6))
 @pytest.mark.parametrize("case", RANGES)
 def test_perturbed_to_one_percent(benchmark, case, seed):
-    plan(benchmark, perturbed(case, seed), gap=0.01, time_limit=120)
+    assert plan(benchmark, perturbed(case, seed), gap=0.01, time_limit=90).status == "optimal"
 
 
 @pytest.fixture
@@ -128,6 +146,7 @@ def test_hourly_check(benchmark, rts_2045, lines_bind):
     result = timed(benchmark, lambda: gtcep.evaluate(*given, hourly=True, workers=2))
     benchmark.extra_info["hourly"] = result.hourly
     unserved = [row["unserved_gwh"] for row in result.hourly]
+    assert result.seconds <= 60 and resource.getrusage(resource.RUSAGE_SELF).ru_maxrss <= 3 << 20
     assert lines_bind or unserved == pytest.approx([0, 0, 82.7, 262.1], abs=0.1)
 
 
@@ -141,7 +160,7 @@ def test_planning_for_the_year(benchmark, rts_2045):
 
 def test_a_yearly_store(benchmark, rts_2045):
     rts_2045.storage["ldes-16"].cycle = "year"
-    plan(benchmark, rts_2045, gap=0.02, time_limit=300)
+    assert plan(benchmark, rts_2045, gap=0.02, time_limit=300).status == "optimal"
 
 
 @pytest.mark.parametrize("case", RANGES)
@@ -164,7 +183,7 @@ def test_workers(benchmark, workers):
 @pytest.mark.benchmark(group="two rounds by scenarios")
 @pytest.mark.parametrize("count", [3, 30])
 def test_scenarios(benchmark, count):
-    plan(benchmark, with_scenarios("ieee6", count), max_iterations=2)
+    assert plan(benchmark, with_scenarios("ieee6", count), max_iterations=2).gap < 0.1
 
 
 @pytest.mark.parametrize("selection", [None, False], ids=["selection", "all cuts"])
@@ -206,7 +225,7 @@ def test_executors_on_sslp(benchmark):
     assert [result.objective for result in results] == pytest.approx([-354.19] * 4)
 
 
-@pytest.mark.skipif(not DATA.is_dir(), reason="needs the public files in NDA_DATA")
+@needs_data
 def test_the_planner_s_tutorial(benchmark, tmp_path):
     page = ROOT / "docs" / "planner.md"
     run_on_public_files(page, tmp_path)

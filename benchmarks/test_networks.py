@@ -1,106 +1,107 @@
 """PyPSA networks, against HiGHS as PyPSA itself runs it: pytest benchmarks -m long -k NAME
 
-Building the model counts on both sides. A peer is stopped once it has taken the target's time.
+Each run has a fresh process, and building the model counts on both sides. A peer is stopped once it has
+taken the target's time. NDA_HIPO names a folder with highspy and highspy-extras of one version.
 """
 
-import resource
-import runpy
-import time
+import os
 
-import highspy
-import pypsa
 import pytest
 
-import nda.pypsa
-from benchmarks.support import DATA
+from benchmarks.support import DATA, in_fresh_process, needs_data
 
-NETWORKS = DATA.parent / "networks" / "networks.py"
-pytestmark = [
-    pytest.mark.long,
-    pytest.mark.skipif(not NETWORKS.is_file(), reason="needs the networks beside NDA_DATA"),
-    pytest.mark.filterwarnings("ignore"),
-]
+pytestmark = [pytest.mark.long, needs_data]
+START = """
+import logging, time, highspy, pypsa, nda.pypsa
+from benchmarks.networks import *
+logging.disable()
+n = {network}
+"""
+OURS = """
+started = time.perf_counter()
+result = nda.pypsa.optimize(n, **{options!r})
+found = dict(seconds=time.perf_counter() - started, solving=result.seconds, gap=result.gap)
+found |= dict(status=result.status, lower=result.lower_bound, upper=result.upper_bound)
+found |= dict(lines=[line.seconds for line in result.history])
+"""
+PEER = """
+options, started = {options!r}, time.perf_counter()
+assert all(highspy.Highs().setOptionValue(*own) == highspy.HighsStatus.kOk for own in options.items())
+ended = n.optimize(log_to_console=False, solver_options=options)[1]
+found = dict(seconds=time.perf_counter() - started, status=ended, objective=n.objective)
+"""
 
 
-def rts(*args, **options):
-    return runpy.run_path(str(NETWORKS))["rts"](*args, **options)
+@pytest.fixture(autouse=True, scope="module")
+def compiled():
+    in_fresh_process((START + OURS).format(network="rts(3, 48)", options={"method": "barrier"}))
 
 
 def ours(benchmark, network, **options):
-    started = time.perf_counter()
-    result = benchmark.pedantic(nda.pypsa.optimize, (network,), options | {"progress": False})
-    peaks = [
-        resource.getrusage(who).ru_maxrss >> 10
-        for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
-    ]
-    benchmark.extra_info |= {"gap": result.gap, "solving": result.seconds, "peak_mb": peaks}
-    assert result.status == "optimal"
-    return result, time.perf_counter() - started
-
-
-def has(method):
-    """HiPO needs highspy-extras. Without it, HiGHS would use another method in silence."""
-    return highspy.Highs().setOptionValue("solver", method) == highspy.HighsStatus.kOk
-
-
-def peer(network, method, seconds):
-    """Its seconds in all and in the solver; None if it did not finish."""
-    started, options = (
-        time.perf_counter(),
-        {"solver": method, "time_limit": seconds, "run_crossover": "off"},
+    found = benchmark.pedantic(
+        in_fresh_process, [(START + OURS).format(network=network, options=options)]
     )
-    ended = network.optimize(log_to_console=False, solver_options=options)[1]
-    times = time.perf_counter() - started, network.model.solver_model.getRunTime()
-    return times if ended == "optimal" else None
+    benchmark.extra_info |= found | {"lines": len(found["lines"])}
+    assert found["status"] == "optimal"
+    return found
 
 
-def profits(n):
-    """For each generator that is built and not at a limit: its earnings over its capital cost."""
-    built = n.generators.query("p_nom_extendable and p_nom_min + 1 < p_nom_opt < p_nom_max")
-    tax = (
-        -n.global_constraints.mu.sum()
-        * built.carrier.map(n.carriers.co2_emissions).fillna(0)
-        / built.efficiency
+def peer(benchmark, network, found, library=None, **options):
+    other = in_fresh_process((START + PEER).format(network=network, options=options), library)
+    benchmark.extra_info["peer"] = other
+    if other["status"] == "optimal":
+        slack = 1e-6 * abs(other["objective"])
+        assert found["lower"] - slack <= other["objective"] <= found["upper"] + slack
+    return other
+
+
+@pytest.mark.skipif("NDA_HIPO" not in os.environ, reason="needs HiPO")
+@pytest.mark.parametrize(
+    ("network", "target"),
+    [("rts(3)", 4), ("rts(3, cap=0.05, seed=7)", 4), ("europe()", 5), ("france()", 3)],
+)
+def test_against_hipo(benchmark, network, target):
+    found = ours(benchmark, network)
+    options = {"solver": "hipo", "run_crossover": "off", "time_limit": target * found["seconds"]}
+    other = peer(benchmark, network, found, os.environ["NDA_HIPO"], **options)
+    assert other["seconds"] >= target * found["seconds"]
+
+
+@pytest.mark.parametrize(
+    ("network", "seconds", "gb"),
+    [("france()", 150, 8), ("stores_everywhere(24, hours=2184)", 200, 3), ("rts(73)", 400, 8)],
+)
+def test_on_two_workers(benchmark, network, seconds, gb):
+    found = ours(benchmark, network, workers=2)
+    assert found["seconds"] <= seconds and found["gb"] <= gb
+
+
+def test_two_workers_against_one(benchmark):
+    def solving(workers):
+        options = {"workers": workers, "max_iterations": 12, "method": "barrier"}
+        lines = in_fresh_process((START + OURS).format(network="rts(73)", options=options))["lines"]
+        return lines[11] - lines[1]
+
+    one, two = benchmark.extra_info["ten_iterations"] = benchmark.pedantic(
+        lambda: [solving(1), solving(2)]
     )
-    margins = (
-        n.buses_t.marginal_price[built.bus].to_numpy() - (built.marginal_cost + tax).to_numpy()
+    assert one >= 1.7 * two
+
+
+@pytest.mark.parametrize("name", ["model-energy", "network_336_30_s_nl", "storage-hvdc"])
+def test_against_the_default(benchmark, name):
+    found = ours(benchmark, network := f"pypsa.Network({str(DATA / 'pypsa' / f'{name}.nc')!r})")
+    other = peer(benchmark, network, found, time_limit=100.0)
+    assert found["seconds"] <= max(1.2 * other["seconds"], other["seconds"] + 3)
+
+
+def test_a_wide_border(benchmark):
+    assert ours(benchmark, "stores_everywhere(73, hours=168)", time_limit=200)["seconds"] <= 200
+
+
+@pytest.mark.parametrize("seed", [None, 3])
+def test_committed(benchmark, seed):
+    assert (
+        ours(benchmark, f"committed(seed={seed})", workers=2, gap=0.01, time_limit=180)["gap"]
+        <= 0.01
     )
-    earned = n.snapshot_weightings.objective @ (n.generators_t.p[built.index] * margins)
-    return earned / (built.capital_cost * built.p_nom_opt)
-
-
-def paid(n):
-    prices = n.buses_t.marginal_price[n.loads.bus].to_numpy()
-    return (n.snapshot_weightings.objective @ (n.loads_t.p[n.loads.index] * prices)).sum()
-
-
-@pytest.mark.parametrize("method", ["simplex", "ipx", "hipo"])
-@pytest.mark.parametrize(("cap", "seed"), [(0.03, None), (0.1, 1), (0.01, 2)])
-def test_three_buses(benchmark, cap, seed, method):
-    if not has(method):
-        pytest.skip(f"this HiGHS lacks {method}")
-    seconds = ours(benchmark, n := rts(3, cap=cap, seed=seed))[1]
-    benchmark.extra_info |= {"peer": peer(rts(3, cap=cap, seed=seed), method, 10 * seconds)}
-    benchmark.extra_info["profits"] = profits(n).to_dict()
-
-
-def test_model_energy(benchmark):
-    path, times = DATA / "pypsa" / "model-energy.nc", {}
-    result = ours(benchmark, n := pypsa.Network(path))[0]
-    for method in filter(has, ("hipo", "simplex", "ipx")):
-        times[method] = peer(other := pypsa.Network(path), method, 100)
-    benchmark.extra_info |= {
-        "peers": times,
-        "paid": paid(n) / paid(other),
-        "profits": profits(n).to_dict(),
-    }
-    assert result.lower_bound <= other.objective <= result.upper_bound
-
-
-@pytest.mark.parametrize("workers", [1, 2])
-def test_24_buses(benchmark, workers):
-    ours(benchmark, rts(24, cap=0.03), workers=workers)
-
-
-def test_73_buses(benchmark):
-    ours(benchmark, rts(73), workers=2, gap=1e-3, time_limit=1800)

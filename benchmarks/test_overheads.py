@@ -10,6 +10,7 @@ import tracemalloc
 import pytest
 
 import nda
+from nda.core.method import Driver
 from nda.models import gtcep
 from nda.models.textbook import hydrothermal
 
@@ -46,20 +47,20 @@ def test_reading(benchmark, tmp_path, form, size):
 @pytest.mark.parametrize("kind", ["hydrothermal", "planning"])
 def test_saving(benchmark, tmp_path, monkeypatch, kind):
     spent = []
-    for owner in (nda.api.Nested, nda.api.Priced):
 
-        def timed_save(self, save=owner.save):
-            started = time.perf_counter()
-            save(self)
-            spent.append(time.perf_counter() - started)
+    def timed_save(self, save=Driver.save):
+        started = time.perf_counter()
+        save(self)
+        spent.append(time.perf_counter() - started)
 
-        monkeypatch.setattr(owner, "save", timed_save)
+    monkeypatch.setattr(Driver, "save", timed_save)
     options = {"checkpoint": tmp_path / "run", "time_limit": 10}
     solve, source = (
         (gtcep.solve, "ieee6-mini") if kind == "planning" else (nda.solve, hydrothermal())
     )
     result = benchmark.pedantic(solve, [source], options)
     benchmark.extra_info |= {"saves": len(spent), "share": sum(spent) / result.seconds}
+    assert sum(spent) < 0.05 * result.seconds
     assert solve(source, **options, max_iterations=0).lower_bound == result.lower_bound
 
 

@@ -82,6 +82,11 @@ def solve(
     strategy: techniques that change only the speed.
     prove: in a sampled run without integer recourse, prove the second bound too.
     cancel: an event that any thread may set, to end the run `stopped`.
+
+        >>> from nda.models.textbook import newsvendor
+        >>> result = solve(newsvendor())
+        >>> print(result.status, round(result.objective, 2), result.first_stage)
+        optimal 116.67 [100.]
     """
     with Run(**locals()) as run:
         return run.finish()
@@ -129,6 +134,10 @@ def solve_extensive(problem: Problem, **options: Any) -> Result:
 
     HiGHS gets `workers` threads. A `checkpoint` holds the best plan and the bound, and `risk` takes
     the built-in measures only.
+
+        >>> from nda.models.textbook import newsvendor
+        >>> round(solve_extensive(newsvendor()).objective, 2)
+        116.67
     """
     if "method" in options:
         raise InputError("method does not apply to solve_extensive; use nda.solve")
@@ -136,7 +145,12 @@ def solve_extensive(problem: Problem, **options: Any) -> Result:
 
 
 def evaluate(problem: Problem, decision: Any, **options: Any) -> Result:
-    """Solve with the first stage fixed: to a whole vector, or by `{column name or index: value}`."""
+    """Solve with the first stage fixed: to a whole vector, or by `{column name or index: value}`.
+
+    >>> from nda.models.textbook import newsvendor
+    >>> round(evaluate(newsvendor(), {"ordered": 60}).objective, 2)
+    90.0
+    """
     check_problem(problem)
     [name, *others] = problem.levels[0]
     if others:

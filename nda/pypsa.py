@@ -64,7 +64,7 @@ class Solver:
         if block_length is not None:
             check_number("block_length", block_length, 1, whole=True)
         check_flag("progress", progress)
-        unopened = {"checkpoint": None, "start": None, "executor": None, "method": "auto"}
+        unopened: Any = {"checkpoint": None, "start": None, "executor": None, "method": "auto"}
         nda.Run(
             nda.Problem.chain([nda.Stage([0])]), **options | unopened
         ).close()  # checks them now
@@ -105,6 +105,13 @@ def optimize(
     block_length, progress: as for `Solver`.
     options: those of `network.optimize`, such as `extra_functionality` and `solver_options`, and
         those of `nda.solve`, such as `method`, `workers`, `executor`, `time_limit` and `checkpoint`.
+
+        >>> import pypsa
+        >>> n = pypsa.Network()
+        >>> _ = n.add("Bus", "town"), n.add("Load", "town", bus="town", p_set=10)
+        >>> _ = n.add("Generator", "gas", bus="town", p_nom=20, marginal_cost=50)
+        >>> optimize(n, progress=False).objective
+        500.0
     """
     pypsa = import_extra("pypsa", "pypsa", "nda.pypsa")
     if not isinstance(network, pypsa.Network):

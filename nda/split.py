@@ -189,6 +189,10 @@ def decompose(model: Any, *, blocks: Any = None, stages: Any = None) -> Split:
 
     Labels are a sequence, a mapping from names or families of names, or a function of the name.
     Without any, blocks are sought in the matrix.
+
+        >>> model = Stage([3, 2, 2], [[1, 1, 0], [1, 0, 1]], [4, 5], ">=")
+        >>> round(decompose(model, blocks=[None, "dry", "wet"]).solve().objective, 2)
+        14.0
     """
     if blocks is not None and stages is not None:
         raise InputError("give blocks or stages, and not both")

@@ -50,6 +50,10 @@ def value_of_information(
 
     `problem` may be a result, which saves solving it; an unfinished one is continued. Of more than
     `paths` scenarios, so many are sampled for the wait-and-see value.
+
+        >>> from nda.models.textbook import newsvendor
+        >>> round(value_of_information(newsvendor()).evpi, 2)
+        33.33
     """
     check_number("paths", paths, 2, whole=True)
     if refused := [
@@ -210,6 +214,10 @@ def optimality_gap(
     Each replication draws so many `outcomes` afresh for each node that has more. It solves that
     problem, with the options of `solve`, and compares its bound with the decision's cost on it.
     A `time_limit` is for all replications together. One that it cuts short widens the interval.
+
+        >>> from nda.models.textbook import newsvendor
+        >>> round(optimality_gap(solve(newsvendor())).high, 6)
+        0.0
     """
     check_number("replications", replications, 2, whole=True)
     check_number("outcomes", outcomes, 1, whole=True)

@@ -9,6 +9,7 @@ The reference is built here from the raw numbers, and solved by SciPy on the wel
 import argparse
 import collections
 import copy
+import dataclasses
 import itertools
 import logging
 from concurrent.futures import ProcessPoolExecutor
@@ -22,6 +23,7 @@ import nda
 from tests import differential_features
 
 FAMILIES = "auto", "B", "SB", "I", "L", "3SB+I", "C", "extensive", "prove"
+FAMILIES += "barrier", "R", "N", "split", "decide"
 KINDS = "linear", "binary", "integer", "mixed"  # "mixed" has continuous states and integer recourse
 GAP = 1e-5
 
@@ -204,18 +206,62 @@ class Instance:
         return all(max(abs(d.c).max(), abs(d.A).max()) < 1e15 for d in self.all_data())
 
 
+def split_at_random(instance, solver):
+    """The extensive form as one model, cut into stages of neighbouring columns."""
+    problem = instance.problem()
+    whole = dataclasses.replace(nda.extensive_form(problem), maximize=problem.maximize)
+    labels = np.sort(instance.rng.integers(0, 3, len(whole.c)))
+    return nda.decompose(whole, stages=labels).solve(
+        solver=solver, gap=GAP, sampling=False, time_limit=20
+    )
+
+
+def cost_of_deciding(result, parent=None, state=None):
+    """The exact expected cost of asking `decide` at every node, on the problem's own outcomes."""
+    problem, total = result.problem, 0.0
+    state = problem.initial_state if state is None else state
+    for edge in problem.children[parent]:
+        node = problem.nodes[edge.child]
+        for outcome, chance in zip(*node.outcomes.support()):
+            own = node.outcomes.realised(node.stage, node.outcomes.values(outcome[None])[0])
+            data = {name: dict(enumerate(getattr(own, name))) for name in ("b", "c", "lb", "ub")}
+            changed = zip(*(own.A != node.stage.A).nonzero())
+            data["A"] = {place: own.A[place] for place in changed}
+            made = result.decide(edge.child, state[edge.states], duals=False, **data)
+            cost = (
+                own.c @ made.x[0]
+                + own.offset
+                + cost_of_deciding(result, edge.child, made.state_out[0])
+            )
+            total += edge.probability * edge.discount * chance * cost
+    return total
+
+
 def verdict(instance, optimum, cuts, solver):
     """ "solved", "open" for true bounds that did not meet, or what is false."""
     try:
         if cuts == "extensive":
             result = nda.solve_extensive(instance.problem(), solver=solver, gap=GAP)
+        elif cuts == "barrier":  # which takes no integers, and needs no solver
+            method = "barrier" if instance.kind == "linear" else "auto"
+            result = nda.solve(instance.problem(), method=method, gap=GAP)
+        elif cuts == "split":
+            result = split_at_random(instance, solver)
+        elif cuts == "decide":
+            result = nda.solve(instance.problem(), solver=solver, gap=GAP, time_limit=60)
+            if result.status == "optimal":
+                cost = instance.sign * cost_of_deciding(result) / instance.unit
+                if cost > optimum + 10 * GAP * max(abs(optimum), 1):
+                    return f"false policy: it costs {cost}, and the optimum is {optimum}"
         elif cuts == "prove":  # sampled, so that the inner approximation is the only upper bound
             options = {"solver": solver, "gap": GAP, "max_iterations": 100}
             result = nda.solve(
                 instance.problem(), prove=True, sampling=instance.kind == "linear", **options
             )
         else:
-            most = 40 if cuts == "C" else 300  # cells make each iteration slower than the last
+            most = {"C": 40, "R": 15}.get(
+                cuts, 300
+            )  # cells and kinks make each iteration slower than the last
             options = {"cuts": cuts, "solver": solver, "gap": GAP, "max_iterations": most}
             # `auto` can turn to cells too. A run that is stopped is open, and its bounds are checked.
             result = nda.solve(

@@ -9,7 +9,15 @@ import numpy as np
 
 import nda
 from nda.models import gtcep
-from tests.models.small import ADDITIONS, FORMAT_3, Plain, small_case, with_additions, with_format_3
+from tests.models.small import (
+    ADDITIONS,
+    FORMAT_3,
+    Plain,
+    small_case,
+    transition_case,
+    with_additions,
+    with_format_3,
+)
 from tests.support import RandomProgram
 
 GAP = 1e-6
@@ -68,6 +76,16 @@ class Tilted:
     def reweigh(self, probabilities, costs):
         tilts = [probabilities * np.linspace(1, end, len(costs)) for end in (2, 5)]
         return max((tilt / tilt.sum() for tilt in tilts), key=lambda chances: chances @ costs)
+
+
+def transition(seed):
+    """Cases with the additions of format 4, against their extensive form."""
+    case, structure = transition_case(seed), ("shared", "adaptive", "foresight")[seed % 3]
+    optimum = gtcep.solve(case, structure=structure, method="extensive", gap=1e-8).objective
+    method = ("priced", "priced", "nested", "master")[seed // 4 % 4]
+    return judged(
+        gtcep.solve(case, structure=structure, method=method, gap=GAP, time_limit=20), optimum
+    )
 
 
 def custom_risk(seed):
@@ -155,7 +173,7 @@ def precision(seed):
     return judged(result, earlier(earlier(values, 1, step), 1, step)[start])
 
 
-FEATURES = planning, custom_risk, continued, cycle, precision
+FEATURES = planning, custom_risk, continued, cycle, precision, transition
 
 
 def trial(seed):

@@ -10,7 +10,7 @@ import math
 import os
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -118,7 +118,7 @@ def _unpacked(value: Any, arrays: io.BytesIO) -> Any:
     return {key: _unpacked(item, arrays) for key, item in value.items()}
 
 
-def saved_number(state: dict[str, Any], name: str) -> float:
+def saved_number(state: Mapping[str, Any], name: str) -> float:
     """A field that must be a number."""
     if isinstance(value := state[name], bool) or not isinstance(value, Real) or value != value:
         raise ValueError(f"its field {name!r} is no number")

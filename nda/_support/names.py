@@ -54,7 +54,7 @@ class LazyNames(Sequence[str]):
     def __contains__(self, name: object) -> bool:
         return name in self._make()
 
-    def index(self, name: Any, *span: int) -> int:  # type: ignore[override]
+    def index(self, name: Any, *span: int) -> int:
         return self._make().index(name, *span)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -69,11 +69,27 @@ def matrices(model: Any, state_in: list[Any]) -> Matrices:
 def _load(model: Any, x: Array, duals: Array | None, objective: float, is_optimal: bool) -> None:
     solution = highspy.HighsSolution()
     solution.col_value, solution.value_valid = x, True
-    if duals is not None:
-        found = matrices(model, [])
-        solution.row_dual, solution.dual_valid = duals, True
-        solution.col_dual = found.c - duals @ found.A
     model.setSolution(solution)
+    if duals is None:
+        return
+    # Given duals, setSolution makes reduced costs with the wrong sign. A file's are taken as they are.
+    found, lines = matrices(model, []), ["Model status", "Unknown"]
+    for kind, values in (
+        ("Primal", (x, found.A @ x)),
+        ("Dual", (found.c - duals @ found.A, duals)),
+    ):
+        lines += ["", f"# {kind} solution values", "Feasible"]
+        lines += [f"Objective {objective}"] * (kind == "Primal")
+        for part, names, own in zip(
+            ("Columns", "Rows"), (found.column_names, found.row_names), values
+        ):
+            lines.append(f"# {part} {len(own)}")
+            lines += [f"{name or f'{part[0].lower()}{k}'} {own[k]}" for k, name in enumerate(names)]
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "solution.sol")).write_text("\n".join(lines) + "\n", encoding="utf-8")
+        if model.readSolution(str(path), 0) == highspy.HighsStatus.kError:
+            solution.row_dual, solution.dual_valid = duals, True
+            model.setSolution(solution)
 
 
 def _padded(names: list[str], size: int) -> list[str]:

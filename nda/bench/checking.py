@@ -56,9 +56,9 @@ def check_cuts(
     The family runs for some `iterations`, at the policy's states and at drawn ones. Each cut is
     compared with the extensive form at its trial state, at corners, and at so many drawn `states`.
 
-    >>> from nda.models import library
-    >>> check_cuts(library.knapsacks(2, 2, items=3), "SB")
-    []
+        >>> from nda.models import library
+        >>> check_cuts(library.knapsacks(2, 2, items=3), "SB")
+        []
     """
     check_problem(problem)
     for name, value, least in (
@@ -106,9 +106,10 @@ class _Spy:
         self.name, self.exact_at = self.family.name, getattr(self.family, "exact_at", None)
 
     def cut(self, node: Subproblem, state: Array) -> Any:
-        found, self.calls = self.family.cut(node, state.copy()), self.calls + 1
+        found: Any = self.family.cut(node, state.copy())
+        self.calls += 1
         is_several = isinstance(found, list) and not (found and np.isscalar(found[0]))
-        for cut in list[Any](found) if is_several else [found]:  # type: ignore[arg-type]
+        for cut in found if is_several else [found]:
             if cut is not None and np.shape(cut[1]) == state.shape:
                 self.made.append((node.name, tuple(node.outcome.tolist()), node.domain, state, cut))
         return found
@@ -197,7 +198,10 @@ class _Exact:
             problem = self._graph.given
             node = problem.nodes[name]
             values = node.outcomes.values(np.array([outcome], int))[0]
-            nodes = {name: node.outcomes.realised(node.stage, values), **nodes_after(problem, name)}
+            nodes: dict[Name, Any] = {
+                name: node.outcomes.realised(node.stage, values),
+                **nodes_after(problem, name),
+            }
             edges = [Edge(None, name), *(edge for own in nodes for edge in problem.children[own])]
             rest = Problem(nodes, edges, initial_state=state, maximize=problem.maximize)
             found = solve_aside(rest, self._solver, math.inf, 1e-9)

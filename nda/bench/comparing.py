@@ -103,10 +103,10 @@ def compare(
     baseline: whether the solver's own extensive form runs too, on each problem that has one.
     store: a file that keeps each finished run, so that a second call does only what is missing.
 
-    >>> from nda.models import textbook
-    >>> runs = compare({"news": textbook.newsvendor()}, {"Benders": {"cuts": "B"}})
-    >>> runs.table()["status"]
-    ['optimal', 'optimal']
+        >>> from nda.models import textbook
+        >>> runs = compare({"news": textbook.newsvendor()}, {"Benders": {"cuts": "B"}})
+        >>> runs.table()["status"]
+        ['optimal', 'optimal']
     """
     check_type("problems", problems, Mapping, "a mapping from names to problems")
     check_type("settings", settings, Mapping, "a mapping from labels to options")

@@ -83,6 +83,29 @@ def build_parser() -> argparse.ArgumentParser:
     _add_run_options(add, 1e-3)
 
     add = command(
+        "study",
+        "run the three studies of Vergara, Gil and Hinojosa (2024) on a case, and write them as a page",
+        "study ieee6-tiny --out study",
+    )
+    add("input", metavar="CASE", help="a bundled case, a case folder or a workbook")
+    add(
+        "--out",
+        default="study",
+        metavar="FOLDER",
+        help="where runs are kept, and resumed from (default: study)",
+    )
+    add("--gap", type=float, default=1.5e-4, help="the relative gap to prove (default: 1.5e-4)")
+    add(
+        "--time-limit",
+        type=float,
+        default=100,
+        metavar="SECONDS",
+        help="for each of the eight runs (default: 100)",
+    )
+    add("--solver", choices=SOLVERS, default="highs", help="default: highs")
+    add("--workers", type=int, default=1, metavar="N", help="local worker processes (default: 1)")
+
+    add = command(
         "simulate",
         "follow a saved policy along sampled paths, and write a table",
         "simulate results --paths 100 --duals --out paths.csv",

@@ -21,6 +21,7 @@ from nda.io.tables import csv_text
 from nda.models import gtcep
 from nda.models.gtcep.inputs.loading import is_case
 from nda.report.files import RESULT_FILE, check_folder, summary, write_results
+from nda.report.study import render_study
 
 
 def solve(args: Namespace, console: Console) -> int:
@@ -112,6 +113,23 @@ def _replay(result: nda.Result, args: Namespace) -> nda.Simulation:
     if found.foresight is not None:
         print(f"Mean with perfect foresight: {found.foresight.mean():.10g}", file=sys.stderr)
     return found
+
+
+def study(args: Namespace, console: Console) -> int:
+    """`nda study`."""
+    case, out = gtcep.load_case(args.input), Path(args.out)
+    make_folder(out)
+    page, store = out / "study.html", out / "runs.json"
+    if page.exists() and not store.exists():
+        raise nda.InputError(
+            f"{page}: nda did not write this file; move it, or name another folder"
+        )
+    options = {name: getattr(args, name) for name in ("gap", "time_limit", "solver", "workers")}
+    runs = gtcep.study(case, store=store, **options)
+    write_text(page, render_study(runs))
+    print(printable(str(runs)))
+    print(f"Wrote {page}", file=sys.stderr)
+    return 1 if runs.disagreements() else 0
 
 
 def evaluate(args: Namespace, console: Console) -> int:

@@ -278,6 +278,11 @@ def load_result(path: str | os.PathLike[str], *, solver: str | Backend | None = 
 
     The policy uses the solver that it was trained with, or HiGHS in place of a back end of your
     own, unless you name another.
+
+        >>> import nda
+        >>> nda.solve(nda.models.textbook.newsvendor()).save("news.nda")
+        >>> load_result("news.nda").first_stage
+        array([100.])
     """
     return read_result(path, solver, _checked)
 

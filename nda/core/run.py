@@ -132,6 +132,9 @@ class Nested(Training, Method):
     def _fingerprints(self) -> list[str]:
         return snapshot.fingerprints(self.problem, self.graph, self.options)
 
+    def _parts(self) -> list[Fixed | Hook]:
+        return [self.controller, *self.hooks]
+
     def state(self) -> dict[str, Any]:
         state = snapshot.graph_state(self.graph) | {
             "progress": self.progress.snapshot(),
@@ -143,7 +146,7 @@ class Nested(Training, Method):
             "rng": self.rng.bit_generator.state,
             "risk": self.graph.risk_probe,
         }
-        for part in (self.controller, *self.hooks):
+        for part in self._parts():
             state |= part.snapshot()
         return state
 
@@ -158,7 +161,7 @@ class Nested(Training, Method):
         )
         self.progress.plan = snapshot.decisions_from(self.problem, state["decisions"])
         self.bounds.offer(value, self.progress.plan)
-        for part in (self.controller, *self.hooks):
+        for part in self._parts():
             part.restore(state)
 
     def finish(self) -> None:

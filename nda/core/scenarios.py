@@ -23,7 +23,7 @@ def two_stages(models: Any, first_stage: Any) -> tuple[Stage, list[Stage]]:
         later = {
             m.row_name(k)
             for m, first in wholes.values()
-            for k in np.flatnonzero(_has_recourse(m, first))
+            for k in np.flatnonzero(_has_recourse(m, first)).tolist()
         }
         for name, (model, first) in wholes.items():
             parts[name] = _parts(model, first, later, next(iter(parts.values()), None))
@@ -31,15 +31,15 @@ def two_stages(models: Any, first_stage: Any) -> tuple[Stage, list[Stage]]:
         raise InputError(f"scenario {name!r}: {error}") from None
     if not parts:
         raise InputError("models must have at least one scenario")
-    (lead, (first, _)), *others = parts.items()
+    (lead, (common, _)), *others = parts.items()
     for name, (own, _) in others:
-        if difference := _difference(first, own):
+        if difference := _difference(common, own):
             raise InputError(
                 f"the first stages of scenarios {lead!r} and {name!r} differ in {difference}"
             )
     # What a scenario pays for the first decision beyond the least price is a cost of its own.
     least = np.min([own.c for own, _ in parts.values()], axis=0)
-    return replace(first, c=least), [
+    return replace(common, c=least), [
         _charged(second, own.c - least) for own, second in parts.values()
     ]
 

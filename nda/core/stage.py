@@ -295,7 +295,9 @@ def _senses(value: Any, rows: int) -> Array:
 def _codes(symbols: Array) -> Array:
     """-1, 0 or 1 for "<=", "==" and ">=", and 2 for any other text. Numbers compare faster than text."""
     numbers, known = symbols.view(np.int64), _SYMBOLS.view(np.int64)
-    return np.select([numbers == each for each in known], np.int8([-1, 0, 1]), np.int8(2))
+    return np.select(
+        [numbers == each for each in known], [np.int8(k) for k in (-1, 0, 1)], np.int8(2)
+    )
 
 
 def sense_symbols(sense: Array) -> Array:

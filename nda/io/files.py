@@ -30,7 +30,13 @@ _PARTS, _MSP_PARTS = ("core", "time", "stoch"), ("problem", "lattice")
 
 
 def read(path: str | os.PathLike[str]) -> Problem:
-    """Read SMPS, StochOptFormat or MSPFormat files, given by their folder or any one of them."""
+    """Read SMPS, StochOptFormat or MSPFormat files, given by their folder or any one of them.
+
+    >>> import nda
+    >>> nda.write_sof(nda.models.textbook.newsvendor(), "news.sof.json")
+    >>> round(nda.solve(read("news.sof.json")).objective, 2)
+    116.67
+    """
     path = as_path("path", path)
     path = Path(path)
     if path.is_dir():

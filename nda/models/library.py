@@ -211,7 +211,7 @@ def battery_optimum(stages: int, levels: int = 5, *, seed: int = 0) -> float:
 def hydro_cascade(stages: int, outcomes: int = 20, *, lakes: int = 5, seed: int = 0) -> Problem:
     """Lakes along one river, beside thermal plants, with seasonal inflows (Pereira and Pinto, 1991)."""
     rng, nodes = _generator(seed, stages=stages, outcomes=outcomes, lakes=lakes), []
-    sizes, usual, yields = rng.uniform([[50], [5], [0.6]], [[200], [20], [1.2]], (3, lakes))
+    sizes, usual, yields = rng.uniform([50, 5, 0.6], [200, 20, 1.2], (lakes, 3)).T
     demand = 1.8 * yields @ usual.cumsum()
     for t in range(stages):
         wetness = rng.lognormal(-0.125, 0.5, (outcomes if t else 1, 1)) * (

@@ -9,6 +9,7 @@ from nda.report.plots import (
     plot_profile,
     plot_water_values,
 )
+from nda.report.study import render_study
 
 __all__ = [
     "plot_bounds",
@@ -17,5 +18,6 @@ __all__ = [
     "plot_profile",
     "plot_water_values",
     "render_report",
+    "render_study",
     "write_results",
 ]

@@ -105,8 +105,8 @@ def _builds(result: PlanResult) -> str:
         when, price = f"{year} ({branch})" if branch else year, sum(n * a.price for n, a in built)
         rows.append([when, "\n".join(plants), "\n".join(circuits), f"{price:,.1f}"])
     headings = ["Year", "Plants", "Circuits", "Price"]
-    for row, own in zip([headings, *rows], ["Closed", *closed]) if any(closed) else ():
-        row.insert(3, own)
+    for row, cell in zip([headings, *rows], ["Closed", *closed]) if any(closed) else ():
+        row.insert(3, cell)
     body = table(headings, rows, len(headings) - 1, "Nothing is built.")
     return card("What to build, and when", "Whole prices in million USD, before discounting.", body)
 

@@ -408,3 +408,28 @@ class Plain:
             integrality=integer,
             options={"mip_rel_gap": 1e-9, "presolve": presolve},
         ).fun
+
+
+def transition_case(seed):
+    """A small case with each addition of format 4, at random."""
+    case, rng = small_case(seed, extras=seed % 3 == 0), np.random.default_rng([seed, 4])
+    old, slow, quick = case.thermal.values()
+    wind, draws = case.renewables["wind"], iter(rng.random(12) < 0.6)
+    case.storage["store"] = store = Storage(
+        name="store", bus="b", max_mw=20, max_mwh=120, charge_efficiency=0.9, discharge_efficiency=0.9,
+        existing=0, max_new=1, investment_per_kw=150, reserve_hours=2.0 if next(draws) else None,
+    )  # fmt: skip
+    for profile in case.profiles.values():
+        profile.availability["outage"] = rng.choice([0.3, 0.8, 1.0], 3)
+    for plant in (old, quick):
+        plant.may_retire, plant.fixed_cost_musd = int(next(draws)), float(rng.integers(0, 90))
+    if next(draws):
+        case.min_clean_share, case.clean_shortfall_cost, slow.clean = {2031: 0.5}, 200.0, 1
+    if next(draws):
+        case.emission_prices, old.emissions_t_per_mwh = {2031: 90.0}, 0.9
+    if next(draws):
+        case.planning_margin, case.capacity_shortfall_cost = 0.1, 150.0
+    quick.availability_profile = "outage" if next(draws) else None
+    wind.variable_cost, case.lines["bc"].min_new = float(rng.integers(-40, 40)), int(next(draws))
+    wind.continuous, store.continuous = (int(seed % 4 == 1 and next(draws)) for _ in "ws")
+    return case

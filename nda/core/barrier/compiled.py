@@ -68,7 +68,7 @@ _NUMBERS = np.array([-1.0, 1.0])
 
 
 @kernel
-def address(array: Any, place: int) -> int:
+def address(array: Any, place: int) -> Any:
     """The address of an entry of an array of floats."""
     return np.uintp(array.ctypes.data) + np.uintp(8 * place)
 

@@ -28,7 +28,7 @@ class Fronts(NamedTuple):
     children: Array
     start: Array
     inner: Array
-    index: Array
+    index: Array  # type: ignore[assignment]
     stored: Array
     largest: int  # entries of a front
     stack: int  # and of all updates that wait for their parents at one time

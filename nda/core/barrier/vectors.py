@@ -38,7 +38,8 @@ class Team:
         """A kernel's results on equal parts of those arguments that are arrays."""
         parts = self.shares(len(arguments[0]))
         return self.map(
-            function, ([a[p] if isinstance(a, np.ndarray) else a for a in arguments] for p in parts)
+            function,
+            (tuple(a[p] if isinstance(a, np.ndarray) else a for a in arguments) for p in parts),
         )
 
     def make(self, function: Callable[..., Any], *arguments: Any) -> Array:

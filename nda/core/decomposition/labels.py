@@ -26,9 +26,9 @@ def places_of(stage: Stage, given: Any, argument: str) -> tuple[Array, list[Any]
         and argument == "blocks"
         and given.shape == stage.c.shape
     ):
-        distinct, inverse = np.unique(given.compressed(), return_inverse=True)
+        named, inverse = np.unique(given.compressed(), return_inverse=True)
         (places := np.zeros(len(given), int))[~np.ma.getmaskarray(given)] = 1 + inverse
-        return places, [None, *distinct.tolist()]
+        return places, [None, *named.tolist()]
     labels = _listed(stage, given, argument)
     try:
         distinct = [own for own in dict.fromkeys(labels) if own is not None and own == own]

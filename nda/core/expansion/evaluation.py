@@ -36,6 +36,9 @@ class Ledger:
         count = self.expansion.periods[period].block_count
         return [(period, units.tobytes(), k) for k in range(count)]
 
+    def _units(self, key: bytes) -> Array:
+        return np.frombuffer(key, self.expansion.unit_type)
+
     def cost(self, period: int, units: Array) -> float | None:
         """A period's cost at a state, holding included; inf if infeasible, None if not known."""
         found = [self.solutions.get(block) for block in self.blocks(period, units)]
@@ -81,12 +84,10 @@ class Ledger:
     def _nearest(self, blocks: list[Block], key: bytes, unpolished: bool) -> Solution | None:
         """The solution at the most similar state, by what the units that differ are worth."""
         usable = [block for block in blocks if unpolished or block not in self.unpolished]
-        expansion, units = self.expansion, np.frombuffer(key, self.expansion.unit_type)
+        expansion, units = self.expansion, self._units(key)
         if not usable:
             return None
-        states = expansion.state(
-            np.array([np.frombuffer(own, self.expansion.unit_type) for _, own, _ in usable])
-        )
+        states = expansion.state(np.array([self._units(own) for _, own, _ in usable]))
         distances = abs(states - expansion.state(units)) @ abs(expansion.price).max(axis=0)
         return self.solutions[usable[distances.argmin()]]
 
@@ -137,16 +138,12 @@ class Ledger:
         """Keep the best plan that the costed states make, whichever plans they were costed for."""
         costed: list[dict[bytes, float]] = [{} for _ in self.expansion.periods]
         for period, key, k in self.solutions:
-            if (
-                k == 0
-                and (cost := self.cost(period, np.frombuffer(key, self.expansion.unit_type)))
-                is not None
-            ):
+            if k == 0 and (cost := self.cost(period, self._units(key))) is not None:
                 costed[period][key] = cost
         if all(costed):
             known = [
                 (
-                    np.array([np.frombuffer(key, self.expansion.unit_type) for key in own]),
+                    np.array([self._units(key) for key in own]),
                     np.array([*own.values()]),
                 )
                 for own in costed
@@ -168,7 +165,7 @@ class Ledger:
         entries = [
             {
                 "period": period,
-                "units": np.frombuffer(key, self.expansion.unit_type),
+                "units": self._units(key),
                 "block": k,
                 "value": found.objective,
                 "bound": found.bound,

@@ -22,7 +22,9 @@ def why_infeasible(whole: Whole, backend: Backend, limits: Limits) -> str:
         if found.row_duals is not None and found.bound > tolerances.NEGLIGIBLE:
             return f"no solution meets {whole.names('row', found.row_duals) or 'the states'}"
         found = CheckedModel(backend, priced).solve(replace(limits, gap=1.0))
-        if found.x is not None and (rows := whole.names("row", sum(np.split(found.x[size:], 2)))):
+        if found.x is not None and (
+            rows := whole.names("row", np.add(*np.split(found.x[size:], 2)))
+        ):
             return f"no solution in whole numbers meets {rows} beside the other rows"
     return "no solution meets all rows and bounds at once"
 

@@ -54,7 +54,7 @@ def _same_futures(old: Graph, new: Graph) -> Matches:
 
 def _longer_futures(old: Graph, new: Graph) -> Matches:
     """Match nodes whose future is an old node's, perhaps with more stages at its end."""
-    steps = {}
+    steps: dict[GraphNode, Any] = {}
     for graph in old, new:
         digests = _digests(graph.given)
         steps |= {graph.nodes[name]: _step(graph.given, name, digests) for name in digests}

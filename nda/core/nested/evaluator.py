@@ -241,7 +241,3 @@ def _tidy(states: Array, integer: Array) -> None:
 
 def _effort(node: GraphNode, relax: bool) -> float:
     return effort(len(node.spec.node.stage.A.data), relax=relax)
-
-
-# By node, state and outcome, the cuts beyond the first: rows of `nu`, `pi` and `bend`.
-Further = dict[tuple[GraphNode, bytes], dict[int, Array]]

@@ -44,7 +44,7 @@ def planes_at(
 
 def _estimates(work: list[tuple[Layer, Array]]) -> dict[tuple[GraphNode, bytes], Array]:
     """What each layer's first node now reckons with for each outcome, by child and state."""
-    estimates = {}
+    estimates: dict[tuple[GraphNode, bytes], Array] = {}
     for layer, states in work:
         node, ends = layer.parents[0], np.cumsum([len(child.outcomes) for child in layer.children])
         pool, heights = node.pool, np.full((ends[-1], len(states)), -np.inf)

@@ -85,7 +85,7 @@ def _moments(argument: str, index: Any) -> tuple[Array, Array] | None:
         )
     if isinstance(index, np.ndarray) and index.dtype.kind == "M":
         return (index.astype("datetime64[s]"),) * 2
-    if not np.iterable(index) or not len(index):
+    if not hasattr(index, "__len__") or not len(index):
         return None
     levels = [str(name).lower() for name in getattr(index, "names", ())]
     if levels in (["year", "month"], ["year", "month", "day"]):

@@ -39,6 +39,10 @@ def fit_par(
     first_season: that of the first row, from 0. By default a DataFrame's dates say, or else it is 0.
     outcomes: the size of the noise in each season; by default 25 for each series, up to 100.
     missing: a number, or several, that mark gaps.
+
+        >>> flows = np.random.default_rng(0).uniform(0.9, 1.1, 200) * np.tile([10, 30], 100)
+        >>> fit_par(flows, period=2).mean.round().tolist()
+        [[10.0], [30.0]]
     """
     check_number("period", period, 1, whole=True)
     for name, value, least in (("order", order, 0), ("outcomes", outcomes, 2)):

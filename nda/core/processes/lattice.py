@@ -129,6 +129,10 @@ def fit_lattice(paths: Any, nodes: int = 15, *, names: Any = None) -> Lattice:
     """Fit a Markov lattice to values by path, step and series, with up to so many nodes a step.
 
     A node stands for the paths nearest to it, at their mean. So none is empty or unreachable.
+
+        >>> lattice = fit_lattice([[1, 2], [1, 2], [1, 8], [1, 8]], nodes=2)
+        >>> lattice.values[1].tolist()
+        [[2.0], [8.0]]
     """
     check_number("nodes", nodes, 1, whole=True)
     values = paths_of("paths", paths)

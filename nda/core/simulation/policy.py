@@ -140,10 +140,8 @@ class Policy:
         self, evaluator: Evaluator, node: GraphNode, data: Node, states: Array, outcomes: Array
     ) -> Answers:
         """A decision for each state and outcome, by looking ahead or else by the cuts."""
-        ahead = self._lookahead and self._lookahead.answers(
-            self.graph, node, data, states, outcomes
-        )
-        if ahead is not None:
+        given = self.graph, node, data, states, outcomes
+        if self._lookahead and (ahead := self._lookahead.answers(*given)) is not None:
             return ahead
         batch = Batch(node, states, np.arange(len(states)), outcomes, self._request().mode(node))
         return evaluator.solve([batch], "simulation")[0]
@@ -194,7 +192,7 @@ class Policy:
         if scenarios is not None:
             paths = GivenPaths(graph, scenarios)
         request = self._request()
-        plan: Guide | None = self._lookahead and OnOtherData(self._lookahead, graph)
+        plan: Guide | None = OnOtherData(self._lookahead, graph) if self._lookahead else None
         found = snapshot.decisions_from(self.problem, self.state["decisions"])
         is_own = problem is None or problem.fingerprint() == self.problem.fingerprint()
         if is_own and found and not self.problem.is_cyclic:

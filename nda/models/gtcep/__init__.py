@@ -11,6 +11,7 @@ from nda.models.gtcep.inputs.loading import bundled_cases, check_case, load_case
 from nda.models.gtcep.inputs.matpower import from_matpower
 from nda.models.gtcep.inputs.saving import init_case, save_case
 from nda.models.gtcep.planning import PlanResult, compile_case, load_plan, solve
+from nda.models.gtcep.studies import study
 
 __all__ = [
     "Case",
@@ -34,4 +35,5 @@ __all__ = [
     "representative_days",
     "save_case",
     "solve",
+    "study",
 ]

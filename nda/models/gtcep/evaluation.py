@@ -46,6 +46,10 @@ def evaluate(
     `scenarios` is another case, whose scenarios, days and profiles replace this one's. The options
     are `solver`, `time_limit`, `workers` and `executor`. With `hourly`, the plan is also run through
     every hour of the year. Unless you give a `gap`, the days are costed to 0.1%, or then to 5%.
+
+        >>> plan = [{"year": 1, "asset": "4-6", "new_units": 3}, {"year": 1, "asset": "3-5", "new_units": 1}]
+        >>> round(evaluate("garver", plan).objective)
+        110
     """
     check_flag("hourly", hourly)
     case = checked(case)
@@ -123,7 +127,7 @@ def _units(table: Table, system: System, expansion: nda.Expansion, structure: st
     periods: Any = expansion.periods
     years = np.array([system.years[periods[period].index] for period in expansion.period])
     places = np.array(branches(expansion, structure))
-    units = np.zeros((len(years), len(system.max_units)), expansion.unit_type)
+    units: Array = np.zeros((len(years), len(system.max_units)), expansion.unit_type)
     faults: list[Fault] = []
     entries = []
     for line, cells in table.rows:
@@ -176,9 +180,8 @@ def _units(table: Table, system: System, expansion: nda.Expansion, structure: st
             message = f"the earliest_year of {asset.name!r} is {asset.earliest_year}"
             faults.append(table.fault(line, "year", message))
     least = system.min_units[[periods[period].index for period in expansion.period]]
-    for k in (
-        np.flatnonzero((units < least - tolerances.INTEGRALITY).any(axis=0)) if not faults else ()
-    ):
+    is_short = (units < least - tolerances.INTEGRALITY).any(axis=0) & (not faults)
+    for k in np.flatnonzero(is_short).tolist():
         asset, year = system.case.assets[k], years[(units < least)[:, k].argmax()]
         message = f"min_new asks for {asset.min_new:g} new units of {asset.name!r} in {year}"
         faults.append(table.fault(table.header_line, "new_units", message))

@@ -106,6 +106,9 @@ def solve(
     `structure` is "shared", "adaptive" or "foresight". `method` and the other options are those of
     `nda.solve_expansion`. With `hourly`, plans are checked on every hour of the year and mended, and
     the one that is best on the year is returned.
+
+        >>> round(solve("garver").objective)
+        110
     """
     check_flag("hourly", hourly)
     system = System(checked(case))

@@ -91,7 +91,7 @@ class Year:
         margin = add_margin(model, system, year, chances, days, standing)
         floor = np.maximum(system.min_units[year], 0 if self.floor is None else self.floor)
         least = system.state(floor)  # a unit stands only if those before it do
-        model.rows(np.count_nonzero(least), ">=", least[least > 0], (1, standing[least > 0]))
+        model.rows(int((least > 0).sum()), ">=", least[least > 0], (1, standing[least > 0]))
         if cycling:
             add_cycling(model, system, year, operations[0], standing)
         fixed = share * float(system.fixed_cost @ system.existing[year])

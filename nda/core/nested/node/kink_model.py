@@ -21,7 +21,7 @@ def distances(states: Array, at: Array, domain: Domain) -> Program:
         [None, eye, None, -sp.diags_array(above)],
         [None, None, eye, sp.diags_array(below)],
     ]
-    b, sense = np.concatenate([at, 0 * at, below]), np.repeat(np.int8([0, -1, -1]), count)
+    b, sense = np.concatenate([at, 0 * at, below]), np.repeat(np.array([0, -1, -1], np.int8), count)
     ub, integer = np.concatenate([above, below, np.ones(count)]), np.arange(3 * count) >= 2 * count
     return Program(0 * ub, sp.csr_array(sp.block_array(blocks)), b, sense, 0 * ub, ub, integer)
 
