@@ -26,7 +26,9 @@ def method_for(path: Path, out: str | None) -> Callable[..., nda.Summary] | None
         return lambda **options: _solve_network(path, out, options)
     if not is_lone_model(path):
         return None
-    return nda.decompose(path).solve
+    split = nda.decompose(path)
+    print(split.report, file=sys.stderr)
+    return split.solve
 
 
 def _solve_network(path: Path, out: str | None, options: dict[str, Any]) -> nda.Summary:

@@ -54,7 +54,7 @@ def test_turns_lift_a_weakly_discounted_cycle_and_never_too_far(turns, monkeypat
     options = {"strategy": nda.Strategy(turns=turns), "sampling": nda.Sampling(simulations=2)}
     result = nda.solve(problem, max_iterations=1, **options)
     assert result.lower_bound <= optimum * (1 + 1e-8) and bool(calls) == turns
-    assert result.lower_bound >= (0.995 if turns else 0.1) * optimum
+    assert (result.lower_bound >= 0.995 * optimum) == turns
 
 
 def window(first, count, offset=0.0):
@@ -80,7 +80,7 @@ def test_cuts_are_kept_when_the_horizon_rolls_and_stay_true(offset, risk):
 
 def month(t, inflow):
     A, states = [[-1, 1, 1, 0], [0, 0, 1, 1]], {"state_in": [0], "state_out": [1]}
-    return nda.Stage([0, 0, 0, 3 - t], A, [inflow[0], 5], ["<=", "=="], ub=[0, 9, 5, 5], **states)
+    return nda.Stage([0, 0, 0, 3 - t], A, [inflow[0], 5], "==", ub=[0, 30, 5, 5], **states)
 
 
 @pytest.mark.parametrize("order", [0, 1])
@@ -90,7 +90,7 @@ def test_a_long_record_is_one_story_and_foresight_is_never_dearer(order):
     record = [1.0, 12, 0, 1, 4, 4]
     found = result.replay(record, carry=True, foresight=True, build=month)
     assert found.decisions[0].state[:, 0] == close([0, *found.decisions[1].state_out[:2, 0]])
-    assert found.values == close([12, 6, 5]) and found.foresight == close([12, 6, 5])
+    assert found.values == close([12, 4, 5]) and found.foresight == close([12, 4, 5])
     assert result.replay(np.reshape(record, (3, 2))).values == close([12, 23, 5])
 
 

@@ -236,10 +236,15 @@ def test_a_state_that_is_feasible_within_tolerance_is_solved_though_a_solver_ref
     assert result.status == "optimal" and result.objective == close(21)
 
 
-# Cells on a state with far bounds, twice; and a column that only a big-M row holds.
+# The barrier, and twice cells, on far bounds; and a column that only a big-M row holds.
 # Linear cuts cannot close these gaps, so only their bounds are checked.
 OPEN = dict.fromkeys((30, 45, 50, 55, 75), ("open", "open"))
-RARE = {587: ("auto", "highs"), 915: ("C", "highs"), 2071: ("C", "highs")}
+RARE = {
+    30592: ("barrier", "highs"),
+    587: ("auto", "highs"),
+    915: ("C", "highs"),
+    2071: ("C", "highs"),
+}
 
 
 @pytest.mark.parametrize("seed", [*range(0, 12 * len(differential.METHODS), 5), *RARE])

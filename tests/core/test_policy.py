@@ -85,6 +85,7 @@ def test_duals_with_integers_are_those_of_the_lp_with_them_fixed(cuts):
 
 def test_duals_follow_the_cuts_of_the_chosen_cell():
     result = nda.solve(known.control(3), cuts="C", max_iterations=8)
+    del result._policy.state["lookahead_seconds"]  # so that `future_cost` is that of the cuts
     first = result.simulate(scenarios=[[1, 0, 0]], duals=True).decisions[0]
     [x] = first[1]
     value = [abs(y) + result.future_cost(0, [y]) for y in (x - 1e-6, x, x + 1e-6)]

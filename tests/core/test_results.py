@@ -70,8 +70,11 @@ def test_starting_from_cuts_and_continuing():
     assert_solved(rest, nda.solve_extensive(problem).objective)
     warm = nda.solve(problem, start={name: whole.cuts(name) for name in problem.nodes}, gap=1e-6)
     assert part.history[0].lower_bound < warm.history[0].lower_bound == close(whole.objective)
+    with pytest.warns(nda.NdaWarning, match="only its trial states"):
+        other = nda.solve(hydrothermal(3, 4), start=part, gap=1e-8)
+    assert_solved(other, nda.solve_extensive(hydrothermal(3, 4)).objective)
     with pytest.raises(nda.InputError, match="another problem"):
-        nda.solve(hydrothermal(3, 4), start=part)
+        nda.solve(nda.models.library.hydro_cascade(3, 2, lakes=7), start=part)
 
 
 def test_callbacks_rules_limits_and_stepping():

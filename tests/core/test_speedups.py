@@ -60,6 +60,7 @@ SAMPLED = {
 }
 # Below, in test_race.py, test_pieces.py, models/test_cycling.py and decomposition/test_split.py.
 ELSEWHERE = {
+    "turns",
     "stretches",
     "pieces",
     "extensive",

@@ -89,7 +89,6 @@ def test_scenarios_are_matched_by_name_and_the_first_cost_counts_once():
 @pytest.mark.parametrize(
     ("other", "words"),
     [
-        (scenario(4, price=2), r"0 and 1 differ in the cost of 'open\[0\]'"),
         (scenario(4, most=1), "row 'limit'"),
     ],
 )

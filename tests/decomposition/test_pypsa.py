@@ -242,7 +242,7 @@ def test_pypsas_other_entry_points(entry):
             return n.generators.p_nom_opt["gas"]
         n.optimize.fix_optimal_capacities()
         n.optimize.optimize_with_rolling_horizon(horizon=HOURS, **solver)
-        return n.statistics.opex().sum()
+        return n.statistics.opex().sum() + n.statistics.capex().sum()
 
     solver = nda.pypsa.Solver(gap=1e-7, method="barrier")
     assert run(remote=solver) == close(run(log_to_console=False), 1e-4)

@@ -144,7 +144,7 @@ def test_what_is_legal_but_probably_wrong(case):
 
 
 def test_a_newer_format_and_an_oversized_table_are_refused(folder, monkeypatch):
-    edit(folder, "case.toml", "format = 1", "format = 4")
+    edit(folder, "case.toml", "format = 1", "format = 5")
     monkeypatch.setattr(tables, "MOST_TABLE_BYTES", 100)
     with pytest.raises(nda.InputError, match=r"(?s)newer nda.*more than the limit"):
         gtcep.load_case(folder)

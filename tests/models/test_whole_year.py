@@ -1,6 +1,5 @@
 """Case format 3, the hourly check, and planning for the year."""
 
-import csv
 import json
 from dataclasses import replace
 
@@ -150,9 +149,7 @@ def test_planning_for_the_year_mends_the_plan(tmp_path):
     assert "representative days only" in found["message"]
     assert before == {path: path.read_bytes() for path in folder.iterdir()}
     write_results(days, tmp_path / "out")  # the other plan's check must not stay
-    assert not list(
-        csv.DictReader((tmp_path / "out" / "hourly_check.csv").read_text().splitlines())
-    )
+    assert not (tmp_path / "out" / "hourly_check.csv").exists()
 
 
 def test_the_check_needs_hours_and_time():

@@ -13,6 +13,7 @@ from nda._support import tolerances
 from nda.core.barrier.compiled import kernel
 from nda.core.barrier.vectors import arrays_of
 from nda.solvers.checks.audit import Rows, audit
+from nda.solvers.checks.rescue import near_bounds
 from nda.solvers.protocol import Array, Program
 
 _MOST_SWEEPS = 12
@@ -25,7 +26,7 @@ class Proof:
     def __init__(self, program: Program) -> None:
         self._program, self._rows = program, Rows(program.A, program.sense)
         self._unit = float(abs(program.c[program.c != 0]).min(initial=1.0))
-        self._limits = np.array([program.lb, program.ub])
+        self._limits = np.array(near_bounds(program.lb, program.ub))
         self._imply(self._limits)
         self.cutoff, self._box = math.inf, self._limits
 
@@ -57,6 +58,8 @@ class Proof:
             _sweep(costs, np.array([self.cutoff]), np.array([-1], np.int8), self._box)
             self._imply(self._box)
         data = np.concatenate([p.c, self._box.ravel()])[None]
+        # A reduced cost that is only noise counts at the point. One that has run away must not gain by it.
+        x = np.where((p.c - (y * (y * p.sense >= 0)) @ p.A) * x < 0, x, 0.0)
         seen = audit(self._rows, data, x[None], y[None], self._unit, p.b[None])
         return min(float(np.nan_to_num(seen.bound[0], nan=-np.inf, neginf=-np.inf)), self.cutoff)
 

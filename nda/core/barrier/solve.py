@@ -1,6 +1,7 @@
 """The barrier on one LP: its iterates, and the bounds and plans that they prove."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from nda.core.barrier.steps import Path, Point
 from nda.core.barrier.structure import Reduced
 from nda.core.barrier.vectors import Team
 from nda.executors.dispatch import Dispatcher
+from nda.solvers.checks.rescue import near_bounds
 from nda.solvers.protocol import Array, Program
 
 _VECTORS = 22  # as long as the bounds, that an iteration holds
@@ -25,7 +27,9 @@ class InteriorPoint:
     """The state of a solve. `bound` is proven by `duals`; the point's `value` is an estimate."""
 
     def __init__(self, program: Program, team: Team, cluster: Dispatcher | None = None) -> None:
-        self.program, self._reduced = program, Reduced(program)
+        # A far bound would pull the central path to itself. Plans are still checked against it.
+        lb, ub = near_bounds(program.lb, program.ub)
+        self.program, self._reduced = program, Reduced(replace(program, lb=lb, ub=ub))
         team.heed()
         layout = layout_of(self._reduced.form, cluster.width() if cluster else team.size)
         self._form = self._reduced.form = self._reduced.form.reordered(layout.rows, layout.columns)
@@ -59,7 +63,7 @@ class InteriorPoint:
         self._least_product = min(self._least_product, self._product)
         self._errors.append(
             math.log(
-                max(self.infeasibility, 1e-12) * max(costs, 1e-12) * max(self._product, 1e-300)
+                max(self.infeasibility, 1e-12) * max(costs, 1e-12) * max(self._product, 1e-200)
             )
         )
 
