@@ -64,7 +64,7 @@ WORK = {
     "decompose": (
         200,
         lambda n, _: nda.extensive_form(library.server_location(5, 10, n)),
-        nda.decompose,
+        lambda stage: nda.decompose(stage).report,
     ),
     "fit_par": (
         2400,

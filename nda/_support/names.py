@@ -30,11 +30,29 @@ def members(keys: Iterable[Any], names: Sequence[str]) -> list[list[Any]]:
     ]
 
 
+class Names(tuple[str, ...]):
+    """Distinct names, each of which is found at once. They pickle as a plain tuple."""
+
+    @functools.cached_property
+    def places(self) -> dict[str, int | list[int]]:
+        """The place of each name, and the places of each family's members."""
+        return families_of(self) | {name: k for k, name in enumerate(self)}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return tuple, (tuple(self),)
+
+
+def places_of(names: Sequence[str] | None) -> dict[str, int | list[int]]:
+    """As `Names.places`, for any names."""
+    names = names._make() if isinstance(names, LazyNames) else names
+    return (names if isinstance(names, Names) else Names(names or ())).places
+
+
 class LazyNames(Sequence[str]):
     """Distinct names that are made when first needed. Millions take longer to make than to solve for."""
 
     def __init__(self, count: int, make: Callable[[], Sequence[str]]) -> None:
-        self._count, self._make = count, functools.cache(lambda: tuple(make()))
+        self._count, self._make = count, functools.cache(lambda: Names(make()))
 
     def __len__(self) -> int:
         return self._count
@@ -58,4 +76,4 @@ class LazyNames(Sequence[str]):
         return self._make().index(name, *span)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return tuple, (self._make(),)
+        return tuple, (tuple(self),)

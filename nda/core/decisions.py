@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nda._support.names import family_of
+from nda._support.names import Names, family_of
 from nda.core.nodes import Name
 from nda.core.stage import position
 from nda.errors import InputError, check_type, nearest
@@ -81,6 +81,11 @@ class Decisions:
     marginal_values: Array | None = field(default=None, repr=False)
     row_names: Sequence[str] | None = field(default=None, repr=False)
     state_names: Sequence[str] | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        for key in ("column_names", "row_names"):
+            if type(names := getattr(self, key)) in (list, tuple):  # as from a file
+                object.__setattr__(self, key, Names(names))
 
     def __getitem__(self, column: str | int) -> Array:
         return self.x[:, position("column", column, self.column_names, self.x.shape[1])]

@@ -1,5 +1,6 @@
 """A stage: one mixed-integer program as raw matrices, checked once."""
 
+import itertools
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -9,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nda._support.labels import aligned, as_mapping, labels_of
-from nda._support.names import LazyNames, families_of, members
+from nda._support.names import LazyNames, Names, members, places_of
 from nda.adapters import read_model
 from nda.errors import InputError, nearest
 from nda.solvers.protocol import Array, Program
@@ -206,14 +207,11 @@ def _placed(argument: str, value: Any, names: Sequence[str]) -> Any:
 
 def position(what: str, key: Any, names: Sequence[str] | None, size: int) -> Any:
     """The place of one row or column, or the places of a family."""
-    if isinstance(key, str) and key in (names or ()):
-        return (names or ()).index(key)
     if isinstance(key, str):
-        if key not in (families := families_of(names or ())):
-            raise InputError(
-                f"there is no {what} named {key!r}{nearest(key, [*families, *(names or ())[:10_000]])}"
-            )
-        return families[key]
+        if key not in (places := places_of(names)):
+            advice = nearest(key, list(itertools.islice(places, 10_000)))
+            raise InputError(f"there is no {what} named {key!r}{advice}")
+        return places[key]
     try:
         return np.arange(size)[key]
     except (IndexError, ValueError):
@@ -308,7 +306,7 @@ def sense_symbols(sense: Array) -> Array:
 def _names(name: str, value: Sequence[str] | None, size: int) -> Sequence[str] | None:
     if value is None or (isinstance(value, LazyNames) and len(value) == size):
         return value
-    names = tuple(map(str, value)) if np.iterable(value) else None
+    names = Names(map(str, value)) if np.iterable(value) else None
     if names is None or len(names) != size or isinstance(value, str):
         raise InputError(f"{name} must be a list of {size} names")
     if len(set(names)) < size:

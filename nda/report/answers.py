@@ -15,10 +15,10 @@ def answers(result: PlanResult) -> dict[str, str]:
     """Sentences by topic."""
     return {
         "What is built": _built(result),
+        **_closed(result),
         "Unserved energy": shortage(result)
         or "All demand is served on the case's days, in every scenario.",
         "The whole year": whole_year(result),
-        **_closed(result),
         **_reserve(result),
         **_cautions(result),
         "Emissions": _emissions(result),
@@ -172,6 +172,10 @@ def _cautions(result: PlanResult) -> dict[str, str]:
                 "costs", lambda r: r["kind"] == "capacity shortfall" and r["musd"] > _NOTHING_MUSD
             ),
             "Firm capacity falls short of the margin in year {}, which is paid for.",
+        ),
+        "Clean share": (
+            years("costs", lambda r: r["kind"] == "clean shortfall" and r["musd"] > _NOTHING_MUSD),
+            "The clean share is not met in year {}, which is paid for.",
         ),
         "Angle limit": (
             years("unserved", lambda r: abs(r["angle_degrees"]) > angle * (1 - 1e-6)),

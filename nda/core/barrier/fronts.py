@@ -192,6 +192,8 @@ def _eliminate(front: Any, pivots: int, diagonal: Any, scratch: Any) -> None:
         if width > end:
             corner = address(front, first * width + first)
             divide_by_triangle(scratch, beside, corner, width, end - first, width - end)
+            for row in range(first, end):
+                _scale(front[row, end:], 1.0)
         if height > end:
             subtract_squares(scratch, below, width, beside, width, height - end, end - first)
         if width > height > end:
@@ -205,15 +207,21 @@ def _eliminate(front: Any, pivots: int, diagonal: Any, scratch: Any) -> None:
 
 
 @kernel
+def _scale(row: Any, factor: float) -> None:
+    """Multiply a row, and drop what has become tiny."""
+    for k in range(len(row)):
+        value = row[k] * factor
+        row[k] = value if abs(value) > _TINY else 0.0
+
+
+@kernel
 def _eliminate_plainly(
     front: Any, first: int, end: int, height: int, width: int, diagonal: Any
 ) -> None:
     for pivot in range(first, end):
         source = front[pivot, pivot:width]
         root = np.sqrt(source[0] if source[0] > _LOST_PIVOT * diagonal[pivot] else diagonal[pivot])
-        inverse = 1 / root
-        for k in range(len(source)):
-            source[k] *= inverse
+        _scale(source, 1 / root)
         source[0] = root
         for row in range(pivot + 1, height):
             share = front[pivot, row]
