@@ -72,7 +72,10 @@ class Barrier(Method):
         is_near = is_stuck or solve.distance <= 2 * allowed
         if is_near or self._count % _CHECK_EVERY == 0:
             progress.prove(solve.prove(), self.name)
-        if solve.value - progress.lower <= allowed or is_stuck:
+        # A point that is far from feasible can have any value, also one below the bound.
+        above = solve.value - progress.lower
+        is_plausible = above >= -allowed or solve.infeasibility < _NEARLY_FEASIBLE
+        if (above <= allowed and is_plausible) or is_stuck:
             self._close_gap(solve, is_last=is_stuck or self._cleanings >= _CLEANING)
         elif solve.infeasibility < _NEARLY_FEASIBLE and solve.distance < self._tried_at / 30:
             self._tried_at = solve.distance

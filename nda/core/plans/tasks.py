@@ -3,11 +3,16 @@
 import time
 from dataclasses import replace
 
+import numpy as np
+
+from nda._support import tolerances
 from nda.errors import Unreliable
 from nda.solvers import solve_with_retries
 from nda.solvers.checks.checked import CheckedModel
-from nda.solvers.protocol import Array, Backend, Limits, Program, SolveStatus
+from nda.solvers.protocol import Array, Backend, Limits, Program, Solution, SolveStatus
 from nda.solvers.search.diving import dive
+
+_ROUNDING_GAP, _PATIENCE = 0.002, 10  # and the multiple of the LP's time that a rounding may take
 
 
 def _within(limits: Limits, seconds: float) -> Limits:
@@ -20,14 +25,27 @@ def nearest(backend: Backend, program: Program, limits: Limits) -> Array | None:
 
 
 def first_plan(backend: Backend, program: Program, limits: Limits) -> Array | None:
-    """A dive's solution or, where it fails, the first that a search finds."""
+    """The best rounding of the LP if that is found soon; else a dive's solution, or a search's first."""
+    if (rounded := _best_rounding(backend, program, limits)).status is SolveStatus.OPTIMAL:
+        return rounded.x
     try:
         found = dive(backend, program, limits)
     except Unreliable:
+        found = Solution(SolveStatus.LIMIT)
+    if rounded.x is None and found.x is None and found.status is SolveStatus.LIMIT:
         found = solve_with_retries(backend(program), replace(limits, gap=1.0))
-    if found.x is None and found.status is SolveStatus.LIMIT:
-        found = solve_with_retries(backend(program), replace(limits, gap=1.0))
-    return found.x
+    return rounded.x if rounded.objective < found.objective else found.x
+
+
+def _best_rounding(backend: Backend, program: Program, limits: Limits) -> Solution:
+    """A MIP in which each integer lies between the floor and the ceiling of its value in the LP."""
+    started = time.time()
+    if (x := solve_with_retries(backend(program), limits, relax=True).x) is None:
+        return Solution(SolveStatus.LIMIT)
+    lb = np.where(program.integer, np.floor(x + tolerances.INTEGRALITY), program.lb)
+    ub = np.where(program.integer, np.ceil(x - tolerances.INTEGRALITY), program.ub)
+    soon = _within(replace(limits, gap=_ROUNDING_GAP), 1 + _PATIENCE * (time.time() - started))
+    return solve_with_retries(backend(replace(program, lb=lb, ub=ub)), soon)
 
 
 def better_plan(

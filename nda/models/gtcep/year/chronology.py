@@ -1,4 +1,4 @@
-"""A period's operation through every hour of a year, as one LP that is solved in weeks.
+"""A period's operation through every hour of a year, as one LP.
 
 Lines enter by their transfer factors, and only where a solve has shown that they could bind.
 """
@@ -62,10 +62,7 @@ def operate(
         for k, part in enumerate(parts):
             for columns in part.hourly:
                 labels[columns] = k * len(labels) + np.arange(columns.shape[-1]) // _BLOCK
-        strategy = nda.Strategy(extensive=False)  # a year is far too large for it
-        found = nda.decompose(stage, blocks=labels).solve(
-            gap=gap, strategy=strategy, **parent.child()
-        )
+        found = nda.decompose(stage, blocks=labels).solve(gap=gap, **parent.child())
         if found.status in ("time_limit", "stopped", "interrupted"):
             break
         if found.x is None or found.status != "optimal":
