@@ -58,7 +58,7 @@ def operate(
             len(frozen.owner), cost=cost, ub=frozen.max_new[frozen.owner], integer=True
         )
         parts = [_Year(model, frozen, network, *pair, added, watched) for pair in scenarios.items()]
-        labels: Array = np.full(len((stage := model.stage()).c), None)
+        labels = np.ma.masked_all(len((stage := model.stage()).c), int)  # the first stage is masked
         for k, part in enumerate(parts):
             for columns in part.hourly:
                 labels[columns] = k * len(labels) + np.arange(columns.shape[-1]) // _BLOCK
