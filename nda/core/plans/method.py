@@ -105,10 +105,14 @@ class Rounding(Method):
                 return None
             x[columns] = nearest[: len(columns)]
         waiting, done = [[k] for k in blocks.with_integers()], list[list[int]]()
+        trust = 2  # in rounding, which is given up once it has failed that much more often than not
         while waiting:
             is_open = np.isin(blocks.places, np.concatenate(waiting))
             program, columns = blocks.part(waiting[0], x, relaxed.duals, is_open)
-            [found] = self._run("dives", tasks.first_plan, [(program, limits)])
+            [(found, is_rounded)] = self._run(
+                "dives", tasks.first_plan, [(program, limits, trust > 0)]
+            )
+            trust += 1 if is_rounded else -1
             self.progress.heed()
             if found is not None:
                 x[columns] = found[: len(columns)]

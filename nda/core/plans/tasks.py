@@ -24,17 +24,23 @@ def nearest(backend: Backend, program: Program, limits: Limits) -> Array | None:
     return solve_with_retries(backend(program), replace(limits, gap=0.01)).x
 
 
-def first_plan(backend: Backend, program: Program, limits: Limits) -> Array | None:
-    """The best rounding of the LP if that is found soon; else a dive's solution, or a search's first."""
-    if (rounded := _best_rounding(backend, program, limits)).status is SolveStatus.OPTIMAL:
-        return rounded.x
+def first_plan(
+    backend: Backend, program: Program, limits: Limits, rounds: bool
+) -> tuple[Array | None, bool]:
+    """A solution, and whether it is the LP's best rounding, which is tried first if it `rounds`.
+
+    Otherwise it is a dive's or, where that fails, the first that a search finds.
+    """
+    rounded = _best_rounding(backend, program, limits) if rounds else Solution(SolveStatus.LIMIT)
+    if rounded.status is SolveStatus.OPTIMAL:
+        return rounded.x, True
     try:
         found = dive(backend, program, limits)
     except Unreliable:
         found = Solution(SolveStatus.LIMIT)
     if rounded.x is None and found.x is None and found.status is SolveStatus.LIMIT:
         found = solve_with_retries(backend(program), replace(limits, gap=1.0))
-    return rounded.x if rounded.objective < found.objective else found.x
+    return rounded.x if rounded.objective < found.objective else found.x, False
 
 
 def _best_rounding(backend: Backend, program: Program, limits: Limits) -> Solution:
