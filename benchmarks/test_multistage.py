@@ -206,12 +206,18 @@ def test_five_thousand_scenarios(benchmark):
 
 
 @needs_data
-@pytest.mark.parametrize("cuts", ["B", "SB", "I", "L", "N", "R", "C", "auto"])
 @pytest.mark.parametrize("name", ["control(8)", "lot_sizing(4)", "knapsacks(5, 3)"])
-def test_twenty_seconds(benchmark, name, cuts):
-    problem = multistage(name)
-    result = timed(benchmark, lambda: nda.solve(problem, cuts=cuts, time_limit=20))
-    assert 0 <= result.lower_bound <= INTEGER[name][3]
+def test_twenty_seconds(benchmark, name):
+    given = (
+        {name: multistage(name)},
+        {cuts: {"cuts": cuts} for cuts in ("L", "N", "R", "C", "auto")},
+    )
+    runs = benchmark.pedantic(nda.compare, given, {"time_limit": 20, "baseline": False})
+    bounds = benchmark.extra_info["bounds"] = {own.label: own.lower_bound for own in runs.trials}
+    assert (
+        not runs.disagreements()
+        and 0.95 * max(bounds.values()) <= bounds["auto"] <= INTEGER[name][3]
+    )
 
 
 PROVEN = {

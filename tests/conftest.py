@@ -36,3 +36,15 @@ def warned():
 def heard_ctrl_c():
     """A shell starts background jobs with SIGINT ignored, which their children would inherit."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test that is marked `sweep(count)`, all but the first cases are left to scripts/fuzz."""
+    seen = {}
+    for item in items:
+        if (mark := item.get_closest_marker("sweep")) is not None:
+            key = item.nodeid.partition("[")[0]
+            seen[key] = seen.get(key, 0) + 1
+            if seen[key] > mark.args[0]:
+                item.add_marker("long")

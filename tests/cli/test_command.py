@@ -119,7 +119,7 @@ def test_bad_input_is_status_2(run, arguments, message):
 
 def test_cases_are_listed(run):
     assert [line.split()[0] for line in run("cases").out.splitlines()] == gtcep.bundled_cases()
-    assert len(gtcep.bundled_cases()) == 7
+    assert len(gtcep.bundled_cases()) == 10
 
 
 def test_a_run_without_a_plan_spares_earlier_results(run, tmp_path):
@@ -161,6 +161,7 @@ def test_a_signal_saves_and_reports(tmp_path, number, options):
 
 
 @pytest.mark.parametrize("kind", ["case", "file"])
+@pytest.mark.sweep(1)
 def test_kills_at_random_moments(tmp_path, kind):
     if kind == "case":
         gtcep.save_case(case := small_case(2, years=3, scenarios=3), path := tmp_path / "case")

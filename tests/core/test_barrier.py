@@ -83,6 +83,19 @@ def test_infeasible_and_unbounded_models_are_named():
     assert found.status == "unbounded" and "x" in found.message
 
 
+@pytest.mark.parametrize(
+    ("stage", "optimum"),
+    [
+        (nda.Stage([2, -1], ub=[1, 3]), -3),
+        (nda.Stage([2, 1], [[1, 1]], [5], "==", lb=[2, 3], ub=[2, 3]), 7),
+        (nda.Stage([0, 0], [[1, -1]], [1], ">="), 0),
+    ],
+)
+def test_models_of_which_presolve_leaves_little(stage, optimum):
+    found = nda.solve(alone(stage), method="barrier", gap=1e-7)
+    assert found.status == "optimal" and found.objective == close(optimum)
+
+
 def test_integers_are_refused():
     with pytest.raises(nda.InputError, match="integer"):
         nda.solve(library.knapsacks(2, 2), method="barrier")
@@ -108,6 +121,7 @@ def test_segments_on_a_cluster():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.sweep(1)
 def test_plans_from_the_relaxation(seed):
     stage, days = capacity_model(1680, 10, whole=True, seed=seed)[:2]
     result = nda.decompose(stage, blocks=days).solve(gap=0.01)

@@ -39,6 +39,7 @@ def test_integer_states_are_expanded_and_come_back_whole(cuts, solver):
     assert result.future_cost(0, [0, 2]) == close(-49)
 
 
+@pytest.mark.sweep(1)
 def test_continuous_state(solver):
     assert_solved(nda.solve(known.continuous_state(), solver=solver, gap=1e-7), -2.8)
     plain = nda.solve(known.continuous_state(), solver=solver, cuts="L")

@@ -253,6 +253,7 @@ def test_random_problems_as_given_and_in_harmful_units(seed):
 
 
 @pytest.mark.parametrize("seed", range(25))
+@pytest.mark.sweep(6)
 def test_features_by_difference(seed):
     is_sampled = differential_features.FEATURES[seed % 6].__name__ in ("custom_risk", "cycle")
     assert differential_features.trial(seed) in ("solved", "open")[: 1 + is_sampled]

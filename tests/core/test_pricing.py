@@ -74,6 +74,7 @@ def test_a_search_tells_no_state_from_no_time():
     ("branching", "hard", "used"),
     [(True, 9999, "search"), (True, 0, "prove"), (False, 9999, "prove")],
 )
+@pytest.mark.sweep(2)
 def test_hard_proofs_on_workers_reach_the_optimum(solver, branching, hard, used, monkeypatch):
     for name, value in {"_PIECE": 1, "_BRIEF": 1, "_HARD": hard}.items():
         monkeypatch.setattr(proving, name, value)

@@ -142,6 +142,7 @@ def paid(n):
 
 
 @pytest.mark.parametrize("feature", FEATURES)
+@pytest.mark.sweep(4)
 def test_the_network_holds_what_pypsa_would_leave(feature):
     """By the barrier, or with integers by plans from the relaxation; and for some features by cuts."""
     shape, change, options = FEATURES[feature]
@@ -246,7 +247,9 @@ def test_pypsas_other_entry_points(entry):
 
     solver = nda.pypsa.Solver(gap=1e-7, method="barrier")
     assert run(remote=solver) == close(run(log_to_console=False), 1e-4)
-    assert solver.result.status == "optimal" and solver.result.history[0].family == "barrier"
+    last = solver.result  # a last window can cost nothing, and then has no relative gap
+    assert last.status == "optimal" or last.upper_bound - last.lower_bound < 1e-4
+    assert last.history[0].family == "barrier"
 
 
 def test_quadratic_costs_go_whole_to_highs_and_say_so(warned):

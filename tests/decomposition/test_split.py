@@ -104,6 +104,7 @@ def capacity_model(hours=240, days=4, whole=False, shedding=True, seed=0):
 @pytest.mark.parametrize("whole", [False, True])
 @pytest.mark.parametrize("shedding", [True, False])
 @pytest.mark.parametrize("off", [None, "moving_bounds", "level_set"])
+@pytest.mark.sweep(4)
 def test_capacities_under_a_cap(off, shedding, whole):
     stage, days = capacity_model(324, 9, whole, shedding)
     split = nda.decompose(stage, blocks=days)

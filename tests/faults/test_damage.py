@@ -121,6 +121,7 @@ def test_a_damaged_result_is_refused_or_works(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["integer", "proven", "whole", "priced"])
+@pytest.mark.sweep(2)
 def test_a_damaged_checkpoint_is_refused_or_works(name, tmp_path):
     limit = {} if name == "whole" else {"max_iterations": 1}
     RUNS[name](checkpoint=(path := tmp_path / "run.checkpoint"), **limit)

@@ -32,6 +32,7 @@ def planned():
 
 
 @pytest.mark.parametrize("addition", ADDITIONS)
+@pytest.mark.sweep(3)
 def test_each_matters_and_agrees_with_the_model_written_plainly(addition):
     case = with_additions(small_case(0), [addition])
     optimum = Plain(case).optimum()
@@ -41,6 +42,7 @@ def test_each_matters_and_agrees_with_the_model_written_plainly(addition):
 
 
 @pytest.mark.parametrize("structure", ["shared", "adaptive", "foresight"])
+@pytest.mark.sweep(1)
 def test_all_together_in_every_method(structure):
     case = everything()
     optimum = gtcep.solve(case, structure=structure, method="extensive", gap=1e-7).objective

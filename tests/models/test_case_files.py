@@ -159,6 +159,9 @@ def test_nothing_is_overwritten_and_no_name_runs_as_a_formula(folder, case):
 
 @pytest.mark.parametrize("name", gtcep.bundled_cases())
 def test_bundled_cases_are_clean_and_survive_saving(name, tmp_path):
-    assert gtcep.check_case(name) == []
+    # That one case is short of plants on purpose, as the paper's is.
+    assert [fault.column for fault in gtcep.check_case(name)] == ["2 (energy_gwh)"] * (
+        name == "ieee6-short"
+    )
     gtcep.save_case(case := gtcep.load_case(name), tmp_path)
     assert gtcep.load_case(tmp_path) == case

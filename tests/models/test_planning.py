@@ -33,6 +33,7 @@ def test_garver(solver, method):
 @pytest.mark.parametrize(
     ("structure", "optimum"), list(zip(STRUCTURES, [2958.901565, 2897.494342, 2846.011802]))
 )
+@pytest.mark.sweep(1)
 def test_ieee6_mini_reaches_its_reference_optimum(structure, optimum):
     assert_planned(gtcep.solve("ieee6-mini", structure=structure, gap=1e-6), optimum)
 

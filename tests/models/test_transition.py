@@ -109,6 +109,7 @@ def test_a_project_that_is_decided():
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.sweep(2)
 def test_every_bound_holds_on_the_extensive_form(seed):
     case, structure = transition_case(seed), ("shared", "adaptive", "foresight")[seed % 3]
     optimum = gtcep.solve(case, structure=structure, method="extensive", gap=1e-8).objective

@@ -19,6 +19,7 @@ def case_with(additions, earlier=(), **shape):
 
 
 @pytest.mark.parametrize("addition", FORMAT_3)
+@pytest.mark.sweep(1)
 def test_each_matters_and_agrees_with_the_model_written_plainly(addition):
     optimum = Plain(case := case_with([addition], ["prices"])).optimum()
     assert_solved(result := gtcep.solve(case, gap=1e-7), optimum)

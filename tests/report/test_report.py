@@ -72,6 +72,21 @@ def test_the_report_in_a_browser(written):
         browser.close()
 
 
+@pytest.mark.skipif(BROWSER is None, reason="no Chromium or Chrome on the path")
+def test_a_transition_in_a_browser(tmp_path):
+    write_results(gtcep.solve("transition", gap=0.02), tmp_path)
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(
+            executable_path=BROWSER, args=["--disable-background-networking"]
+        )
+        (page := browser.new_page(offline=True)).goto((tmp_path / "report.html").as_uri())
+        assert "× Coal" in page.locator("section", has_text="What to build").inner_text()
+        assert "70.0%" in page.locator("section", has_text="Shadow price").inner_text()
+        page.set_viewport_size({"width": 360, "height": 800})
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360
+        browser.close()
+
+
 def test_plotting_several_runs():
     matplotlib.use("agg")
     runs = {cuts: nda.solve(hydrothermal(5, 3), cuts=cuts) for cuts in ("auto", "B")}

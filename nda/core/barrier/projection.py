@@ -47,7 +47,7 @@ def projected(form: Form, path: Path, point: Point, pinned: Array) -> Array:
     for _ in range(_MOST_STEPS):
         residuals = path.A.times(x, -1.0, form.b)
         error, earlier = abs(residuals).max(initial=0.0), error
-        if error <= _EXACT * max(abs(x).max(), 1.0):
+        if error <= _EXACT * abs(x).max(initial=1.0):
             break
         can_hold = is_held.any() and factors < _MOST_FACTORS
         if error > _SLOW * earlier and not can_hold:

@@ -73,7 +73,7 @@ class Extensive(Method):
         options, deadline = self.progress.options, self.progress.deadline
         start = None if self._x is None else self._x / self.whole.units
         limits, self._give_up = Limits(options.gap, 0.0, deadline, threads), with_grace(deadline)
-        backend = get_backend(options.solver)
+        backend, self._said = get_backend(options.solver), time.monotonic()
         self._job = home(solve_reporting, backend, self.whole.program, limits, start)
 
     def pause(self, paused: bool) -> None:
