@@ -13,6 +13,7 @@ from nda.solvers.protocol import Array, Backend, Limits, Program, Solution, Solv
 from nda.solvers.search.diving import dive
 
 _ROUNDING_GAP, _PATIENCE = 0.002, 10  # and the multiple of the LP's time that a rounding may take
+_NEAR = 0.1  # a rounding that costs this share more than the LP is compared with a dive
 
 
 def _within(limits: Limits, seconds: float) -> Limits:
@@ -31,8 +32,11 @@ def first_plan(
 
     Otherwise it is a dive's or, where that fails, the first that a search finds.
     """
-    rounded = _best_rounding(backend, program, limits) if rounds else Solution(SolveStatus.LIMIT)
-    if rounded.status is SolveStatus.OPTIMAL:
+    rounded, relaxed = Solution(SolveStatus.LIMIT), 0.0
+    if rounds:
+        rounded, relaxed = _best_rounding(backend, program, limits)
+    is_best = rounded.status is SolveStatus.OPTIMAL
+    if is_best and rounded.objective - relaxed <= _NEAR * abs(relaxed):
         return rounded.x, True
     try:
         found = dive(backend, program, limits)
@@ -40,18 +44,19 @@ def first_plan(
         found = Solution(SolveStatus.LIMIT)
     if rounded.x is None and found.x is None and found.status is SolveStatus.LIMIT:
         found = solve_with_retries(backend(program), replace(limits, gap=1.0))
-    return rounded.x if rounded.objective < found.objective else found.x, False
+    return (rounded.x, is_best) if rounded.objective < found.objective else (found.x, False)
 
 
-def _best_rounding(backend: Backend, program: Program, limits: Limits) -> Solution:
-    """A MIP in which each integer lies between the floor and the ceiling of its value in the LP."""
+def _best_rounding(backend: Backend, program: Program, limits: Limits) -> tuple[Solution, float]:
+    """The best solution that rounds each integer of the LP's up or down, and the LP's cost."""
     started = time.time()
-    if (x := solve_with_retries(backend(program), limits, relax=True).x) is None:
-        return Solution(SolveStatus.LIMIT)
+    relaxed = solve_with_retries(backend(program), limits, relax=True)
+    if (x := relaxed.x) is None:
+        return Solution(SolveStatus.LIMIT), 0.0
     lb = np.where(program.integer, np.floor(x + tolerances.INTEGRALITY), program.lb)
     ub = np.where(program.integer, np.ceil(x - tolerances.INTEGRALITY), program.ub)
     soon = _within(replace(limits, gap=_ROUNDING_GAP), 1 + _PATIENCE * (time.time() - started))
-    return solve_with_retries(backend(replace(program, lb=lb, ub=ub)), soon)
+    return solve_with_retries(backend(replace(program, lb=lb, ub=ub)), soon), relaxed.objective
 
 
 def better_plan(
