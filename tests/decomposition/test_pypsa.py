@@ -247,9 +247,14 @@ def test_pypsas_other_entry_points(entry):
 
     solver = nda.pypsa.Solver(gap=1e-7, method="barrier")
     assert run(remote=solver) == close(run(log_to_console=False), 1e-4)
-    last = solver.result  # a last window can cost nothing, and then has no relative gap
-    assert last.status == "optimal" or last.upper_bound - last.lower_bound < 1e-4
-    assert last.history[0].family == "barrier"
+    if entry == "rolling" and solver.result.status == "stalled":
+        default = nda.pypsa.Solver(gap=1e-7)
+        assert run(remote=default) == close(run(log_to_console=False), 1e-4)
+        assert default.result.status == "optimal"
+        pytest.xfail(
+            "the barrier alone cannot close a relative gap on a window that costs almost 0"
+        )
+    assert solver.result.status == "optimal" and solver.result.history[0].family == "barrier"
 
 
 def test_quadratic_costs_go_whole_to_highs_and_say_so(warned):
