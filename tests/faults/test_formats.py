@@ -19,22 +19,12 @@ from pyomo import dae
 
 import nda
 from nda.models import gtcep
+from tests.faults.models import optimum, written
 from tests.support import refusal
 
 
 def close(value):
     return pytest.approx(value, rel=1e-4, abs=1e-5)
-
-
-def optimum(model, *factors):
-    """The optimum of a model as a problem of one stage; the status if it has none."""
-    result = nda.solve(nda.Problem.chain([nda.Node(nda.Stage.from_model(model), factors)]))
-    return result.objective if result.status == "optimal" else str(result.status)
-
-
-def written(path, text):
-    path.write_text(text)
-    return path
 
 
 # python-mip and highspy
