@@ -25,7 +25,7 @@ from nda.core.scaling import Scaling
 from nda.executors.dispatch import Dispatcher
 from nda.executors.protocol import Job
 from nda.solvers import get_backend
-from nda.solvers.protocol import Array, Limits
+from nda.solvers.protocol import Array, Limits, Program
 
 _LP_SHARE, _FINEST_LP = 0.05, 1e-6  # of the gap, that an LP may leave
 _BLOCK_SHARE = 0.1  # of the gap that is left, which the blocks' MIPs may leave together
@@ -84,7 +84,7 @@ class Rounding(Method):
                 seconds *= _GROWTH
             is_near = False
 
-    def _lp(self, program: Any) -> Relaxed | None:
+    def _lp(self, program: Program) -> Relaxed | None:
         wanted = max(self.progress.options.gap, min(self.progress.gap, 1e-3))
         return solve_lp(program, self.progress, max(_LP_SHARE * min(wanted, 0.01), _FINEST_LP))
 

@@ -69,7 +69,8 @@ def better_plan(
             found = dive(backend, program, limits, start)
         else:
             model = backend(program)
-            getattr(model, "expect_one_solve", id)(None)
+            if hasattr(model, "expect_one_solve"):
+                model.expect_one_solve(None)
             found = solve_with_retries(model, limits, start=start)
     except Unreliable:
         return None
