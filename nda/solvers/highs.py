@@ -31,6 +31,7 @@ _STATUS = {
     _Model.kInterrupt: SolveStatus.LIMIT,
 }
 _SLACK = np.array([[0, 0, -np.inf], [0, np.inf, 0]])  # below and above a row, by its sense
+_BASIS_STATUS = [highspy.HighsBasisStatus(k) for k in range(5)]
 _ERROR = highspy.HighsStatus.kError
 _RETRIES: dict[int, dict[str, Any]] = {
     1: {},
@@ -305,10 +306,24 @@ class HighsModel:
         if basis.valid:
             self._highs.setBasis(basis)  # if HiGHS declines, the next LP starts cold
 
+    def packed_basis(self, basis: Any) -> tuple[bytes, bytes]:
+        """A basis in a form that can be pickled, for any model of the same size. Optional in a back end."""
+        return bytes(map(int, basis.col_status)), bytes(map(int, basis.row_status))
+
+    def unpacked_basis(self, packed: tuple[bytes, bytes]) -> Any:
+        """The reverse of `packed_basis`."""
+        basis = highspy.HighsBasis()
+        basis.col_status, basis.row_status = ([_BASIS_STATUS[k] for k in part] for part in packed)
+        basis.valid, basis.alien = True, False
+        return basis
+
     def expect_jumps(self) -> None:
         """Prepare, before the first solve, for many starts from other bases. Optional in a back end."""
         # Steepest-edge weights are computed afresh after each jump; Devex weights cost nothing.
-        self._set(simplex_dual_edge_weight_strategy=1)
+        # Costs that are not perturbed need no clean-up after each of the short solves.
+        self._set(
+            simplex_dual_edge_weight_strategy=1, dual_simplex_cost_perturbation_multiplier=0.0
+        )
 
     def put_aside(self) -> Any:
         """An LP's program and basis, for `take_up` in any LP model. Both are optional in a back end."""

@@ -39,7 +39,7 @@ def test_a_rough_block_is_polished_once_also_after_a_restart():
         enter(before, period, (0, 0), 1.0, unpolished=period == 1)
     before.recombine()
     after.restore(before.snapshot())
-    assert [period for period, _, _ in after.jobs([plan], nda.Limits(), 1.0)] == [1]
+    assert [period for period, _, _ in after.jobs(FORK.places(plan), nda.Limits(), 1.0)] == [1]
     enter(after, 1, (0, 0), 0.5)
     after.recombine()
-    assert after.value == 1.875 and not after.jobs([plan], nda.Limits(), 1.0)
+    assert after.value == 1.875 and not after.jobs(FORK.places(plan), nda.Limits(), 1.0)

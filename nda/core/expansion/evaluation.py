@@ -1,6 +1,7 @@
 """Costing plans on the full model, one block at a time, and remembering every block solved."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from nda._support.archive import saved_number
 from nda.core.expansion import tasks
 from nda.core.expansion.protocol import Expansion, ExpansionResult
+from nda.core.expansion.relaxations import Place, Relaxations
 from nda.core.expansion.search import best_combination
 from nda.core.expansion.splits import Plan
 from nda.core.method import Method
@@ -17,6 +19,8 @@ from nda.executors.dispatch import Dispatcher
 from nda.executors.protocol import Job
 from nda.solvers import get_backend
 from nda.solvers.protocol import Array, Backend, Limits, Solution, SolveStatus
+
+_COSTING_SHARE = 0.4  # of the time that is left
 
 Block = tuple[int, bytes, int]  # a period, the bytes of its units, and the block's index
 
@@ -50,14 +54,14 @@ class Ledger:
         return holding + sum(each.objective for each in found if each is not None)
 
     def jobs(
-        self, plans: list[Array], limits: Limits, share: float, *, unpolished: bool = False
+        self, places: Iterable[Place], limits: Limits, share: float, *, unpolished: bool = False
     ) -> dict[Block, Job]:
-        """The solves that plans still need to be costed to `limits.gap`, in `share` of the time.
+        """The solves that states still need to be costed to `limits.gap`, in `share` of the time.
 
         `unpolished` leaves out the polishing, which takes most of the time, until a later call.
         """
         wanted: dict[Block, tuple[Array, Array | None, tuple[str, ...]]] = {}
-        for period, units in zip(self.expansion.period.tolist() * len(plans), np.vstack(plans)):
+        for period, units in places:
             state = self.expansion.state(units)
             for block in self.blocks(period, units):
                 if (known := self.solutions.get(block)) is None:
@@ -81,6 +85,31 @@ class Ledger:
             jobs[period, key, k] = Job(label, tasks.operate, (*args, *more), effort=0.05)
         return jobs
 
+    def solve(
+        self,
+        relaxations: Relaxations,
+        places: Iterable[Place],
+        gap: float,
+        *,
+        unpolished: bool = False,
+    ) -> None:
+        """Cost states on the workers, and keep the best plan that all costed states make."""
+        dispatcher, limits = relaxations.dispatcher, Limits(gap, 0.0, relaxations.deadline)
+        if not (
+            jobs := self.jobs(
+                places, limits, _COSTING_SHARE * dispatcher.width(), unpolished=unpolished
+            )
+        ):
+            return
+        try:
+            dispatcher.run(list(jobs.values()))
+        finally:
+            blocks = list(jobs)
+            for index, done in sorted(dispatcher.finished.items()):
+                relaxations.counters.add("costing", blocks[index][0], done.solves, done.seconds)
+                self.enter(blocks[index], done.answer, unpolished=unpolished)
+            self.recombine()
+
     def _nearest(self, blocks: list[Block], key: bytes, unpolished: bool) -> Solution | None:
         """The solution at the most similar state, by what the units that differ are worth."""
         usable = [block for block in blocks if unpolished or block not in self.unpolished]
@@ -98,7 +127,7 @@ class Ledger:
 
     def slack(self, plan: Array) -> float:
         """By how much a costed plan's blocks may cost more than they need."""
-        places = zip(self.expansion.period.tolist(), plan)
+        places = self.expansion.places(plan)
         found = [[self.solutions[block] for block in self.blocks(*place)] for place in places]
         slack = [sum(own.objective - own.bound for own in blocks) for blocks in found]
         return float(self.expansion.probability @ slack)
@@ -115,7 +144,7 @@ class Ledger:
 
     def plan_cost(self, plan: Array) -> float:
         """A plan's cost; inf unless all its blocks are costed."""
-        costs = [self.cost(*place) for place in zip(self.expansion.period.tolist(), plan)]
+        costs = [self.cost(*place) for place in self.expansion.places(plan)]
         return math.inf if None in costs else float(self.expansion.probability @ costs)
 
     def offer(self, plan: Array) -> None:
@@ -154,7 +183,7 @@ class Ledger:
         """The best plan with its blocks' solutions."""
         if self.best is None:
             return None
-        places = zip(self.expansion.period.tolist(), self.best)
+        places = self.expansion.places(self.best)
         found = [[self.solutions[block] for block in self.blocks(*place)] for place in places]
         return self.best, [[np.asarray(own.x) for own in blocks] for blocks in found]
 
@@ -217,7 +246,9 @@ class Evaluation(Method):
         progress, is_dive, self._has_dived = self.progress, not self._has_dived, True
         limits = Limits(progress.options.gap * 0.99, 0.0, progress.deadline)
         share = 0.0 if is_dive else self._dispatcher.width()
-        jobs = self._ledger.jobs([self._plan], limits, share, unpolished=is_dive)
+        jobs = self._ledger.jobs(
+            self._ledger.expansion.places(self._plan), limits, share, unpolished=is_dive
+        )
         try:
             self._dispatcher.run(list(jobs.values()))
         finally:

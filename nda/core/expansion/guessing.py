@@ -32,7 +32,7 @@ class Estimator:
         self._worth = np.zeros(len(expansion.max_units))
         self._worth[expansion.owner] = abs(expansion.price).max(axis=0)
         for k, relaxation in enumerate(relaxations.periods):
-            units, costs = relaxation.listed(relaxation.probed, prices[k])
+            units, costs = relaxation.listed(relaxation.probed, prices[k], anywhere=True)
             full = np.array([ledger.cost(k, each) for each in units], dtype=float)
             self._exact.append({u.tobytes(): cost for u, cost in zip(units, full) if cost == cost})
             known = np.isfinite(full)
@@ -63,16 +63,20 @@ def long_shots(
     """Up to `count` further plans that would beat the best one if their losses turned out small."""
     expansion, plans = relaxations.expansion, [chosen]
 
-    def places(plan: Array) -> list[tuple[int, Array]]:
-        return list(zip(expansion.period.tolist(), plan))
-
     while len(plans) <= count and ledger.best is not None and not relaxations.hurried:
         for _ in range(_PROBINGS):
             estimate = Estimator(relaxations, ledger, prices, _LUCK)
-            estimate.doubted |= {(k, units.tobytes()) for p in plans for k, units in places(p)}
-            if not relaxations.probe(places(plan := recombined(relaxations, prices, estimate))):
+            estimate.doubted |= {
+                (k, units.tobytes()) for p in plans for k, units in expansion.places(p)
+            }
+            if not relaxations.probe(
+                expansion.places(plan := recombined(relaxations, prices, estimate))
+            ):
                 break
-        if expansion.probability @ [estimate(*place) for place in places(plan)] >= ledger.value:
+        if (
+            expansion.probability @ [estimate(*place) for place in expansion.places(plan)]
+            >= ledger.value
+        ):
             break
         plans.append(plan)
     return plans[1:]
@@ -85,7 +89,7 @@ def detours(relaxations: Relaxations, ledger: Ledger, tried: set[bytes]) -> list
     what stands a period later, less one unit of the suspect, can. `tried` has earlier starts.
     """
     expansion, best = relaxations.expansion, np.asarray(ledger.best)
-    places = list(zip(expansion.period.tolist(), best))
+    places = expansion.places(best)
     relaxations.probe(places)
     starts = []
     for t, (period, units) in enumerate(places):

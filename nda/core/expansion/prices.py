@@ -116,8 +116,8 @@ def read_step(expansion: Expansion, centre: Array, found: Solution) -> tuple[Arr
     return moved, float(expansion.reach @ cheapest)
 
 
-def bound_program(expansion: Expansion, proofs: Sequence[Proof]) -> Program:
-    """The best bound from all proofs together, whatever prices they were made at."""
+def bound_program(expansion: Expansion, proofs: Sequence[Proof], lb: Array, ub: Array) -> Program:
+    """The best bound on states within `lb` and `ub` from all proofs together, whatever their prices."""
     count, size = expansion.allowed.shape
     member = sp.eye(count, format="csr")[[proof.period for proof in proofs]]
     prices = np.tile([proof.prices for proof in proofs], count)
@@ -130,18 +130,18 @@ def bound_program(expansion: Expansion, proofs: Sequence[Proof]) -> Program:
         ),
         np.pad([proof.bound for proof in proofs], (0, count * size)),
         1,
-        np.append(np.zeros(count * size), np.full(count, -np.inf)),
-        np.append(expansion.allowed, np.full(count, np.inf)),
+        np.append(lb, np.full(count, -np.inf)),
+        np.append(ub, np.full(count, np.inf)),
     )
 
 
-def proven_at(expansion: Expansion, proofs: Sequence[Proof], prices: Array) -> Array:
-    """What the proofs say of each period's cheapest cost at other prices."""
+def proven_at(proofs: Sequence[Proof], prices: Array, lb: Array, ub: Array) -> Array:
+    """What the proofs say of each period's cheapest cost within `lb` and `ub`, at other prices."""
     bounds = np.full(len(prices), -np.inf)
     for proof in proofs:
         k = proof.period
-        loss = np.minimum(prices[k] - proof.prices, 0) @ expansion.allowed[k]
-        bounds[k] = max(bounds[k], proof.bound + loss)
+        change = prices[k] - proof.prices
+        bounds[k] = max(bounds[k], proof.bound + change @ np.where(change > 0, lb[k], ub[k]))
     return bounds
 
 
@@ -167,7 +167,8 @@ def lagrangian_cuts(
     The periods from a child on cost at least their priced optima, plus the child's multipliers on
     what already stands, less the price that is then saved.
     """
-    totals, cuts = proven_at(expansion, proofs, prices_of(expansion, multipliers)), {}
+    prices, cuts = prices_of(expansion, multipliers), {}
+    totals = proven_at(proofs, prices, 0 * prices, expansion.allowed)
     for k, step in reversed(list(enumerate(expansion.step))):
         if step.any():
             nu = float(step[step > 0] @ totals[step > 0])

@@ -19,7 +19,7 @@ class Period(Protocol):
     """A period's costs, discounted, as functions of a state with one binary per candidate unit.
 
     Its stages read that state through `state_in`. An asset's units stand in order. A period may also
-    have `tight_relaxation`, which appends rows and columns to `relaxation` to come closer to the operation.
+    have `lagrangian`, which docs/extending.md describes, to bound what `relaxation` leaves out.
     """
 
     @property
@@ -111,6 +111,10 @@ class Expansion:
     def state(self, units: Array) -> Array:
         """The binaries for numbers of units by asset; the last axis is converted."""
         return (units[..., self.owner] - self.rank).clip(0, 1).astype(float)
+
+    def places(self, plan: Array) -> list[tuple[int, Array]]:
+        """The period and the units of each tree node in a plan."""
+        return list(zip(self.period.tolist(), plan))
 
     @property
     def unit_type(self) -> type:

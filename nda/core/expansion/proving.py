@@ -1,187 +1,184 @@
-"""Proving each period's least cost at given prices: briefly at first, and then the hard ones."""
+"""Proving each period's least cost at given prices, by searches that raise their bounds steadily."""
 
 import math
-import time
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
-from nda.core.expansion import splits, tasks
+import numpy as np
+
+from nda.core.expansion import splits, state_tree
+from nda.core.expansion.branches import Branch
+from nda.core.expansion.prices import Proof
 from nda.core.expansion.relaxations import Relaxations
-from nda.core.expansion.state_tree import StateTree, search
+from nda.core.expansion.search import cheapest_state
+from nda.core.expansion.state_tree import StateTree
 from nda.core.stage import Stage
 from nda.executors.protocol import Job
 from nda.solvers.protocol import Array, Limits
 
-_PIECE, _BRIEF, _HARD = 300, 1000, 50_000  # LPs: in a job, and in a brief and a hard search
-_LOOK = 0.05  # share of its LPs that the longest hard search gets before the others are finished
+_PIECE, _NEARBY = 300, 200  # LPs in one job: of a search, and of a look for cheaper states
 _PIECES_PER_WORKER = 2
-_SURPRISE_GAP = 0.2  # share of its slack that a hard proof may leave below a better state
-_SEARCH_SHARE, _MIP_SHARE = 0.4, 0.6  # of the time that is left, for searches and for one MIP
-_LAST_SHARE = 0.8  # for searches that end the run if they finish
+_PROMISING = 0.3  # share of the best period's promise that another needs, to be searched too
+_LOOKING_SHARE = 0.1  # of a period's LPs, for looks that find nothing
+_MIP_SHARE = 0.3  # of the time that is left
+_MOST_REFINEMENTS = 4
 
 
-@dataclass
-class Attempt:
-    """One period's proof, up to `target` or to within `gap` of the best state's cost."""
+@dataclass(eq=False)
+class PeriodProof:
+    """One period's search, and the cheapest `state` known, which has that `cost`."""
 
+    tree: StateTree
     stage: Stage
     state: Array
     cost: float
-    gap: float
-    bound: float = -math.inf
-    target: float = math.inf
-    met: list[Array] = field(default_factory=list)
-    is_finished: bool = False
-    pieces: list[StateTree] = field(default_factory=list)
-
-    def __post_init__(self) -> None:
-        self.tree = StateTree.root(self.stage, self.cost)
-
-    def enter(self, answers: dict[int, Any]) -> None:
-        """Take in a batch's answers: the pieces of the tree that came back, or one MIP's."""
-        if self.pieces:
-            tree = self.tree.joined([answers.get(k, old) for k, old in enumerate(self.pieces)])
-            answers = {0: (tree.bound, tree.cost, tree.states, not tree.open)}
-            self.tree, self.pieces, tree.states = tree, [], []
-        for bound, cost, states, self.is_finished in answers.values():
-            self.bound, self.met = max(self.bound, bound), (self.met + states)[-3:]
-            if cost < self.cost:
-                self.cost, self.state = cost, states[-1]
+    solves: int = 0
+    looked: int = 0  # LPs spent on looks for cheaper states, since one last succeeded
 
 
-Attempts = dict[int, Attempt]  # by period
-Jobs = dict[Any, Job]  # by period and piece
+class Proofs:
+    """The searches of one branch at its present prices.
 
-
-@dataclass(frozen=True, eq=False)
-class Recheck:
-    """A second look at each cheaper state that a hard search finds.
-
-    The state may only look cheap, where the relaxation is poor. Then `refine` mends that, and the
-    search goes on from where it stood before: its closed boxes hold for any relaxation.
+    `refine` mends some periods' relaxations at their cheapest states, and says whether any changed.
+    The boxes keep their bounds, which hold of the true cost.
     """
 
-    prices: Array
-    refine: Callable[[Sequence[int]], bool]
-
-    def __call__(
-        self, relaxations: Relaxations, k: int, attempt: Attempt, tree: StateTree, state: Array
+    def __init__(
+        self,
+        relaxations: Relaxations,
+        branch: Branch,
+        refine: Callable[[Sequence[int]], bool],
+        *,
+        by_mip: bool,
     ) -> None:
-        """`tree` and `state` are the attempt's from before the last batch."""
-        if attempt.cost >= tree.cost - attempt.gap:
-            return
-        relaxations.probe([(k, units := relaxations.expansion.units(attempt.state))])
-        if not self.refine([k]):
-            return
-        attempt.stage = _deciding(relaxations, k, self.prices)
-        cost = relaxations.cost(k, units) + self.prices[k] @ attempt.state
-        if cost > attempt.cost + attempt.gap:
-            attempt.state = attempt.state if cost < tree.cost else state
-            attempt.cost, attempt.is_finished = min(cost, tree.cost), False
-            attempt.tree = replace(tree, cost=attempt.cost, solves=attempt.tree.solves)
+        self._relaxations, self.branch, self._refine = relaxations, branch, refine
+        self._prices, self._by_mip = branch.prices, by_mip
+        self._reach, self._proven = relaxations.expansion.reach, branch.proven(branch.prices)
+        branch.move_trees()
+        self.periods = [
+            PeriodProof(tree, *self._cheapest(k)) for k, tree in enumerate(branch.trees)
+        ]
+        self.first_expected = self.expected
 
+    @property
+    def expected(self) -> float:
+        """The bound that these prices give if no cheaper state turns up."""
+        return float(self._reach @ [each.cost for each in self.periods])
 
-def attempts_on_blocks(
-    relaxations: Relaxations, prices: Array, choices: Array, gaps: Array
-) -> Attempts:
-    """An attempt for each period with all its blocks."""
-    expansion, attempts = relaxations.expansion, {}
-    for k in reversed(range(len(prices))):  # later periods tend to be the harder ones
-        blocks = splits.blocks_of(expansion, k)
-        stage = splits.deciding(expansion, k, blocks, expansion.holding[k] + prices[k])
-        attempts[k] = Attempt(stage, expansion.state(choices[k]), math.inf, gaps[k])
-    return attempts
+    @property
+    def bounds(self) -> Array:
+        """What is proven of each period."""
+        return np.maximum(self._proven, [each.tree.bound for each in self.periods])
 
+    @property
+    def solves(self) -> int:
+        """The LPs so far."""
+        return sum(each.solves for each in self.periods)
 
-def attempts_on_relaxations(
-    relaxations: Relaxations, prices: Array, choices: Array, gaps: Array, proven: Array
-) -> Attempts:
-    """An attempt for each relaxation whose choice is not yet `proven` to be within its gap."""
-    expansion, attempts = relaxations.expansion, {}
-    for k in reversed(range(len(prices))):
-        state = expansion.state(choices[k])
-        if proven[k] < (cost := relaxations.cost(k, choices[k]) + prices[k] @ state) - gaps[k]:
-            stage = _deciding(relaxations, k, prices)
-            attempts[k] = Attempt(stage, state, cost, gaps[k], proven[k])
-    return attempts
+    def cutoffs(self, gaps: Array, goal: float) -> Array:
+        """How far to prove each period: to within its gap, or less far if that still meets the goal.
 
+        The slack goes mostly where the distance left is long, since trees grow fast with that.
+        """
+        bounds, costs = self.bounds, np.array([each.cost for each in self.periods])
+        ceilings = np.maximum(costs - gaps / 10, bounds)
+        if not 0 < (slack := self._reach @ ceilings - goal) < math.inf:
+            return costs - gaps
+        distances = (ceilings - bounds).clip(1e-12, 1e30)
+        return ceilings - slack * distances / (self._reach @ distances)
 
-def _deciding(relaxations: Relaxations, k: int, prices: Array) -> Stage:
-    expansion, stage = relaxations.expansion, relaxations.periods[k].stage
-    return splits.deciding(expansion, k, [stage], expansion.holding[k] + prices[k])
+    def unfinished(self, cutoffs: Array) -> list[int]:
+        """The periods that are not yet proven up to their cutoffs."""
+        for each, cutoff in zip(self.periods, cutoffs):
+            each.tree.aim_at(cutoff)
+        is_open = (self.bounds < cutoffs) & [bool(each.tree.open) for each in self.periods]
+        return np.flatnonzero(is_open).tolist()
 
+    def advance(self, periods: list[int], cutoffs: Array, gaps: Array) -> None:
+        """Run one batch of searches, in those periods that promise the most for their open boxes."""
+        relaxations, boxes = self._relaxations, [len(self.periods[k].tree.open) for k in periods]
+        distances = self._reach[periods] * (cutoffs[periods] - self.bounds[periods])
+        promise = distances.clip(max=1e30) / np.sqrt(np.add(boxes, _PIECE))
+        periods = [k for k, own in zip(periods, promise) if own >= _PROMISING * promise.max()][::-1]
+        width, jobs, pieces = relaxations.dispatcher.width(), dict[tuple[int, int], Job](), {}
+        count = math.ceil(_PIECES_PER_WORKER * width / len(periods)) if width > 1 else 1
+        for k in periods:
+            limits = Limits(0.0, gaps[k], relaxations.deadline, cutoff=cutoffs[k])
+            pieces[k], own_jobs = self._jobs(k, count, limits)
+            jobs |= {(k, place): job for place, job in enumerate(own_jobs)}
+        try:
+            relaxations.dispatcher.run(list(jobs.values()))
+        finally:
+            for index, done in sorted(relaxations.dispatcher.finished.items()):
+                k, place = list(jobs)[index]
+                relaxations.counters.add("proof", k, done.solves, done.seconds)
+                pieces[k][place], proof = done.answer, self.periods[k]
+                proof.solves += _PIECE if self._by_mip else done.solves
+                if jobs[k, place].function is state_tree.search_between:
+                    proof.looked = 0 if done.answer.found else proof.looked + done.solves
+            for k in periods:
+                self.periods[k].tree.join(pieces[k])
+        self._recheck([k for k in periods if self.periods[k].tree.found])
 
-def brief_proofs(relaxations: Relaxations, attempts: Attempts) -> Iterator[Jobs]:
-    """The batches of a short search of each period's states."""
-    return _searches(relaxations, attempts, _BRIEF, _SEARCH_SHARE)
+    def _jobs(self, k: int, count: int, limits: Limits) -> tuple[list[StateTree], list[Job]]:
+        """Pieces taken out of a period's tree, and a job for each."""
+        proof, label, backend = self.periods[k], f"period {k}", self._relaxations.backend
+        pieces, level = proof.tree.deal(count)
+        if self._by_mip:
+            args = proof.stage, pieces[0], backend, limits, _MIP_SHARE
+            return pieces, [Job(label, state_tree.solve_by_mip, args)]
+        jobs = [
+            Job(
+                label,
+                state_tree.search,
+                (proof.stage, piece, level, backend, limits, _PIECE),
+                effort=0.2,
+            )
+            for piece in pieces
+        ]
+        if proof.looked < _LOOKING_SHARE * proof.solves and proof.cost < math.inf:
+            lowest = StateTree(pieces[0].open[-1:], proof.tree.gains)
+            cheaper = replace(limits, cutoff=proof.cost - limits.absolute_gap)
+            near = proof.stage, lowest, proof.state, backend, cheaper, _NEARBY
+            jobs.append(Job(label, state_tree.search_between, near, effort=0.2))
+            pieces.append(StateTree([], proof.tree.gains))
+        return pieces, jobs
 
+    def _recheck(self, periods: list[int]) -> None:
+        """Descend from the states that searches have found, and mend what made them look cheap."""
+        relaxations, units = self._relaxations, self._relaxations.expansion.units
+        versions = {k: relaxations.periods[k].version for k in periods}
+        relaxations.solve((k, units(x)) for k in periods for _, x in self.periods[k].tree.found)
+        relaxations.allow(0.1)
+        for is_last in [False] * _MOST_REFINEMENTS + [True] if periods else []:
+            relaxations.explore([cheapest_state(relaxations, k, self._prices[k]) for k in periods])
+            if is_last or not self._refine(periods):
+                break
+        for k in periods:
+            proof = self.periods[k]
+            proof.stage, proof.state, proof.cost = self._cheapest(k)
+            if relaxations.periods[k].version == versions[k]:  # whatever rounding says, go below it
+                proof.cost = min(proof.cost, *(cost for cost, _ in proof.tree.found))
 
-def hard_proofs(
-    relaxations: Relaxations, hard: Attempts, slack: float, recheck: Recheck | None, *, ends: bool
-) -> Iterator[Jobs]:
-    """The batches that finish some attempts, to within `slack` of their best states in all.
+    def _cheapest(self, k: int) -> tuple[Stage, Array, float]:
+        """A period's stage with its state free, its cheapest known state, and the cost of that."""
+        expansion, relaxation = self._relaxations.expansion, self._relaxations.periods[k]
+        units, costs = relaxation.listed(relaxation.solved, self._prices[k])
+        stage = splits.deciding(
+            expansion, k, [relaxation.stage], expansion.holding[k] + self._prices[k]
+        )
+        lb, ub = stage.lb.copy(), stage.ub.copy()
+        lb[stage.state_out], ub[stage.state_out] = (ends[k] for ends in self.branch.box)
+        return replace(stage, lb=lb, ub=ub), expansion.state(units[0]), float(costs[0])
 
-    The slack goes mostly where the distance left is long. The longest comes last, and gets what the
-    others leave. A search that does not end goes to the MIP solver, whose cuts may do better,
-    and so does every attempt if there is no `recheck`. `ends` says that the proofs would end the run.
-    """
-    reach = relaxations.expansion.reach
-    distances = {k: min(max(each.cost - each.bound, 1e-12), 1e30) for k, each in hard.items()}
-    *others, longest = sorted(hard, key=distances.__getitem__)
-    total, costs = sum(reach[k] * distances[k] for k in hard), {k: hard[k].cost for k in hard}
-    shares = {k: slack * distances[k] / total for k in hard}
-
-    def searched(gaps: dict[int, float], most: int) -> Iterator[Jobs]:
-        attempts = {k: hard[k] for k in gaps}
-        for k, each in attempts.items():
-            each.gap, each.target = _SURPRISE_GAP * gaps[k], costs[k] - gaps[k]
-        if recheck is None:
-            return
-        for jobs in _searches(relaxations, attempts, most, _LAST_SHARE if ends else _SEARCH_SHARE):
-            before = {k: (attempts[k].tree, attempts[k].state) for k, _ in jobs}
-            yield jobs
-            for k, earlier in before.items():
-                recheck(relaxations, k, attempts[k], *earlier)
-
-    def finished(gaps: dict[int, float]) -> Iterator[Jobs]:
-        yield from searched(gaps, _HARD)
-        yield mip_proofs(relaxations, {k: hard[k] for k in gaps})
-
-    if others:
-        # A cheaper state in the longest would waste the others' proofs, and most show up early.
-        yield from searched({longest: shares[longest] / 2}, round(_LOOK * _HARD))
-    yield from finished({k: shares[k] for k in others})
-    left = slack - sum(reach[k] * (costs[k] - hard[k].bound) for k in others)
-    yield from finished({longest: left / reach[longest] if 0 < left <= slack else shares[longest]})
-
-
-def mip_proofs(relaxations: Relaxations, attempts: Attempts) -> Jobs:
-    """A MIP for each attempt that is not finished."""
-    jobs = {}
-    for k, each in attempts.items():
-        if not each.is_finished:
-            cutoff = min(each.cost - each.gap, each.target)
-            limits = Limits(0.0, each.gap, relaxations.deadline, cutoff=cutoff)
-            args = each.stage, each.state, relaxations.backend, limits, _MIP_SHARE, f"period {k}"
-            jobs[k, 0] = Job(f"period {k}", tasks.prove, args)
-    return jobs
-
-
-def _searches(
-    relaxations: Relaxations, attempts: Attempts, most: int, share: float
-) -> Iterator[Jobs]:
-    until = time.time() + share * (relaxations.deadline - time.time())
-    while time.time() < until:
-        active = {k: a for k, a in attempts.items() if a.tree.open and a.tree.solves < most}
-        if not active:
-            return
-        width, jobs = relaxations.dispatcher.width(), {}
-        count = math.ceil(_PIECES_PER_WORKER * width / len(active)) if width > 1 else 1
-        for k, each in active.items():
-            each.pieces = each.tree.pieces(count)
-            limits = Limits(0.0, each.gap, until, cutoff=each.target)
-            for place, piece in enumerate(each.pieces):
-                args = each.stage, piece, relaxations.backend, limits, _PIECE
-                jobs[k, place] = Job(f"period {k}", search, args, effort=0.2)
-        yield jobs
+    def hand_over(self) -> int:
+        """Give the branch what has been proven since the last call; return for how many periods."""
+        bounds, branch = self.bounds, self.branch
+        risen = np.flatnonzero(bounds > self._proven).tolist()
+        branch.proofs = [
+            old
+            for old in branch.proofs
+            if old.period not in risen or not np.array_equal(old.prices, self._prices[old.period])
+        ] + [Proof(k, self._prices[k], float(bounds[k])) for k in risen]
+        self._proven = bounds
+        return len(risen)

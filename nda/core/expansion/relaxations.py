@@ -3,10 +3,13 @@
 import functools
 import time
 from collections.abc import Callable, Generator, Hashable, Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
+from nda._support import tolerances
 from nda.cancellation import is_halted
 from nda.core.expansion import tasks
 from nda.core.expansion.protocol import Expansion
@@ -21,20 +24,59 @@ Place = tuple[int, Array]  # a period, and its number of new units by asset
 Search = Generator[list[Place], None, Any]  # yields the places that it needs costed
 
 _MOST_WATCHED = 40  # probed states that a period's relaxation is fitted to
+_MOST_NEAREST = 12  # states costed again when a cut may raise their cost
 _MOST_CARRIED = 100  # states costed again when a relaxation changes
+_NOISE = 1e-9  # share of a cut's largest entry
 
 
-def begins_with(stage: Stage, first: Stage) -> bool:
-    """Whether a stage is another one, with any further rows and columns after its own."""
-    rows, columns = first.A.shape
-    sizes = {"c": columns, "lb": columns, "ub": columns, "b": rows, "sense": rows}
-    return (
-        all(np.array_equal(getattr(stage, n)[:k], getattr(first, n)) for n, k in sizes.items())
-        and np.array_equal(stage.state_in, first.state_in)
-        and stage.offset == first.offset
-        and not stage.A[:rows, columns:].count_nonzero()
-        and not (stage.A[:rows, :columns] != first.A).nnz
+@dataclass(frozen=True, eq=False)
+class OperatingCut:
+    """`omitted cost + weights @ x >= height`, made at a `state`.
+
+    It can raise that state's cost by `rise`, less its `fading` for each entry in which another differs.
+    """
+
+    weights: Array
+    height: float
+    state: Array
+    rise: float
+    fading: Array
+
+    def reaches(self, states: Array) -> Array:
+        """Whether it can raise the cost of each state."""
+        return abs(states - self.state) @ self.fading < (1 - _NOISE) * self.rise
+
+
+def with_cuts(stage: Stage, cuts: Sequence[OperatingCut]) -> Stage:
+    """A relaxation with a last column for the omitted cost, and the cuts on it.
+
+    The rows are scaled to entries of at most 1, and cleared of noise. Else each LP takes many times as long.
+    """
+    weights, heights = (
+        np.array([cut.weights for cut in cuts]),
+        np.array([cut.height for cut in cuts]),
     )
+    largest = 2.0 ** np.ceil(np.log2(abs(weights).max(axis=1, keepdims=True).clip(1e-9)))
+    worst = np.where(weights > 0, stage.ub, stage.lb)
+    noise = (abs(weights) < _NOISE * largest) & (abs(worst) < tolerances.FAR)
+    heights -= (weights * np.where(noise, worst, 0.0)).sum(axis=1)
+    unit = largest.min()
+    return Stage(
+        np.append(stage.c, unit),
+        sp.bmat([[stage.A, None], [sp.csr_array(weights * ~noise / largest), unit / largest]]),
+        np.append(stage.b, heights / largest[:, 0]),
+        np.append(stage.sense, [">="] * len(cuts)),
+        lb=np.append(stage.lb, 0.0),
+        ub=np.append(stage.ub, np.inf),
+        state_in=stage.state_in,
+        offset=stage.offset,
+    )
+
+
+def _is_same(stage: Stage, other: Stage) -> bool:
+    vectors = "c", "lb", "ub", "b", "sense"
+    are_equal = all(np.array_equal(getattr(stage, n), getattr(other, n)) for n in vectors)
+    return are_equal and not (stage.A != other.A).nnz
 
 
 class PeriodRelaxation:
@@ -43,6 +85,7 @@ class PeriodRelaxation:
     `solved` has the relaxation's cost and slope; `probed` has the finest relaxation's cost and
     the probe. Both are keyed by the bytes of the numbers of units, and both count what cuts add.
     `uncut` is the stage without its cuts, and `fit` has the arguments that made it.
+    `window` has the least and the most units that searches at prices may choose.
     """
 
     def __init__(self, expansion: Expansion, index: int, backend: Backend) -> None:
@@ -50,6 +93,9 @@ class PeriodRelaxation:
         self.key: Hashable = ("period", index)
         self.period = expansion.periods[index]
         self.most = expansion.units(expansion.allowed[index])
+        self.window = 0 * self.most, self.most
+        self.cuts: list[OperatingCut] = []
+        self.cut_at: set[Hashable] = set()
         self.fit: tuple[list[Array], Array] = [], np.zeros(0)
         self.stage = self.uncut = self.period.relaxation(*self.fit)
         self.version = 0
@@ -65,12 +111,17 @@ class PeriodRelaxation:
         """As a `Resident`."""
         return self.version, None if since == self.version else self.stage
 
-    def listed(self, known: dict[bytes, tuple[float, Array]], prices: Array) -> tuple[Array, Array]:
-        """The units of some known states and their costs with prices, cheapest first."""
+    def listed(
+        self, known: dict[bytes, tuple[float, Array]], prices: Array, *, anywhere: bool = False
+    ) -> tuple[Array, Array]:
+        """The units of known states in the window and their costs with prices, cheapest first."""
         units = np.frombuffer(b"".join(known), np.int64).reshape(len(known), len(self.most))
         costs = np.array([cost for cost, _ in known.values()])
         costs = costs + self.expansion.state(units) @ prices
         order = np.argsort(costs, kind="stable")
+        least, most = self.window
+        if not anywhere:
+            order = order[((least <= units[order]) & (units[order] <= most)).all(axis=1)]
         return units[order], costs[order]
 
     def floors(self, units: Array, known: Array) -> Array:
@@ -95,21 +146,32 @@ class PeriodRelaxation:
         """Refine the relaxation if it makes a probed state look too cheap; return states to cost."""
         keys, probes, allowances = self.watched(prices, tolerance)
         errors = [self.probed[key][0] - self.solved[key][0] for key in keys]
-        if self.version and (errors <= allowances).all():
+        # A refit loses the cuts, which also make up for a part of the error.
+        if self.version and (errors <= allowances + bool(self.cuts) * tolerance).all():
             return []
         stage = self.period.relaxation(probes, allowances)
-        if stage.A.shape == self.uncut.A.shape and begins_with(stage, self.uncut):
+        if _is_same(stage, self.uncut):
             return []
-        self.uncut, self.fit = stage, (probes, allowances)
+        carried = self.listed(self.solved, prices)[0][:_MOST_CARRIED]
+        self.stage = self.uncut = stage
+        self.fit, self.version = (probes, allowances), self.version + 1
+        self.solved, self.cuts, self.cut_at = {}, [], set()  # a cut holds for one fit only
         for key, added in list(self.added.items()):
             self.add(key, -added)
-        return self.switch(stage, prices)
+        return [*carried, *self.listed(self.probed, prices, anywhere=True)[0]]
 
-    def switch(self, stage: Stage, prices: Array) -> list[Array]:
-        """Go on with another stage; return the states to cost on it."""
-        carried = self.listed(self.solved, prices)[0][:_MOST_CARRIED]
-        self.stage, self.version, self.solved = stage, self.version + 1, {}
-        return [*carried, *self.listed(self.probed, prices)[0]]
+    def cut(self, cut: OperatingCut) -> list[Array]:
+        """Add a cut, and forget the costs that it may raise; return the states to cost again."""
+        self.cuts.append(cut)
+        self.stage, self.version = with_cuts(self.uncut, self.cuts), self.version + 1
+        units, _ = self.listed(self.solved, 0 * cut.state, anywhere=True)
+        reached = units[cut.reaches(self.expansion.state(units))]
+        distances = abs(self.expansion.state(reached) - cut.state).sum(axis=1)
+        reached = reached[np.argsort(distances, kind="stable")]
+        for each in reached:
+            del self.solved[each.tobytes()]
+        probed = [each for each in reached if each.tobytes() in self.probed]
+        return [*reached[:_MOST_NEAREST], *probed]
 
     def add(self, key: bytes, amount: float) -> None:
         """Count a rise that cuts have caused at a probed state, so that it hides no other error."""
@@ -184,28 +246,36 @@ class Relaxations:
         for (relaxation, units), state, (value, probe) in zip(wanted, states, answers):
             value += self.expansion.holding[relaxation.index] @ state
             relaxation.probed[units.tobytes()] = value, probe
-        self._count_cuts([(own, units) for own, units in wanted if own.stage is not own.uncut])
+            relaxation.add(units.tobytes(), self.added_by_cuts(relaxation.index, units))
         return len(wanted)
 
-    def _count_cuts(self, probed: list[tuple[PeriodRelaxation, Array]]) -> None:
-        """Add to newly probed costs what the cuts add there."""
-        states = [self.expansion.state(units) for _, units in probed]
-        jobs = [
-            Job(f"period {own.index}", tasks.cost, (own.uncut, state, self.backend), effort=0.01)
-            for (own, _), state in zip(probed, states)
-        ]
-        answers = self.run("probe", jobs, [own.index for own, _ in probed])
-        for (own, units), state, uncut in zip(probed, states, answers):
-            uncut += self.expansion.holding[own.index] @ state
-            own.add(units.tobytes(), self.cost(own.index, units) - uncut)
+    def added_by_cuts(self, period: int, units: Array) -> float:
+        """By how much cuts raise the cost of a state that has been solved."""
+        relaxation, state = self.periods[period], self.expansion.state(units)
+        if not any(cut.reaches(state) for cut in relaxation.cuts):
+            return 0.0
+        uncut = tasks.solve_at(relaxation.uncut, state, self.backend, Limits()).answer.objective
+        return float(self.cost(period, units) - uncut - self.expansion.holding[period] @ state)
 
-    def tighten(self, stages: dict[int, Stage], prices: Array) -> None:
-        """Give some periods their stages with further cuts."""
-        before = {k: self.periods[k].solved for k in stages}
-        self.solve([(k, u) for k in stages for u in self.periods[k].switch(stages[k], prices[k])])
-        for k, own in ((k, self.periods[k]) for k in stages):
+    def tighten(self, cuts: Sequence[tuple[int, OperatingCut]]) -> bool:
+        """Add cuts to their periods; return whether there were any."""
+        before = {k: dict(self.periods[k].solved) for k, _ in cuts}
+        self.solve([(k, units) for k, cut in cuts for units in self.periods[k].cut(cut)])
+        for k, own in ((k, self.periods[k]) for k in before):
             for key in own.probed:
                 own.add(key, own.solved[key][0] - before[k][key][0])
+        return bool(cuts)
+
+    def cheapest(
+        self, prices: Array, margins: Array, periods: Iterable[int], count: int
+    ) -> list[Place]:
+        """Up to `count` known states of each period that cost the least, or at most a margin more."""
+        places = []
+        for k in periods:
+            units, costs = self.periods[k].listed(self.periods[k].solved, prices[k])
+            is_close = (costs <= costs[:1] + margins[k]) & (costs < np.inf)
+            places += [(k, each) for each in units[is_close][:count]]
+        return places
 
     def refit(self, prices: Array, tolerances: Array, periods: Sequence[int] | None = None) -> bool:
         """Fit the periods, all by default, to their probed states; return whether any changed."""

@@ -23,26 +23,27 @@ def cheapest_state(
     """
     relaxation, to_state = relaxations.periods[period], relaxations.expansion.state
     here = relaxation.listed(relaxation.solved, prices)[0][0] if top is None else top
-    most, steps = relaxation.most if top is None else top, np.eye(len(here), dtype=np.int64)
+    least, most = relaxation.window if top is None else (0, top)
+    steps = np.eye(len(here), dtype=np.int64)
 
     def costs_of(options: Array) -> Array:
         return [relaxations.cost(period, each) for each in options] + to_state(options) @ prices
 
-    def promising(moves: Array, known: Array, least: int) -> Array:
+    def promising(moves: Array, known: Array, count: int) -> Array:
         floors = relaxation.floors(moves, known) + to_state(moves) @ prices
         order = np.argsort(floors, kind="stable")[:_MOST_MOVES]
-        return moves[order[: max((floors < best).sum(), least)]]
+        return moves[order[: max((floors < best).sum(), count)]]
 
     yield [(period, here)]
     best = costs_of(here[None])[0]
     while not relaxations.hurried:
-        adds, drops = steps[here < most], steps[here > 0]
+        adds, drops = steps[here < most], steps[here > least]
         options = np.vstack([here, here - drops])
         yield [(period, each) for each in options]
         swaps = (here + adds[:, None] - drops).reshape(-1, len(here))
         # Neighbours that cannot win still tell the prices, and the swaps, where to go.
-        for moves, least in ((here + adds, _MOST_MOVES // 2), (swaps, 0)):
-            options = np.vstack([options, promising(moves, options, least)])
+        for moves, count in ((here + adds, _MOST_MOVES // 2), (swaps, 0)):
+            options = np.vstack([options, promising(moves, options, count)])
             yield [(period, each) for each in options]
             if _better((costs := costs_of(options)).min(), best):
                 break
@@ -74,7 +75,7 @@ def recombined(
     known = []
     for relaxation, own in zip(relaxations.periods, prices):
         cheap = relaxation.listed(relaxation.solved, own)[0][:_MOST_POOLED]
-        units = np.vstack([cheap, relaxation.listed(relaxation.probed, own)[0]])
+        units = np.vstack([cheap, relaxation.listed(relaxation.probed, own, anywhere=True)[0]])
         known.append((units, np.array([estimate(relaxation.index, each) for each in units])))
     return best_combination(relaxations.expansion, known)
 

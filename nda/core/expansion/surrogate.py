@@ -11,6 +11,7 @@ import numpy as np
 from nda.core.decisions import Decisions
 from nda.core.expansion import prices, splits, tasks
 from nda.core.expansion.evaluation import Ledger
+from nda.core.expansion.operating_cuts import LagrangianCuts
 from nda.core.expansion.protocol import Expansion, ExpansionResult
 from nda.core.expansion.relaxations import Relaxations
 from nda.core.expansion.search import improved_plan
@@ -42,6 +43,8 @@ class PeriodSurrogate:
         self._stages = [period.relaxation([], np.zeros(0)) for period in expansion.periods]
         self._problem = splits.by_period(expansion, self._stages)
         self._prices, self._searches = np.zeros(expansion.price.shape), options.strategy.first_guess
+        self._kinds = (True, False) if options.strategy.tight_bound else ()  # rough cuts first
+        self._cuts: list[LagrangianCuts] = []
         self.last_cost = math.inf
         self._age = 0  # of the incumbent, in iterations
 
@@ -75,10 +78,11 @@ class PeriodSurrogate:
             self._relaxations = Relaxations(
                 expansion, self._backend, evaluator.dispatcher, limits, evaluator.counters
             )
-        units = splits.units_by_period(expansion, plan, merged=True)[0]
+            self._cuts = [LagrangianCuts(self._relaxations, ledger, rough=r) for r in self._kinds]
+        units = trial = splits.units_by_period(expansion, plan, merged=True)[0]
         gap = before - bound if math.isfinite(before - bound) else 0.0
+        known = self._relaxations
         if self._searches:
-            known = self._relaxations
             known.allow(0.1)
             units = known.explore([improved_plan(known, units, known.cost)])[0][0]
         promised = self._probed(units)
@@ -86,38 +90,31 @@ class PeriodSurrogate:
             promised += _LUCK * max(before - self._probed(ledger.best), 0.0)
         limits = replace(limits, gap=max(gap / abs(before or 1.0), self._gap) if gap else 1.0)
         if promised < before - _WORTH_COSTING * gap * (not exact):
-            self._enter(evaluator, units, replace(limits, gap=1.0), unpolished=True)
+            ledger.solve(known, expansion.places(units), 1.0, unpolished=True)
         self.last_cost = ledger.plan_cost(units)
         self._age = self._age + 1 if ledger.value == before else 0
         if ledger.best is not None and (exact or self._age == _PATIENCE):
-            self._enter(evaluator, ledger.best, limits, unpolished=False)
+            ledger.solve(known, expansion.places(ledger.best), limits.gap)
         if gap > 0:
-            self._refit(_RELAXATION_SHARE * gap)
+            self._refine(_RELAXATION_SHARE * gap, trial, exact=exact)
         return self.incumbent() if ledger.value < before else None
 
     def _probed(self, units: Array) -> float:
         """A plan's cost on the finest relaxations."""
-        places, known = list(zip(self._expansion.period.tolist(), units)), self._relaxations
+        places, known = self._expansion.places(units), self._relaxations
         assert known is not None
         known.probe(places)
         costs = [known.periods[k].probed[own.tobytes()][0] for k, own in places]
         return float(self._expansion.probability @ costs)
 
-    def _enter(
-        self, evaluator: Evaluator, units: Array, limits: Limits, *, unpolished: bool
-    ) -> None:
-        share = 0.4 * evaluator.dispatcher.width()
-        if jobs := self.ledger.jobs([units], limits, share, unpolished=unpolished):
-            for block, done in zip(jobs, evaluator.dispatcher.run(list(jobs.values()))):
-                evaluator.counters.add("costing", block[0], done.solves, done.seconds)
-                self.ledger.enter(block, done.answer, unpolished=unpolished)
-        self.ledger.recombine()
-
-    def _refit(self, loss: float) -> None:
+    def _refine(self, loss: float, trial: Array, *, exact: bool) -> None:
+        """Refit the relaxations, and cut them at the loop's own plan, so that its cuts count integers."""
         expansion, known = self._expansion, self._relaxations
         assert known is not None
         tolerances = np.full(len(expansion.periods), loss / expansion.reach.sum())
-        if known.refit(self._prices, tolerances):
+        is_refitted = known.refit(self._prices, tolerances)
+        known.solve(places := expansion.places(trial))
+        if any(kind.cut(places, tolerances) for kind in self._cuts[: 1 + exact]) or is_refitted:
             self._stages = [period.stage for period in known.periods]
             self._problem = splits.by_period(expansion, self._stages)
 

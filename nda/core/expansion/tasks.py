@@ -52,11 +52,19 @@ class WarmRelaxation:
         return Done(answer, len(states), time.perf_counter() - started)
 
 
-def cost(stage: Stage, state: Array, backend: Backend) -> Done:
-    """A relaxation's cost at one state."""
-    (model := WarmRelaxation(backend, None)).update(stage)
-    done = model.cost(state[None], Limits())
-    return replace(done, answer=float(done.answer[0][0]))
+def solve_at(
+    stage: Stage, state: Array, backend: Backend, limits: Limits, seconds: float = np.inf
+) -> Done:
+    """A checked solve of a stage at one state, for at most so many seconds."""
+    started, scale = time.perf_counter(), scale_of(stage.c)
+    program = replace(_confined(stage, stage.state_in, state).program(), c=stage.c / scale)
+    deadline = min(limits.deadline, time.time() + seconds)
+    found = CheckedModel(backend, program).solve(Limits(0.0, limits.absolute_gap / scale, deadline))
+    value, bound = (number * scale + stage.offset for number in (found.objective, found.bound))
+    y, d = (
+        None if duals is None else duals * scale for duals in (found.row_duals, found.column_duals)
+    )
+    return Done(Solution(found.status, value, bound, None, y, d), 1, time.perf_counter() - started)
 
 
 def probe(period: Period, state: Array, backend: Backend) -> Done:
@@ -85,28 +93,11 @@ class _Timed:
         return solution
 
 
-def prove(
-    stage: Stage,
-    start: Array,
-    backend: Backend,
-    limits: Limits,
-    share: float,
-    label: str,
-) -> Done:
-    """Solve a period with its state free, starting from a known state.
-
-    The answer is a proven bound, the best cost found, the states of the solutions found with the
-    best last, and whether the solve was finished.
-    """
-    started, size = time.perf_counter(), len(stage.state_out)
-    fixed = _confined(stage, stage.state_out, start)
-    guess = _solve(fixed, backend, replace(limits, cutoff=np.inf), 0.0, label).x
-    found = _solve(stage, backend, limits, share, label, guess, ())
-    states = [np.round(x[:size]) for x in (*found.others, found.x) if x is not None]
-    is_empty = found.status is SolveStatus.INFEASIBLE and (guess is None or limits.cutoff < np.inf)
-    bound = min(np.inf if is_empty else found.bound, limits.cutoff)
-    answer = bound, found.objective, states, found.status is not SolveStatus.LIMIT
-    return Done(answer, 2, time.perf_counter() - started)
+def solve_deciding(
+    stage: Stage, backend: Backend, limits: Limits, share: float, label: str
+) -> Solution:
+    """Solve a period with its state free, by the MIP solver."""
+    return _solve(stage, backend, limits, share, label, None, ())
 
 
 def operate(

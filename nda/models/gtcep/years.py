@@ -10,10 +10,11 @@ import nda
 from nda.errors import check_choice, warn
 from nda.models.builder import Array, Builder
 from nda.models.gtcep.case import Profile
-from nda.models.gtcep.formulation.cycling import add_cycling
 from nda.models.gtcep.formulation.grouping import grouped
 from nda.models.gtcep.formulation.limits import YearlyLimits, add_margin, add_yearly_limits
+from nda.models.gtcep.formulation.merit_order import by_merit_order
 from nda.models.gtcep.formulation.network import add_choices
+from nda.models.gtcep.formulation.one_bus import on_one_bus
 from nda.models.gtcep.formulation.operation import Operation, add_operation
 from nda.models.gtcep.formulation.planes import Solved, planes_of
 from nda.models.gtcep.formulation.seasons import Seasons, add_seasons
@@ -73,12 +74,12 @@ class Year:
         ]
 
     def formulate(
-        self, days: Sequence[Periods], *, committed: bool, share: float = 1.0, cycling: bool = False
+        self, days: Sequence[Periods], *, committed: bool, share: float = 1.0, network: bool = True
     ) -> tuple[nda.Stage, Layout]:
         """The operation of some days, with `share` of the existing units' fixed cost."""
         system, year, model = self.system, self.index, Builder()
         standing = model.columns(len(system.owner))
-        choices = add_choices(model, system, year, standing)
+        choices = add_choices(model, system, year, standing) if network else None
         operations = [
             add_operation(model, system, year, day, standing, choices, committed=committed)
             for day in days
@@ -92,8 +93,6 @@ class Year:
         floor = np.maximum(system.min_units[year], 0 if self.floor is None else self.floor)
         least = system.state(floor)  # a unit stands only if those before it do
         model.rows(int((least > 0).sum()), ">=", least[least > 0], (1, standing[least > 0]))
-        if cycling:
-            add_cycling(model, system, year, operations[0], standing)
         fixed = share * float(system.fixed_cost @ system.existing[year])
         stage = model.stage(weight=self.weight, state_in=standing, offset=self.weight * fixed)
         return stage, Layout(operations, limits, seasons, margin)
@@ -124,9 +123,33 @@ class Year:
         """All periods merged into a few groups, without commitment."""
         return self.formulate([self._merged(probes, allowances)], committed=False)[0]
 
-    def tight_relaxation(self, probes: Sequence[Array], allowances: Array) -> nda.Stage:
-        """`relaxation`, followed by rows and columns for starts and ramps in every period."""
-        return self.formulate([self._merged(probes, allowances)], committed=False, cycling=True)[0]
+    def lagrangian(
+        self, probes: Sequence[Array], allowances: Array, duals: Array, state: Array, rough: bool
+    ) -> tuple[nda.Stage, list[nda.Stage]]:
+        """The relaxation and the blocks on one bus, at the nodal prices among the relaxation's `duals`.
+
+        Periods of one group have one price, so what the blocks prove holds of the groups' means.
+        """
+        merged = self._merged(probes, allowances)
+        relaxation, layout = self.formulate([merged], committed=False)
+        prices, at = duals[layout.days[0].balance], layout.days[0]
+        one_bus = on_one_bus(relaxation, [at], prices)
+        if rough:
+            linking = np.append(layout.limits.rows, at.stores.carried)
+            costs, units = (
+                one_bus.c - duals[linking] @ relaxation.A[linking],
+                self.system.units(state),
+            )
+            return one_bus, [by_merit_order(self.system, self.index, at, one_bus, costs, units)]
+        assert merged.merging is not None
+        group, blocks, first = merged.merging.group, [], 0
+        by_period = prices[:, group] * merged.unmerged.weight / merged.weight[group]
+        for block in range(self.block_count):
+            stage, layout = self.formulate(self.days(block), committed=True, network=False)
+            count = sum(len(day.periods.hours) for day in layout.days)
+            blocks.append(on_one_bus(stage, layout.days, by_period[:, first : first + count]))
+            first += count
+        return one_bus, blocks
 
     def _merged(self, probes: Sequence[Array], allowances: Array) -> Periods:
         """Any grouping is valid that keeps scenarios apart where each has limits or prices of its own."""

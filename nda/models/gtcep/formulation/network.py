@@ -57,8 +57,10 @@ def _angle_distances(system: System, loaded: Array, built: Array) -> Array:
     return shortest_path(np.where(np.isfinite(distance), distance, 0), directed=False)
 
 
-def add_flows(model: Builder, system: System, choices: Choices, balance: Array) -> Array:
-    """Add flows to the balance rows (bus by period), and return the angle columns.
+def add_flows(
+    model: Builder, system: System, choices: Choices, balance: Array
+) -> tuple[Array, Array]:
+    """Add flows to the balance rows (bus by period); return the columns of angles and of their parts.
 
     A corridor's angle difference is split into one part per number of circuits, of which only
     the chosen one may be nonzero: the convex hull of the choice, with no big-M. Angles are in
@@ -88,7 +90,45 @@ def add_flows(model: Builder, system: System, choices: Choices, balance: Array) 
     flow = (choices.circuits * system.susceptance[choices.corridor] / base)[:, None]
     model.add(balance[system.from_bus[choices.corridor]], -flow, part)
     model.add(balance[system.to_bus[choices.corridor]], flow, part)
-    return angle
+    return angle, part
+
+
+def add_projected_flows(
+    model: Builder, system: System, choices: Choices, balance: Array
+) -> tuple[Array, Array]:
+    """The same hull as `add_flows` has, with one column for each corridor's flow in place of the parts.
+
+    For each number of circuits, the flow is near what that number would carry, by as much as the
+    other numbers are chosen. Most of these rows are slack, so a warm LP takes far fewer pivots.
+    """
+    base, periods, corridor = system.case.base_mva, balance.shape[1], choices.corridor
+    limit, reach = base * choices.angle_limit[:, None], base * choices.reach
+    angle = model.columns(balance.shape, lb=-limit, ub=limit)
+    per_circuit, most = system.susceptance / base, np.zeros(len(system.lines))
+    np.maximum.at(most, corridor, reach * choices.circuits)
+    flow = model.columns((len(most), periods), lb=-most[:, None], ub=most[:, None])
+    is_open = system.max_new[system.lines][corridor] > 0
+    one, other = np.nonzero(corridor[:, None] == corridor)
+    leeway = reach[other] * abs(choices.circuits[one] - choices.circuits[other])
+    for sign, kept in ((1, np.ones(len(corridor), bool)), (-1, is_open)):
+        circuits, own = sign * choices.circuits[kept, None], corridor[kept]
+        rows = model.rows(
+            flow[own].shape,
+            np.where(is_open[kept, None], "<=", "=="),
+            0,
+            (sign, flow[own]),
+            (-circuits, angle[system.from_bus[own]]),
+            (circuits, angle[system.to_bus[own]]),
+        )
+        pairs = leeway > 0
+        model.add(
+            rows[(np.cumsum(kept) - 1)[one[pairs]]],
+            -leeway[pairs, None],
+            choices.chosen[other[pairs], None],
+        )
+    model.add(balance[system.from_bus], -per_circuit[:, None], flow)
+    model.add(balance[system.to_bus], per_circuit[:, None], flow)
+    return angle, flow
 
 
 def add_links(model: Builder, system: System, year: int, standing: Array, balance: Array) -> Array:
