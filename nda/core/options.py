@@ -126,7 +126,9 @@ class Strategy:
     bulk: solve the LPs of a last stage with few rows, and those of `prove`, hundreds at a time.
     turns: on a weakly discounted cycle with few states, go back over whole turns at states that
         are spread over their range, and lift the cuts by MacQueen's bound.
-    tight_bound: in an expansion, add cuts from each period's `tight_relaxation` to its relaxation.
+    tight_bound: in an expansion, add cuts from each period's `lagrangian` to its relaxation.
+    binary_first: in two stages with many binary states, raise the first stage's LP by Lagrangian
+        cuts, and take plans and most cuts from small MIPs.
     tuning: adapt the families, the paths, the MIPs' gaps and the cuts kept to how the run goes.
     """
 
@@ -157,6 +159,7 @@ class Strategy:
     bulk: bool = True
     tight_bound: bool = True
     turns: bool = True
+    binary_first: bool = True
 
     @classmethod
     def textbook(cls, **switched_on: Any) -> "Strategy":

@@ -20,6 +20,7 @@ from nda.core.options import Options
 from nda.core.problem import Problem
 from nda.core.progress import NO_OPTIMUM, Counters, Progress, Status
 from nda.core.simulation.variants import without_costs
+from nda.core.speedups.binary_first import BinaryFirst
 from nda.core.speedups.first_guess import GuessedRegion
 from nda.core.speedups.foresight import Foresight
 from nda.core.speedups.heuristic import Heuristic
@@ -75,6 +76,7 @@ class Nested(Training, Method):
             hooks.append(prover := Prover(self))
             self.controller.last_resort = prover.goes_on
         optional = {
+            BinaryFirst: self.graph.is_binary_first and self.surrogate is None,
             Foresight: strategy.first_guess,
             Replication: strategy.replicas,
             Heuristic: strategy.heuristic,

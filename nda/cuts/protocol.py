@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
+from nda._support import tolerances
 from nda.solvers.protocol import Array, Backend
 
 
@@ -42,6 +43,20 @@ class Domain:
         """Whether each entry that matters has at most two values."""
         width = self.ub - self.lb
         return bool(((width == 0) | (self.integer & (width == 1)) | self.spelled).all())
+
+    def tightened(self, cut: Cut) -> Cut:
+        """A feasibility cut that refuses the same states, and more of those with fractional binaries.
+
+        No binary needs a slope beyond the most by which the cut can be broken.
+        """
+        moves = cut.pi != 0
+        most = cut.nu + cut.pi[moves] @ np.where(cut.pi > 0, self.ub, self.lb)[moves]
+        steep = self.integer & (self.ub - self.lb == 1) & (abs(cut.pi) > most)
+        if most <= tolerances.INFEASIBILITY or not steep.any():
+            return cut
+        pi = np.where(steep, most * np.sign(cut.pi), cut.pi)
+        nu = cut.nu + (cut.pi - pi)[steep] @ np.where(pi > 0, self.ub, self.lb)[steep]
+        return Cut(float(nu / abs(pi).max()), pi / abs(pi).max())
 
     def distance_from(self, state: Array) -> Cut | None:
         """The Hamming distance from a binary state, as an affine function; else None."""

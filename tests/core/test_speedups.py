@@ -58,9 +58,11 @@ SAMPLED = {
     "share_models": (known.battery(3, 260), shared_models.SharedModel, "model_of"),
     "replicas": (hydrothermal(4, 5), replicas.Replicas, "passes"),
 }
-# Below, in test_race.py, test_pieces.py, models/test_commitment_cuts.py and decomposition/test_split.py.
+# Below, in test_race.py, test_pieces.py, test_binary_first.py, models/test_commitment_cuts.py and
+# decomposition/test_split.py.
 ELSEWHERE = {
     "turns",
+    "binary_first",
     "stretches",
     "pieces",
     "extensive",

@@ -12,6 +12,7 @@ from nda.core.nested.graph import Graph
 from nda.core.nested.node.speedups.enumeration import Enumeration
 from nda.core.nested.training import Training
 from nda.core.rules import Patience
+from nda.core.speedups.binary_first import ROOT
 from nda.cuts.benders import Benders
 from nda.cuts.consensus import DualDecomposition
 from nda.cuts.protocol import Record, Round, exact_at, is_tangent
@@ -61,6 +62,8 @@ def _preparation(run: Training) -> list[Phase]:
         phases.append(Phase("warm-up", leaves, True, preparatory=True, binary=binary))
     elif graph.is_integer and wanted:
         phases.append(Phase("LP", lp, sampled, preparatory=True, binary=binary))
+    if graph.is_binary_first and not run.surrogate:
+        phases.append(Phase(ROOT, lp))
     return phases
 
 

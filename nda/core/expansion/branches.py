@@ -67,7 +67,9 @@ class Branch:
         A period that several paths reach may have several states in one plan, so it cannot be split.
         """
         expansion, (lb, ub) = self.expansion, self.box
-        taken_down = (mixture - expansion.step @ mixture) * expansion.step.any(axis=1)[:, None]
+        taken_down = (mixture - expansion.step @ mixture) * (expansion.step.sum(axis=1) > 0)[
+            :, None
+        ]
         part = np.maximum(np.minimum(mixture, 1 - mixture), taken_down / 2) * (lb < ub)
         part *= (part > _FRACTIONAL) & (np.bincount(expansion.period) == 1)[:, None]
         if not part.any():

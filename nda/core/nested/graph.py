@@ -31,6 +31,8 @@ from nda.solvers.protocol import Array
 MOST_SOLVES = 100_000  # in a pass that visits everything, and so the most outcomes of a node
 _MOST_LISTED = 5_000_000  # outcomes of a node, when sampling is turned off
 _MOST_PARTS = 128  # of a cost-to-go, unless the user asks for more
+_MOST_BINARY_PARTS = 1000  # where an average would hide what each outcome makes of fractions
+_MANY_BINARIES = 20  # states, from which the first stage's MIP is hard
 _MOST_KEPT = 250_000  # decision values that a pass keeps for a node of many LPs
 _SHARE_FROM = 500  # nodes, from which a solver model for each would take much memory
 _MOST_SWEEPS = 40  # over a cycle, in search of floors under risk
@@ -157,6 +159,7 @@ class Graph:
         self.is_deep = len(self.levels) > 2 and self.solves_per_pass > _WARM_UP_FROM
         is_wide = len(self.levels) == 2 and self.solves_per_pass > _BROAD_FROM
         self.is_broad = is_wide and self.has_integer_recourse
+        self.is_binary_first = self._is_binary_first()
         self.parts = parts or [self._parts(node, solves[n]) for n, node in self.nodes.items()]
         floors = self._floors(own_floors(problem, incoming, factor, backend))
         speedups = speedups_of(options.strategy)
@@ -214,6 +217,17 @@ class Graph:
             solves[name] = min(paths, round(states)) * len(node.outcomes)
         return solves
 
+    def _is_binary_first(self) -> bool:
+        """Whether one certain decision on many binaries is followed by a last stage, without risk."""
+        options, (first, *others) = self._options, self.levels[0]
+        is_open = options.schedule() is None and options.forward is None and not self.is_sampled
+        if not (is_open and options.strategy.binary_first and options.strategy.relaxation is None):
+            return False
+        domain, is_single = self._outgoing[first.name], not others and len(first.outcomes) == 1
+        is_binary = domain.integer.all() and (domain.lb >= 0).all() and (domain.ub <= 1).all()
+        is_plain = len(self.levels) == 2 and first.risk is None and self.binary is None
+        return bool(is_single and is_plain and is_binary and len(domain.lb) > _MANY_BINARIES)
+
     def _decide_on_sampling(self) -> bool:
         wanted = self._options.wants_sampling()
         if self.problem.is_cyclic and wanted is False:
@@ -251,7 +265,8 @@ class Graph:
         asked = self._options.strategy.multicut
         if asked is None:
             on_paths = self.is_sampled and len(self.levels) > 2
-            most = max(_MOST_PARTS, sum(edge.block for edge in node.edges))
+            most = _MOST_BINARY_PARTS if self.is_binary_first else _MOST_PARTS
+            most = max(most, sum(edge.block for edge in node.edges))
             return most if solves <= 1 and not on_paths else 1
         return _MOST_LISTED if asked is True else max(int(asked), 1)
 

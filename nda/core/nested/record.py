@@ -10,6 +10,7 @@ from nda.core.nested.evaluator import Asked, Evaluator, Request
 from nda.core.nested.graph import Graph, GraphNode
 from nda.core.nested.node.spec import Answers, Ended, Infeasibility
 from nda.cuts.pool import FEASIBILITY
+from nda.cuts.protocol import Cut
 from nda.solvers.protocol import Array
 
 
@@ -85,7 +86,8 @@ class IterationRecord:
         for parent, edge in node.parents:
             pi = np.zeros(len(parent.pool.domain.lb))
             pi[edge.states] = slope / size
-            self.cuts += parent.pool.add(nu / size, pi, FEASIBILITY, cause)
+            cut = parent.pool.domain.tightened(Cut(nu / size, pi))
+            self.cuts += parent.pool.add(*cut, FEASIBILITY, cause)
             if parent.name is None and parent.pool.value(parent.pool.domain.lb) == math.inf:
                 self.infeasible = cause
 
