@@ -25,7 +25,9 @@ from nda.solvers.protocol import Array, Backend, Limits
 
 _WORTH = 2.0  # times the periods' tolerances that the best plan must lose in all
 _MIP_GAP = 0.2  # share of a period's tolerance
-_MIP_SHARE, _LEAST_MIP_SECONDS = 0.02, 1.0  # of the run's time so far, for one block
+_TIME_SHARE = 0.4  # of the run's time so far, for all cuts by MIPs
+# The root of a MIP has most of its bound, so a block gets little time: this share, or these seconds.
+_BLOCK_SHARE, _LEAST_SECONDS = 0.004, 0.25
 
 
 def cut_from(
@@ -69,11 +71,13 @@ def lagrangian_cut(
 ) -> tasks.Done:
     """The cut from a period's `lagrangian` at a state, or None; and the entries that its blocks read.
 
-    Each block may take so many `seconds`.
+    Each block may take so many `seconds`. A last flag says whether those were too few for any bound.
     """
     started = time.perf_counter()
     if (duals := tasks.solve_at(uncut, state, backend, Limits()).answer.row_duals) is None:
-        return tasks.Done((None, np.ones(len(state), bool)), 1, time.perf_counter() - started)
+        return tasks.Done(
+            (None, np.ones(len(state), bool), False), 1, time.perf_counter() - started
+        )
     priced, blocks = period.lagrangian(*fit, duals, state, rough)
     if len(priced.c) != len(uncut.c) or not np.array_equal(priced.state_in, uncut.state_in):
         raise InputError(
@@ -87,7 +91,7 @@ def lagrangian_cut(
     read = np.any(
         [abs(block.A[:, block.state_in]).T @ np.ones(len(block.b)) for block in blocks], axis=0
     )
-    answer = cut_from(priced, state, bound, blocks, backend), read
+    answer = cut_from(priced, state, bound, blocks, backend), read, bound == -math.inf
     return tasks.Done(answer, 2 + len(blocks), time.perf_counter() - started)
 
 
@@ -118,13 +122,16 @@ class LagrangianCuts:
         self._read = np.ones((count, size), bool)  # the entries of a state that cuts depend on
         self._rises: dict[tuple[int, bytes], float] = {}  # the most seen, by those entries
         self._trust = np.ones(count)  # halved by each cut that does not pay
-        self._started = time.time()
-        self.breadth = 30 if rough else 4  # how many of a period's cheapest states to consider
+        self._started, self._spent, self._least_seconds = time.time(), 0.0, _LEAST_SECONDS
+        self.breadth = 30 if rough else 2  # how many of a period's cheapest states to consider
 
     def cut(self, places: Sequence[Place], tolerances: Array) -> bool:
         """Cut at those of some states at which it promises to pay; return whether any cut did."""
         relaxations, chosen, losses = self._relaxations, {}, self._losses(tolerances)
-        seconds = max(_MIP_SHARE * (time.time() - self._started), _LEAST_MIP_SECONDS)
+        elapsed = (started := time.time()) - self._started
+        if not self._rough and self._spent > _TIME_SHARE * elapsed + 10 * self._least_seconds:
+            return False
+        seconds = max(_BLOCK_SHARE * elapsed, self._least_seconds)
         for key, (k, units) in {self._key(*place): place for place in places[::-1]}.items():
             own, attempt = relaxations.periods[k], (units.tobytes(), self._rough)
             promised = self._rises.get(key, self._trust[k] * losses[k])
@@ -151,7 +158,12 @@ class LagrangianCuts:
             relaxations.run("cuts", list(chosen), [k for k, _, _ in chosen.values()]),
             [],
         )
-        for (k, units, added), (cut, self._read[k]) in zip(chosen.values(), answers):
+        self._spent += time.time() - started
+        for (k, units, added), (cut, self._read[k], is_late) in zip(chosen.values(), answers):
+            if is_late:
+                self._least_seconds = 1.5 * seconds
+                relaxations.periods[k].cut_at.discard((units.tobytes(), self._rough))
+                continue
             rise, key = 0.0 if cut is None else cut.rise, self._key(k, units)
             self._rises[key] = max(rise, self._rises.get(key, 0.0))
             self._trust[k] = 1.0 if rise > added + tolerances[k] else self._trust[k] / 2
@@ -175,4 +187,6 @@ class LagrangianCuts:
             losses[k] += chance * max((ledger.cost(k, units) or 0.0) - uncut, 0.0)
         if losses.sum() <= _WORTH * expansion.reach @ tolerances:
             return 0 * losses
-        return np.maximum(losses / expansion.reach, losses.sum() / expansion.reach.sum())
+        return np.maximum(
+            losses / expansion.reach, self._rough * losses.sum() / expansion.reach.sum()
+        )

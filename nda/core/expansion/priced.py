@@ -51,7 +51,7 @@ _WORTH_REPRICING = 0.15  # share of the gap at these prices that cheaper states 
 _WORTH_PROVING = 0.08  # share of a branch's gap that hard proofs must promise to close
 _WORTH_SPLITTING = 0.3  # share of a branch's gap that must be due to pricing
 _COARSE, _FINE, _FINEST = 0.3, 0.05, 0.005  # the accuracy, as a share of a branch's gap
-_ROUNDS_FOR_MIPS = 2  # of finished proofs, after which rough cuts are not enough
+_WORTH_MIPS = 0.2  # share of a branch's gap that must be left above its relaxations
 _MOST_EARLY_HALVINGS = 5  # that do not wait for the proofs
 _COSTED_AT_ONCE = 4  # states of a period, for exact cuts
 _EXTRA_PLANS = 3  # costed at each pricing, for each round of proofs that has been finished
@@ -185,8 +185,9 @@ class Priced(Method):
         """Fit them, and then cut while that raises their cheapest known states."""
         relaxations, prices, changed = self.relaxations, self.branch.prices, self._fit(periods)
         tolerances = _RELAXATION_SHARE * self._tolerances(self.accuracy)
-        kinds = self._cuts[: 1 + (self._finished_rounds >= _ROUNDS_FOR_MIPS)]
-        for kind in kinds if self.options.strategy.tight_bound else ():
+        for kind in (
+            self._cuts[: 1 + self._needs_mips()] if self.options.strategy.tight_bound else ()
+        ):
             for _ in range(_MOST_REFITS):
                 if not kind.cut(
                     relaxations.cheapest(prices, tolerances, periods, kind.breadth), tolerances
@@ -200,6 +201,14 @@ class Priced(Method):
             return changed
         self.ledger.solve(relaxations, places, self._costing_gap)
         return cut_exactly(relaxations, self.ledger, places, tolerances)
+
+    def _needs_mips(self) -> bool:
+        """Whether rough cuts leave so much of the gap that the slow ones are worth their time."""
+        expansion, value = self.expansion, self.ledger.value
+        known = zip(self.relaxations.periods, self.branch.prices)
+        expected = expansion.reach @ [own.listed(own.solved, prices)[1][0] for own, prices in known]
+        is_much = value - expected > _WORTH_MIPS * (value - self.branch.bound)
+        return is_much and self._slack(expected) < _AMPLE_SLACK / 2 * self.options.gap * abs(value)
 
     def _cut_roughly(self, places: list[Place]) -> bool:
         tolerances = _RELAXATION_SHARE * self._tolerances(self.accuracy)

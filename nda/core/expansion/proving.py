@@ -78,14 +78,15 @@ class Proofs:
     def cutoffs(self, gaps: Array, goal: float) -> Array:
         """How far to prove each period: to within its gap, or less far if that still meets the goal.
 
-        The slack goes mostly where the distance left is long, since trees grow fast with that.
+        The slack goes mostly where the tree is large and the distance left is long.
         """
         bounds, costs = self.bounds, np.array([each.cost for each in self.periods])
         ceilings = np.maximum(costs - gaps / 10, bounds)
         if not 0 < (slack := self._reach @ ceilings - goal) < math.inf:
             return costs - gaps
-        distances = (ceilings - bounds).clip(1e-12, 1e30)
-        return ceilings - slack * distances / (self._reach @ distances)
+        sizes = [1 + len(each.tree.open) + len(each.tree.closed) for each in self.periods]
+        needs = (ceilings - bounds).clip(1e-12, 1e30) * sizes
+        return ceilings - slack * needs / (self._reach @ needs)
 
     def unfinished(self, cutoffs: Array) -> list[int]:
         """The periods that are not yet proven up to their cutoffs."""
