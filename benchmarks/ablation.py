@@ -11,15 +11,17 @@ instance that it is meant for, which takes minutes and not most of an hour.
 import argparse
 import contextlib
 import dataclasses
-import functools
 import math
 import re
-import time
 from unittest import mock
 
 import nda
+from benchmarks import two_stage
 from benchmarks.support import DATA, HARDWARE, instance
+from nda.core.auto import tuning
 from nda.models import gtcep, library
+from nda.models.gtcep.system import System
+from nda.models.gtcep.years import as_expansion
 
 _SAMPLED = {"sampling": nda.Sampling(simulations=2)}  # the closing simulation is not timed
 # The seconds after which the default run's bound becomes the goal, and further options.
@@ -41,6 +43,7 @@ INSTANCES = {
     "fxm3_6": (9, {}),
     "pltexpA5_6": (9, {}),
     "sizes3": (4, {}),
+    "netdes 30-10-L-01": (9, {}),
     "lot_sizing(3, 8)": (4, {}),
     "dcap342_300": (6, {}),
     "model-energy": (9, {}),
@@ -65,6 +68,7 @@ MEANT_FOR = {
     ),
     "sslp_5_25_100": ("enumeration", "multicut"),
     "stormG2_125": ("stabilize",),
+    "netdes 30-10-L-01": ("binary_first",),
     "pltexpA5_6": ("basis_sweep",),
     "fxm3_6": ("cache",),
     "lot_sizing(3, 8)": ("extensive",),
@@ -76,15 +80,28 @@ _LIMIT, _PAYS = 4, 1.1
 
 def variants():
     """By name, the fields of `Strategy` and the tuning constants that turn one part off."""
-    from nda.core.auto import tuning
+    switches = [f.name for f in dataclasses.fields(nda.Strategy) if f.default is True]
+    names = *switches, "multicut", "lp_phase", "stabilize", "selection"
+    rules = {name: ({}, constants) for name, constants in tuning.NEUTRAL.items()}
+    return {name: ({name: False}, {}) for name in names} | rules
 
-    fields = dataclasses.fields(nda.Strategy)
-    parts = {f.name: ({f.name: False}, []) for f in fields if f.default is True}
-    for name in ("multicut", "lp_phase", "stabilize", "selection"):
-        parts[name] = {name: False}, []
-    for name, constants in tuning.NEUTRAL.items():
-        parts[name] = {}, [(tuning, key, value) for key, value in constants.items()]
-    return parts
+
+@dataclasses.dataclass
+class Watch:
+    """A callback that ends a run at a goal or a time. It sets the tuner's constants where it is unpickled."""
+
+    sign: int
+    goal: float
+    seconds: float
+    constants: dict
+
+    def __setstate__(self, state):
+        vars(self).update(state)
+        vars(tuning).update(self.constants)
+
+    def __call__(self, line):
+        bound = line.lower_bound if self.sign > 0 else -line.upper_bound
+        return bound >= self.goal or line.seconds > self.seconds
 
 
 def week_by_week(name):
@@ -99,57 +116,62 @@ def week_by_week(name):
         return solve.call_args.args[0].problem
 
 
-@functools.cache
-def solver_of(name):
+def problem_of(name):
     if name in (*gtcep.bundled_cases(), "rts-2045"):
-        return functools.partial(gtcep.solve, DATA / name if name == "rts-2045" else name), False
+        case = gtcep.load_case(DATA / name if name == "rts-2045" else name)
+        return as_expansion(System(case), "shared")
     if name == "weekly_lake":
-        return functools.partial(nda.solve, library.weekly_lake()), False
-    problem = week_by_week(name) if name == "model-energy" else instance(name)
-    return functools.partial(nda.solve, problem), problem.maximize
+        return library.weekly_lake()
+    if name.startswith("netdes"):
+        return two_stage.instance(name)
+    return week_by_week(name) if name == "model-energy" else instance(name)
 
 
-def run(name, seconds, goal=None, fields=None, patches=()):
-    """The seconds to the goal (inf if it is missed), and the bound and gap at the end."""
-    (solve, maximize), started, seen = solver_of(name), time.perf_counter(), []
-
-    def watch(line):
-        seen.append(
-            (time.perf_counter() - started, -line.upper_bound if maximize else line.lower_bound)
-        )
-        return seen[-1][1] >= goal if goal is not None else seen[-1][0] > seconds
-
-    with contextlib.ExitStack() as stack:
-        for patch in patches:
-            stack.enter_context(mock.patch.object(*patch))
-        # The race would hide the parts of the decomposition, so only its own instance has it.
-        fields = {"extensive": name in MEANT_FOR and "extensive" in MEANT_FOR[name]} | (
-            fields or {}
-        )
-        options = INSTANCES[name][1] | {"strategy": nda.Strategy(**fields)}
-        result = solve(callback=watch, time_limit=1.2 * seconds + 2, **options)
-    if result.status == "optimal":
-        return time.perf_counter() - started, math.inf
-    if goal is None:
-        goal = seen[-1][1] - 1e-4 * abs(seen[-1][1])
-    return next((when for when, bound in seen if bound >= goal), math.inf), goal
+def histories(name, problem, parts, seconds, goal=math.inf):
+    """For each part, the seconds and the bound after each iteration without it; inf once it is optimal."""
+    sign, settings = -1 if getattr(problem, "maximize", False) else 1, {}
+    # The race would hide the parts of the decomposition, so only its own instance has it.
+    usual = (
+        {"extensive": "extensive" in MEANT_FOR.get(name, ())}
+        if isinstance(problem, nda.Problem)
+        else {}
+    )
+    for part, (fields, constants) in parts.items():
+        watch = Watch(sign, goal, seconds, constants)
+        settings[part] = {"strategy": nda.Strategy(**usual | fields), "callback": watch}
+    limits = {"time_limit": 1.2 * seconds + 2, "baseline": False}
+    found = {}
+    for trial in nda.compare({name: problem}, settings, **limits, **INSTANCES[name][1]).trials:
+        assert trial.status != "failed", trial.message
+        found[trial.label] = [
+            (when, low if sign > 0 else -high) for when, low, high in trial.bounds
+        ]
+        found[trial.label] += [(trial.seconds, math.inf)] * (trial.status == "optimal")
+    return found
 
 
-def main(parts=None):
+def seconds_to(goal, history):
+    return next((when for when, bound in history if bound >= goal), math.inf)
+
+
+def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help="a regular expression on the parts' names")
     parser.add_argument("--instances", default="", help="a regular expression on their names")
     parser.add_argument("--quick", action="store_true", help="one instance for each part")
     args = parser.parse_args()
-    parts = {k: v for k, v in (parts or variants()).items() if re.search(args.only, k)}
+    parts = {k: v for k, v in variants().items() if re.search(args.only, k)}
     ratios = {part: {} for part in parts}
     for name in filter(re.compile(args.instances).search, INSTANCES):
         chosen = {k: v for k, v in parts.items() if not args.quick or k in MEANT_FOR.get(name, ())}
         if not chosen:
             continue
-        goal = run(name, INSTANCES[name][0])[1]
-        before = run(name, _LIMIT * INSTANCES[name][0], goal)[0]
-        times = {k: run(name, _LIMIT * before, goal, *part)[0] for k, part in chosen.items()}
+        problem = problem_of(name)
+        [default] = histories(name, problem, {"nothing": ({}, {})}, INSTANCES[name][0]).values()
+        goal = last if (last := default[-1][1]) == math.inf else last - 1e-4 * abs(last)
+        before = seconds_to(goal, default)
+        runs = histories(name, problem, chosen, _LIMIT * before, goal)
+        times = {part: seconds_to(goal, history) for part, history in runs.items()}
         # Most parts do not touch an instance, so the median is the default's time, with less noise.
         usual = sorted([before, *times.values()])[len(times) // 2] if len(times) > 8 else before
         for part, seconds in times.items():

@@ -1,6 +1,6 @@
 """Race `nda.solve` against HiGHS on the extensive form, on problems with integer recourse.
 
-    python -m benchmarks.integer [--only REGEX]
+    python -m benchmarks.integer [--only REGEX] [--store FILE]
 
 HiGHS runs directly, with its own defaults, for 40 s. nda has one worker and 60 s. It must then have
 a gap no wider than HiGHS's or, where HiGHS finishes, take at most 1.5 times as long plus 3 s.
@@ -27,14 +27,15 @@ def names():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help="a regular expression on the instances' names")
-    wanted, misses = re.compile(parser.parse_args().only), 0
+    parser.add_argument(
+        "--store", help="a file that keeps nda's runs, so that they are not repeated"
+    )
+    wanted, misses = re.compile((args := parser.parse_args()).only), 0
     print(f"{HARDWARE}\n\n| Instance | HiGHS, 40 s | nda, 60 s | Met |\n" + "|---" * 4 + "|")
     for name in filter(wanted.search, names()):
         problem = instance(name)
-        peer, ours = (
-            highs(nda.extensive_form(problem), problem.maximize, 40),
-            nda.solve(problem, time_limit=60),
-        )
+        peer = highs(nda.extensive_form(problem), problem.maximize, 40)
+        [ours] = nda.compare({name: problem}, {"auto": {}}, baseline=False, store=args.store).trials
         slack = 1e-6 * abs(ours.objective or 0)
         assert ours.lower_bound <= peer.upper + slack and peer.lower <= ours.upper_bound + slack
         is_done = ours.status == "optimal"

@@ -123,8 +123,10 @@ def test_structure_to_two_percent(benchmark, structure):
     )
 
 
-@pytest.mark.parametrize("seed", range(1, 6))
-@pytest.mark.parametrize("case", RANGES)
+VARIANTS = [("ieee6", seed) for seed in range(21, 31)] + [("ieee24", seed) for seed in range(1, 6)]
+
+
+@pytest.mark.parametrize(("case", "seed"), VARIANTS)
 def test_perturbed_to_one_percent(benchmark, case, seed):
     assert plan(benchmark, perturbed(case, seed), gap=0.01, time_limit=90).status == "optimal"
 

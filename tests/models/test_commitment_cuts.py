@@ -152,3 +152,9 @@ def test_a_lagrangian_with_other_columns_than_the_relaxation_is_refused(monkeypa
     monkeypatch.setattr(Year, "lagrangian", lambda year, *given: (year.block(0), [year.block(0)]))
     with pytest.raises(nda.InputError, match="must have the columns of its relaxation"):
         gtcep.solve(committing(1), gap=1e-7)
+
+
+def test_a_tight_relaxation_is_not_passed_over_in_silence(monkeypatch):
+    monkeypatch.setattr(Year, "tight_relaxation", Year.relaxation, raising=False)
+    with pytest.warns(nda.NdaWarning, match="Give it `lagrangian` instead"):
+        gtcep.solve("garver")

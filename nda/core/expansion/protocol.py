@@ -9,7 +9,7 @@ import numpy as np
 
 from nda.core.result import Summary
 from nda.core.stage import Stage, vector
-from nda.errors import InputError, NdaError
+from nda.errors import InputError, NdaError, warn
 from nda.solvers.protocol import Array, Backend
 
 MOST_TREE_NODES = 20_000
@@ -76,6 +76,8 @@ class Expansion:
     ) -> None:
         self.max_units, self.periods, self.identity = np.asarray(max_units, int), periods, identity
         self.continuous = np.broadcast_to(np.array(continuous, bool), self.max_units.shape)
+        if any(hasattr(period, "tight_relaxation") for period in periods):
+            warn("A period's `tight_relaxation` is not used. Give it `lagrangian` instead.")
         self.digest = hashlib.sha256(identity.encode()).hexdigest()
         self.transitions = sorted(transitions, key=lambda t: -1 if t[0] is None else t[0])
         self.owner = np.repeat(np.arange(len(self.max_units)), self.max_units)
