@@ -61,10 +61,8 @@ def matrices(model: Any, state_in: list[Any]) -> Matrices:
     rows = list(model.component_data_objects(pyo.Constraint, active=True))
     own = {id(row): k for k, row in enumerate(rows)}
     listed = [*form.rows, *((row, -1) for row in impossible)]  # each of the latter as 0 >= 1
-    b, side = (
-        np.append(form.rhs, np.ones(len(impossible))),
-        np.array([int(kind) for _, kind in listed]),
-    )
+    b = np.append(form.rhs, np.ones(len(impossible)))
+    side = np.array([int(kind) for _, kind in listed])
     is_used = spread.sum(axis=0) > 0
     return Matrices(
         c=(form.c @ spread).toarray().sum(axis=0),

@@ -103,11 +103,8 @@ def _place_of_lazy_rows() -> int | None:
 
 def _load(model: Any, x: Array, duals: Array | None, objective: float, is_optimal: bool) -> None:
     """The library has no way to set a solution, so its solver is made to answer with this one."""
-    solver, values, prices = (
-        model.solver,
-        x.tolist(),
-        [None] * model.num_rows if duals is None else duals.tolist(),
-    )
+    solver, values = model.solver, x.tolist()
+    prices = [None] * model.num_rows if duals is None else duals.tolist()
     reduced = [None] * len(values)
     if duals is not None:
         reduced = ((found := matrices(model, [])).c - duals @ found.A).tolist()

@@ -156,11 +156,8 @@ class _Exact:
     def worst_fault(
         self, name: Name, outcome: tuple[int, ...], domain: Domain, trial: Array, cut: Any
     ) -> CutFault | None:
-        graph, node, stage = (
-            self._graph,
-            self._graph.nodes[name],
-            self._graph.given.nodes[name].stage,
-        )
+        graph, node = self._graph, self._graph.nodes[name]
+        stage = self._graph.given.nodes[name].stage
         units = graph.scaling.columns(name)[stage.state_in]
         near, worst = trial[: len(units)], None
         for state in np.vstack([near, self._test_states(name, domain, near)]) * units:

@@ -185,10 +185,8 @@ def _with_replications(
     args: Namespace, result: Any, options: dict[str, Any]
 ) -> tuple[Any, dict[str, Any]]:
     """The result with what `--replications` adds to its message, and to its summary."""
-    count, is_sample = (
-        getattr(args, "replications", None),
-        getattr(result, "sample_bound", None) is not None,
-    )
+    count = getattr(args, "replications", None)
+    is_sample = getattr(result, "sample_bound", None) is not None
     if not (count and is_sample) or result.objective is None or result.status == "interrupted":
         return result, {}
     gap = nda.optimality_gap(result, replications=count, seed=args.seed, **options)

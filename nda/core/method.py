@@ -174,12 +174,8 @@ class Then(Method):
     """One method and, if that has nothing left to try, another on the same problem."""
 
     def __init__(self, first: Method, make_next: Callable[[], Method]) -> None:
-        self.present, self.name, self.heeds, self.progress = (
-            first,
-            first.name,
-            first.heeds,
-            first.progress,
-        )
+        self.present, self.name, self.heeds = first, first.name, first.heeds
+        self.progress = first.progress
         self._make_next: Callable[[], Method] | None = make_next
 
     @property

@@ -109,11 +109,7 @@ def _difference(one: Stage, other: Stage) -> str:
     """Where two first stages differ; empty if they do not."""
     if lone := set(one.column_names or ()) ^ set(other.column_names or ()):
         return f"their variables: only one has {min(lone)!r}"
-    for key, what in (
-        ("lb", "lower bound"),
-        ("ub", "upper bound"),
-        ("integrality", "kind"),
-    ):
+    for key, what in (("lb", "lower bound"), ("ub", "upper bound"), ("integrality", "kind")):
         a, b = getattr(one, key), getattr(other, key)
         if len(unequal := np.flatnonzero(~np.isclose(a, b, 1e-11, 0))):
             return f"the {what} of {one.column_name(k := unequal[0])!r}: {a[k]} and {b[k]}"

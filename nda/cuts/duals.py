@@ -129,10 +129,8 @@ class _Bundle:
         same = (self._slopes == slope).all(axis=1)
         if (self._intercepts[same] <= intercept + tolerances.NOISE_SHARE * abs(intercept)).any():
             return False
-        self._intercepts, self._slopes = (
-            np.append(self._intercepts, intercept),
-            np.vstack([self._slopes, slope]),
-        )
+        self._intercepts = np.append(self._intercepts, intercept)
+        self._slopes = np.vstack([self._slopes, slope])
         if self._model is not None:
             self._model.add_rows(self._rows(slope[None]), np.zeros(1))
         return True

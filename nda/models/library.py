@@ -52,10 +52,8 @@ def knapsacks(
     for t in range(stages):
         earlier, own = rng.integers(1, 101, (2, items, rows))
         costs, model = rng.integers(1, 101, (outcomes if t else 1, items)), Builder()
-        before, picked = (
-            model.columns(items),
-            model.columns(items, cost=costs[0], ub=1.0, integer=True),
-        )
+        before = model.columns(items)
+        picked = model.columns(items, cost=costs[0], ub=1.0, integer=True)
         need, short = (earlier * (t > 0) + own).sum(axis=0) / 2, model.columns(rows, cost=200.0)
         model.rows(rows, ">=", need, (earlier, before[:, None]), (own, picked[:, None]), (1, short))
         stage = model.stage(state_in=before, state_out=picked)
@@ -76,10 +74,8 @@ def lot_sizing(stages: int, outcomes: int = 20, *, products: int = 3, seed: int 
             0.5, 1.5, (outcomes if t else 1, products)
         )
         model = Builder()
-        before, stock = (
-            model.columns(products),
-            model.columns(products, cost=holding, ub=2 * capacity),
-        )
+        before = model.columns(products)
+        stock = model.columns(products, cost=holding, ub=2 * capacity)
         made, lost = model.columns(products), model.columns(products, cost=30.0)
         is_set_up = model.columns(products, cost=setup, ub=1.0, integer=True)
         balance = model.rows(
@@ -133,10 +129,8 @@ def server_location(servers: int, clients: int, scenarios: int, *, seed: int = 0
     demand, model = rng.integers(0, 26, (clients, servers)), Builder()
     is_open = model.columns(servers)
     assigned = model.columns(demand.shape, cost=-demand, ub=1.0, integer=True)
-    overflow, capacity = (
-        model.columns(servers, cost=1000.0),
-        1.5 * demand.mean(axis=1).sum() / servers,
-    )
+    overflow = model.columns(servers, cost=1000.0)
+    capacity = 1.5 * demand.mean(axis=1).sum() / servers
     model.rows(servers, "<=", 0, (demand, assigned), (-capacity, is_open), (-1, overflow))
     present = model.rows(clients, "==", 1, (1, assigned.T))
     appear = dict(zip(present.tolist(), rng.integers(0, 2, (clients, scenarios))))
@@ -159,10 +153,8 @@ def capacity_acquisition(
     penalties = rng.uniform(500, 1000, (tasks, periods))
     for sizes in rng.uniform(0.5, 1.5, (scenarios, tasks, 1, periods)):
         model = Builder()
-        owned, assigned = (
-            model.columns(shape),
-            model.columns(costs.shape, cost=costs, ub=1.0, integer=True),
-        )
+        owned = model.columns(shape)
+        assigned = model.columns(costs.shape, cost=costs, ub=1.0, integer=True)
         so_far = -np.tri(periods).T[:, None], owned.T[:, :, None]
         model.rows(shape, "<=", 0, (sizes, assigned), so_far)
         left_out = model.columns(penalties.shape, cost=penalties, ub=1.0)
@@ -233,10 +225,8 @@ def hydro_cascade(stages: int, outcomes: int = 20, *, lakes: int = 5, seed: int 
 
 def _weeks(size: int, outcomes: int, seed: int) -> tuple[Array, Array]:
     """Whole inflows by week and outcome, and whole demands by week."""
-    rng, angle = (
-        _generator(seed, size=size, outcomes=outcomes),
-        2 * np.pi * np.arange(_WEEKS) / _WEEKS,
-    )
+    rng = _generator(seed, size=size, outcomes=outcomes)
+    angle = 2 * np.pi * np.arange(_WEEKS) / _WEEKS
     inflows = 5 + 4 * np.sin(angle)[:, None] + rng.normal(0, 3, (_WEEKS, outcomes))
     return inflows.round().clip(0).astype(int), (9 + 2 * np.cos(angle)).astype(int)
 

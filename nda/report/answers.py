@@ -67,10 +67,8 @@ def _built(result: PlanResult) -> str:
     chances = {(r["year"], r.get("branch")): r["probability"] for r in result.table("capacity")}
     sizes, amounts = {a.name: a.max_mw for a in result.case.assets}, dict[int, Counter[str]]()
     for row in (row for row in result.plan if row["new_units"] > 0):
-        kind, units = (
-            kinds[row["asset"]],
-            row["new_units"] * chances[row["year"], row.get("branch")],
-        )
+        kind = kinds[row["asset"]]
+        units = row["new_units"] * chances[row["year"], row.get("branch")]
         amounts.setdefault(row["year"], Counter())[kind] += units * (
             1 if kind == "line" else sizes[row["asset"]]
         )

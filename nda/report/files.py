@@ -80,7 +80,7 @@ def write_results(result: Summary, folder: str | os.PathLike[str]) -> list[Path]
                 | {"path_costs": ";".join(map(repr, line.path_costs))}
                 for line in result.history
             ),
-        ),
+        )
     }
     if isinstance(result, PlanResult) and result.costs:
         for name, columns in Plan.COLUMNS.items():

@@ -11,14 +11,7 @@ from scipy.sparse import csr_array
 from nda._support.threads import BORROWED
 from nda.cancellation import CANCELLED, is_cancelled
 from nda.errors import NdaError, Unreliable
-from nda.solvers.protocol import (
-    Array,
-    Limits,
-    Program,
-    Solution,
-    SolveStatus,
-    row_ranges,
-)
+from nda.solvers.protocol import Array, Limits, Program, Solution, SolveStatus, row_ranges
 
 _Model, _Call = highspy.HighsModelStatus, highspy.cb.HighsCallbackType
 _STATUS = {

@@ -145,11 +145,8 @@ def _add_element(
 def _add_update(front: Any, update: Any, mapped: Any, height: int) -> None:
     width = len(mapped)
     for row in range(height):
-        target, source, places = (
-            front[mapped[row]],
-            update[row * width + row : (row + 1) * width],
-            mapped[row:],
-        )
+        target, source = front[mapped[row]], update[row * width + row : (row + 1) * width]
+        places = mapped[row:]
         if places[-1] - places[0] == len(places) - 1:
             run = target[places[0] :]
             for k in range(len(places)):
@@ -197,10 +194,8 @@ def _eliminate(front: Any, pivots: int, diagonal: Any, scratch: Any) -> None:
         if height > end:
             subtract_squares(scratch, below, width, beside, width, height - end, end - first)
         if width > height > end:
-            target, source = (
-                address(front, end * width + height),
-                address(front, first * width + height),
-            )
+            target = address(front, end * width + height)
+            source = address(front, first * width + height)
             subtract_product(
                 scratch, target, beside, source, width, height - end, width - height, end - first
             )
@@ -291,11 +286,8 @@ def solve(fronts: Any, factor: Any, x: Any, dense: Any) -> None:
     """Overwrite a right-hand side with its solution. `dense` is room for as many numbers."""
     count = len(fronts.children)
     for node in range(count):
-        pivots, later, at = (
-            _gathered(fronts, node, x, dense),
-            fronts.inner[node],
-            fronts.stored[node],
-        )
+        pivots, later = _gathered(fronts, node, x, dense), fronts.inner[node]
+        at = fronts.stored[node]
         for pivot in range(pivots):
             row, target = factor[at + 1 : at + pivots + later - pivot], dense[pivot + 1 :]
             dense[pivot] = value = dense[pivot] * factor[at]
@@ -306,11 +298,8 @@ def solve(fronts: Any, factor: Any, x: Any, dense: Any) -> None:
         for k in range(later):
             x[np.uint32(index[k])] = dense[pivots + k]
     for node in range(count - 1, -1, -1):
-        pivots, later, at = (
-            _gathered(fronts, node, x, dense),
-            fronts.inner[node],
-            fronts.stored[node + 1],
-        )
+        pivots, later = _gathered(fronts, node, x, dense), fronts.inner[node]
+        at = fronts.stored[node + 1]
         for pivot in range(pivots - 1, -1, -1):
             row, known = factor[at - (pivots + later - pivot - 1) : at], dense[pivot + 1 :]
             value, at = dense[pivot], at - 1 - len(row)

@@ -69,11 +69,8 @@ def _parents(starts: Any, earlier: Any) -> Any:
 @allocating_kernel
 def _postorder(parent: Any) -> Any:
     rows = len(parent)
-    size, end, order = (
-        np.ones(rows + 1, np.int32),
-        np.zeros(rows + 1, np.int32),
-        np.empty(rows, np.int32),
-    )
+    size, end = np.ones(rows + 1, np.int32), np.zeros(rows + 1, np.int32)
+    order = np.empty(rows, np.int32)
     for row in range(rows):
         size[parent[row]] += size[row]
     end[rows] = rows  # of the room that is left for a node's children
@@ -86,10 +83,8 @@ def _postorder(parent: Any) -> Any:
 
 def fronts_of(ties: sp.csr_array) -> Fronts:
     """The fronts for rows that are in postorder."""
-    rows, given = (
-        ties.shape[0],
-        (ties.indptr.astype(np.int64), ties.indices.astype(np.int32), ties.shape[1]),
-    )
+    rows = ties.shape[0]
+    given = (ties.indptr.astype(np.int64), ties.indices.astype(np.int32), ties.shape[1])
     single = np.arange(rows + 1, dtype=np.int32)
     _, parent, sizes, inner, _ = _gather(*given, single, False)
     first = _supernodes(parent, inner, sizes - inner)

@@ -128,12 +128,8 @@ def with_bounds(stage: Stage) -> tuple[Program, Array]:
     p = stage.program()
     rows = np.flatnonzero(np.diff(p.A.indptr) == 1)
     columns, entries = p.A.indices[p.A.indptr[rows]], p.A.data[p.A.indptr[rows]]
-    limits, side, lb, ub = (
-        p.b[rows] / entries,
-        p.sense[rows] * np.sign(entries),
-        p.lb.copy(),
-        p.ub.copy(),
-    )
+    limits, side, lb = p.b[rows] / entries, p.sense[rows] * np.sign(entries), p.lb.copy()
+    ub = p.ub.copy()
     np.maximum.at(lb, columns[side >= 0], limits[side >= 0])
     np.minimum.at(ub, columns[side <= 0], limits[side <= 0])
     # Rows that leave a column no value stay rows, so that the message can name them.
@@ -153,11 +149,8 @@ def _pieces(A: sp.csr_array, places: Array, chosen: Array) -> tuple[Array, Array
 def _across(A: sp.csr_array, places: Array, counted: Array) -> Array:
     """Of the entries in `counted` columns, those of rows in which they have several places."""
     rows, own = np.repeat(np.arange(A.shape[0]), np.diff(A.indptr)), places[A.indices]
-    low, high, counted = (
-        np.full(A.shape[0], places.max()),
-        np.zeros(A.shape[0], int),
-        counted[A.indices],
-    )
+    low, high = np.full(A.shape[0], places.max()), np.zeros(A.shape[0], int)
+    counted = counted[A.indices]
     np.minimum.at(low, rows[counted], own[counted])
     np.maximum.at(high, rows[counted], own[counted])
     return np.flatnonzero(counted & (low < high)[rows])
@@ -191,10 +184,8 @@ def _with_budgets(p: Program, places: Array, in_blocks: bool) -> tuple[Program, 
     goes_on = np.append(rows[1:] == rows[:-1], False)[:count] & (not in_blocks)
     row = np.concatenate([row, height + new, np.where(goes_on, height + new + 1, rows)])
     entries = np.concatenate([A.data, -np.ones(count), np.ones(count)])
-    column, shape = (
-        np.concatenate([A.col, width + new, width + new]),
-        (height + count, width + count),
-    )
+    column = np.concatenate([A.col, width + new, width + new])
+    shape = (height + count, width + count)
     ends = A.data[chosen] * np.array([p.lb, p.ub])[:, A.col[chosen]]
     lb, ub = (np.bincount(group, end, count) for end in (ends.min(axis=0), ends.max(axis=0)))
     if not in_blocks:

@@ -171,10 +171,7 @@ class Ledger:
                 costed[period][key] = cost
         if all(costed):
             known = [
-                (
-                    np.array([self._units(key) for key in own]),
-                    np.array([*own.values()]),
-                )
+                (np.array([self._units(key) for key in own]), np.array([*own.values()]))
                 for own in costed
             ]
             self.offer(best_combination(self.expansion, known))

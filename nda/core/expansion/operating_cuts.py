@@ -154,10 +154,8 @@ class LagrangianCuts:
                     effort=0.1,
                 )
                 chosen[job] = k, units, added
-        answers, cuts = (
-            relaxations.run("cuts", list(chosen), [k for k, _, _ in chosen.values()]),
-            [],
-        )
+        answers = relaxations.run("cuts", list(chosen), [k for k, _, _ in chosen.values()])
+        cuts = []
         self._spent += time.time() - started
         for (k, units, added), (cut, self._read[k], is_late) in zip(chosen.values(), answers):
             if is_late:

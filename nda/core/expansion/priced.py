@@ -18,11 +18,7 @@ from nda.core.expansion.evaluation import Ledger
 from nda.core.expansion.operating_cuts import LagrangianCuts, cut_exactly
 from nda.core.expansion.patience import MovingDeadline
 from nda.core.expansion.plan_search import PlanSearch
-from nda.core.expansion.price_search import (
-    cheapest_mixture,
-    improve_prices,
-    solve_lp,
-)
+from nda.core.expansion.price_search import cheapest_mixture, improve_prices, solve_lp
 from nda.core.expansion.protocol import Expansion, ExpansionResult
 from nda.core.expansion.proving import Proofs
 from nda.core.expansion.relaxations import Place, Relaxations

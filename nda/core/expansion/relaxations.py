@@ -52,10 +52,8 @@ def with_cuts(stage: Stage, cuts: Sequence[OperatingCut]) -> Stage:
 
     The rows are scaled to entries of at most 1, and cleared of noise. Else each LP takes many times as long.
     """
-    weights, heights = (
-        np.array([cut.weights for cut in cuts]),
-        np.array([cut.height for cut in cuts]),
-    )
+    weights = np.array([cut.weights for cut in cuts])
+    heights = np.array([cut.height for cut in cuts])
     largest = 2.0 ** np.ceil(np.log2(abs(weights).max(axis=1, keepdims=True).clip(1e-9)))
     worst = np.where(weights > 0, stage.ub, stage.lb)
     noise = (abs(weights) < _NOISE * largest) & (abs(worst) < tolerances.FAR)

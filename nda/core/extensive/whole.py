@@ -49,10 +49,8 @@ class Whole:
             self.stage = with_risk(
                 self.stage, *_costs_and_lotteries(scaling.problem, self._copies, factor), measures
             )
-            self.factor, self.units = (
-                factor * self.lift,
-                np.append(self.units[:size], np.ones(len(self.stage.c) - size)),
-            )
+            self.factor = factor * self.lift
+            self.units = np.append(self.units[:size], np.ones(len(self.stage.c) - size))
         self.program = _minimising(self.stage, self.factor if risk is None else self.lift)
 
     def decisions(self, x: Array) -> dict[Name, Decisions]:
@@ -117,15 +115,11 @@ def _costs_and_lotteries(
             factor * (random[:, 0] if random.size else np.full(count, node.stage.offset))
         )
     for k, edge in enumerate(problem.edges):
-        chances, count = (
-            problem.nodes[edge.child].outcomes.support()[1],
-            len(copies[edge.parent].first),
-        )
+        chances = problem.nodes[edge.child].outcomes.support()[1]
+        count = len(copies[edge.parent].first)
         parent = first[edge.parent] + np.arange(count).repeat(len(chances))
-        child, taken[edge.child] = (
-            taken[edge.child] + np.arange(len(parent)),
-            taken[edge.child] + len(parent),
-        )
+        child = taken[edge.child] + np.arange(len(parent))
+        taken[edge.child] = taken[edge.child] + len(parent)
         own = (
             parent,
             child,

@@ -78,11 +78,8 @@ class Approximation:
         if not 2 < (count := len(own.outcomes)) <= _MOST_ORDERED:
             return np.arange(count)
         if node not in self._orders:
-            values, order, left = (
-                node.spec.node.outcomes.values(node.outcomes),
-                [0],
-                np.arange(1, count),
-            )
+            values, order = node.spec.node.outcomes.values(node.outcomes), [0]
+            left = np.arange(1, count)
             values = np.nan_to_num(values, posinf=0, neginf=0)
             while len(left):
                 nearest = abs(values[left] - values[order[-1]]).sum(axis=1).argmin()
@@ -216,10 +213,8 @@ class Approximation:
         from scipy.sparse.linalg import splu  # slow to import
 
         graph, size = self.graph, len(self.graph.nodes)
-        change, depth = (
-            np.zeros(size),
-            {n: t for t, level in enumerate(graph.levels) for n in level},
-        )
+        change = np.zeros(size)
+        depth = {n: t for t, level in enumerate(graph.levels) for n in level}
         nodes = [node for node in depth if node.edges]
         for node, (layer, k) in ((node, self.places[node]) for node in nodes):
             old, new = before[layer][k], self.hulls[layer].values[k]
@@ -253,11 +248,8 @@ class Approximation:
     def errors(self, layer: Layer, states: Array) -> Array:
         """How far the hull is above the cuts at some states. A state without a value yet is taken to
         be as far above them as the best of those that have one."""
-        node, hull, size = (
-            layer.parents[len(layer.parents) // 2],
-            self.hulls[layer],
-            states.shape[1],
-        )
+        node, hull = layer.parents[len(layer.parents) // 2], self.hulls[layer]
+        size = states.shape[1]
         if not size:
             return np.full(len(states), 0.0 if len(hull.states) else np.inf)
         factor, slopes = self.graph.factor, hull.slopes[len(layer.parents) // 2]

@@ -110,11 +110,8 @@ def far_out(node: Node) -> Node:
 def stand_in(original: GraphNode, node: Node, slot: int) -> GraphNode:
     """Another program in a node's place, without a future. Those of one `slot` share a solver's."""
     other, none = GraphNode(original.name, original.index), np.zeros(0)
-    other.key, other.parents, other.has_integers = (
-        ("inner", slot),
-        original.parents,
-        bool(node.stage.integrality.any()),
-    )
+    other.key, other.parents = ("inner", slot), original.parents
+    other.has_integers = bool(node.stage.integrality.any())
     other.outcomes = original.outcomes if node.factors else np.zeros((1, 0), np.int32)
     speedups = replace(original.spec.speedups, dual_pool=False, share_models=False)
     other.spec = replace(original.spec, node=node, weights=none, floors=none, speedups=speedups)

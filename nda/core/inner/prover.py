@@ -141,10 +141,8 @@ class Prover(Hook):
             if not run.problem.is_cyclic and (attempt or value < math.inf):
                 break
         self._count = max(size, min(self._count * _GROWTH, _MOST_CANDIDATES))
-        self._work, self._seconds = (
-            (run.evaluator.work - work) / self._count,
-            (time.time() - started) / self._count,
-        )
+        self._work = (run.evaluator.work - work) / self._count
+        self._seconds = (time.time() - started) / self._count
         self._fall = (before - run.bounds.value if before < math.inf else math.inf) / (
             self._work * self._count
         )

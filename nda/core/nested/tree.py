@@ -52,9 +52,7 @@ def _add_up(graph: Graph, tree: Tree) -> None:
             totals[node.name][key] = total
 
 
-def children_of(
-    states: Mapping[GraphNode, Iterable[Array]],
-) -> dict[GraphNode, dict[bytes, Array]]:
+def children_of(states: Mapping[GraphNode, Iterable[Array]]) -> dict[GraphNode, dict[bytes, Array]]:
     """The incoming states that some nodes' outgoing states give their children."""
     asked: dict[GraphNode, dict[bytes, Array]] = {}
     for node, own in states.items():

@@ -123,10 +123,8 @@ def _seasons(dates: Array, period: int) -> Array:
         return np.minimum((thursdays - thursdays.astype("datetime64[Y]")).astype(int) // 7, 51)
     if period == 365:
         years = dates.astype("datetime64[Y]")
-        day, length = (
-            (days - years).astype(int),
-            (years + 1 - years.astype("datetime64[D]")).astype(int),
-        )
+        day = (days - years).astype(int)
+        length = (years + 1 - years.astype("datetime64[D]")).astype(int)
         return day - ((length == 366) & (day >= 59))
     seconds = _weekdays(days) * _DAY + (dates - days).astype(int)
     return seconds // int(_STEPS[period]) % period

@@ -54,10 +54,8 @@ class Dependence:
 
     def place(self, stage: Stage, entry: Any) -> str:
         """An entry in the user's names."""
-        row, column = (
-            repr(stage.row_name(self.row[entry])),
-            repr(stage.column_name(self.column[entry])),
-        )
+        row = repr(stage.row_name(self.row[entry]))
+        column = repr(stage.column_name(self.column[entry]))
         bound = f"a bound of column {column}"
         words = f"the right-hand side of row {row}", f"the cost of column {column}", bound, bound
         return (*words, f"the entry of row {row} in column {column}", "the offset")[

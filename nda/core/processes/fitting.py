@@ -64,10 +64,8 @@ def fit_par(
     is_positive = (low.min(axis=0) >= 0) & (mean < _FAR_FROM_ZERO * spread).any(axis=0)
     order = _best_order(values, seasons, period, is_positive) if order is None else order
     weights, predicted = _regressions(values, seasons, period, order, is_positive)
-    count, rng = (
-        outcomes or min(_OUTCOMES_PER_SERIES * len(names), _MOST_OUTCOMES),
-        np.random.default_rng(0),
-    )
+    count = outcomes or min(_OUTCOMES_PER_SERIES * len(names), _MOST_OUTCOMES)
+    rng = np.random.default_rng(0)
     noise = [
         _noise(values[seasons == s], predicted[seasons == s], is_positive, count, rng)
         for s in range(period)
@@ -112,20 +110,15 @@ def _regressions(
     """By season, the intercept and coefficients; and the predictions. Positive series get none below 0."""
     from scipy.optimize import nnls  # slow to import
 
-    weights, predicted = (
-        np.zeros((period, 1 + order, values.shape[1])),
-        np.full(values.shape, np.nan),
-    )
+    weights = np.zeros((period, 1 + order, values.shape[1]))
+    predicted = np.full(values.shape, np.nan)
     for k, series in enumerate(values.T):
         unit = np.nanmax(abs(series))
         known = _lagged(series / unit, order)
         for season in range(period):
             rows = (seasons == season) & ~np.isnan(series + known.sum(axis=1))
-            X, y, mean = (
-                known[rows],
-                series[rows] / unit,
-                np.nanmean(series[seasons == season]) / unit,
-            )
+            X, y = known[rows], series[rows] / unit
+            mean = np.nanmean(series[seasons == season]) / unit
             w = (
                 nnls(X, y, maxiter=1000)[0]
                 if is_positive[k]
@@ -151,10 +144,8 @@ def _best_order(values: Array, seasons: Array, period: int, is_positive: Array) 
     known, scores = ~np.isnan(errors[-1]), np.zeros(len(errors))
     for season in range(period):
         rows = known & (seasons == season)[:, None]
-        counts, squares = (
-            rows.sum(axis=0),
-            np.array([np.where(rows, own**2, 0).sum(axis=0) for own in errors]),
-        )
+        counts = rows.sum(axis=0)
+        squares = np.array([np.where(rows, own**2, 0).sum(axis=0) for own in errors])
         varies = squares[0] > 0
         fitted = counts * np.log(np.maximum(squares, 1e-12 * squares[0] + ~varies))
         scores += ((fitted + np.arange(len(errors))[:, None] * np.log(counts)) * varies).sum(axis=1)

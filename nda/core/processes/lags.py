@@ -56,10 +56,8 @@ def node_of(
     noise = Factor(
         chances, b=dict(zip(rows, constant.T)), A={at: v for at, v in entries if np.ptp(v)}
     )
-    kinds, columns = (
-        np.repeat([Kind.b, Kind.A], [size, size * order]),
-        np.append(0 * rows, places[1]),
-    )
+    kinds = np.repeat([Kind.b, Kind.A], [size, size * order])
+    columns = np.append(0 * rows, places[1])
     given = np.zeros(len(kinds)), np.eye(size, len(kinds)), np.ones(len(kinds), bool)
     return Node(stage, [noise]), Dependence(kinds, np.append(rows, places[0]), columns, *given)
 

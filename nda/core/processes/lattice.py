@@ -52,11 +52,8 @@ class Lattice:
         """Values by path, step and series. They follow the rows `past`, if those are given."""
         for name, value, least in (("paths", paths, 1), ("steps", steps, 1), ("seed", seed, 0)):
             check_number(name, value, least, whole=True)
-        chances, rng, drawn = (
-            self._entering(first_season, past)[None],
-            np.random.default_rng(seed),
-            [],
-        )
+        chances, rng = self._entering(first_season, past)[None], np.random.default_rng(seed)
+        drawn = []
         for season in (first_season + np.arange(steps)) % len(self.values):
             nodes = (rng.random((paths, 1)) >= chances.cumsum(axis=1)[:, :-1]).sum(axis=1)
             drawn.append(self.values[season][nodes])

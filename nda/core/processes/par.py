@@ -67,10 +67,8 @@ class Autoregression:
         check_season(first_season, self.period)
         early, rng = _WARM_UP * (past is None and self.order > 0), np.random.default_rng(seed)
         before = np.tile(self._lags(past, first_season - early), (paths, 1, 1))
-        values, never_negative = (
-            np.empty((paths, steps, len(self.names))),
-            self.low.min(axis=0) >= 0,
-        )
+        values = np.empty((paths, steps, len(self.names)))
+        never_negative = self.low.min(axis=0) >= 0
         for step in range(-early, steps):
             season = (first_season + step) % self.period
             predicted = self.intercept[season] + (self.coefficients[season] * before).sum(axis=1)
@@ -125,10 +123,8 @@ class Autoregression:
             constant = (
                 np.where(self.is_positive, 0.0, self.noise[season]) + gain * self.intercept[season]
             )
-            slopes, ends = (
-                gain[:, None] * self.coefficients[season],
-                (self.low[season], self.high[season]),
-            )
+            slopes = gain[:, None] * self.coefficients[season]
+            ends = (self.low[season], self.high[season])
             node, change = lags.node_of(build, step, self.names, constant, slopes, ends)
             nodes.append(node)
             changes.append(change)

@@ -139,10 +139,8 @@ def _follow(
                 made, is_forced = policy.decide_each(
                     name, node, states[own], asked.duals, dispatcher
                 )
-            stage, chance = (
-                np.full(own.sum(), len(steps) if t is None else t),
-                np.full(own.sum(), 1 / len(values)),
-            )
+            stage = np.full(own.sum(), len(steps) if t is None else t)
+            chance = np.full(own.sum(), 1 / len(values))
             made = replace(made, path=paths[own], stage=stage, probability=chance)
             record.decisions.setdefault(name, []).append(made)
             record.totals[paths[own]] += weight * made.cost

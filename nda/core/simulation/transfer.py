@@ -87,10 +87,8 @@ def with_soft_cuts(node: GraphNode) -> tuple[GraphNode, float]:
         column_names=None,
         row_names=None,
     )
-    other.spec, other.pool = (
-        replace(node.spec, node=Node(stage, own.outcomes.multiplied(1.0))),
-        copy.deepcopy(pool),
-    )
+    other.spec = replace(node.spec, node=Node(stage, own.outcomes.multiplied(1.0)))
+    other.pool = copy.deepcopy(pool)
     other.pool.active[soft] = False
     return other, price
 

@@ -51,10 +51,8 @@ def each_scenario(
         if rng is not None:
             choices = [choices[monte_carlo(np.array([e.probability for e in choices]), 1, rng)[0]]]
         for edge in choices:
-            node, step = (
-                problem.nodes[edge.child],
-                replace(edge, parent=parent, child=key, probability=1.0),
-            )
+            node = problem.nodes[edge.child]
+            step = replace(edge, parent=parent, child=key, probability=1.0)
             rest = [(key, own) for own in _lotteries(problem, edge.child)] + pending[1:]
             outcomes, shares = (
                 (drawn_outcomes(node, 1, rng), [1.0]) if rng else node.outcomes.support()

@@ -21,10 +21,8 @@ def water_values(policy: Policy, state: Any, points: int, paths: Simulation) -> 
     for t, level in enumerate(graph.levels):
         rows, values, shares = None, [], []
         for node in (node for node in level if node.edges and node.name in paths.decisions):
-            stage, seen = (
-                policy.problem.nodes[node.name].stage,
-                paths.decisions[node.name].state_out,
-            )
+            stage = policy.problem.nodes[node.name].stage
+            seen = paths.decisions[node.name].state_out
             try:
                 k = position(
                     "outgoing state", state, state_names(stage, "state_out"), len(stage.state_out)

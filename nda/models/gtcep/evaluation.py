@@ -102,10 +102,8 @@ class _OnDaysAndYear(Method):
         given = self._options | progress.child(_DAYS_SHARE)
         self._found = found = nda.cost_expansion(expansion, units, **given)
         if found.operation is not None:
-            check, plan = (
-                YearCheck(expansion, progress),
-                Plan(expansion, self._structure, units, found.operation),
-            )
+            check = YearCheck(expansion, progress)
+            plan = Plan(expansion, self._structure, units, found.operation)
             self._rows = check.rows(check.nodes(units), plan)
         progress.end(found.status, found.message)
         return False

@@ -136,10 +136,8 @@ class Year:
         one_bus = on_one_bus(relaxation, [at], prices)
         if rough:
             linking = np.append(layout.limits.rows, at.stores.carried)
-            costs, units = (
-                one_bus.c - duals[linking] @ relaxation.A[linking],
-                self.system.units(state),
-            )
+            costs = one_bus.c - duals[linking] @ relaxation.A[linking]
+            units = self.system.units(state)
             return one_bus, [by_merit_order(self.system, self.index, at, one_bus, costs, units)]
         assert merged.merging is not None
         group, blocks, first = merged.merging.group, [], 0

@@ -109,10 +109,8 @@ def _rounded(model: SolverModel, program: Program, limits: Limits, found: Soluti
         count = max(int(_BATCH * len(fractional)), 1)
         while True:
             columns = fractional[:count]
-            raised, lowered = (
-                (np.ceil(x[columns]), ub[columns]),
-                (lb[columns], np.floor(x[columns])),
-            )
+            raised = (np.ceil(x[columns]), ub[columns])
+            lowered = (lb[columns], np.floor(x[columns]))
             up = within(columns, *raised)
             harmless = up.objective - found.objective <= _HARMLESS * count * abs(found.objective)
             if harmless or count == 1:

@@ -161,11 +161,8 @@ class _View:
         self._penalised = None if aim.penalty is None else height + aim.penalty
         self.name, self._values = model.spec.name, model.loaded
         self._known = {True: Answer(height, height, cut.pi)}
-        self.estimate, self.probability, self.iteration = (
-            float(known[2]),
-            float(known[3]),
-            int(known[4]),
-        )
+        self.estimate, self.probability = float(known[2]), float(known[3])
+        self.iteration = int(known[4])
         if np.isfinite(known[:2]).all():
             self._known[False] = Answer(float(known[0]), float(known[1]), None)
 

@@ -46,11 +46,8 @@ class NodeSolver(NodeModel):
             given = spec.backend, rows, spec.node.stage.state_in, lambda: model.solver.program()
             home = functools.partial(MovingBounds, *given)
         super().__init__(spec, home)
-        self.elastic, wanted, backend = (
-            Elastic(weakref.proxy(self), rows),
-            spec.speedups,
-            self.solver.solver,
-        )
+        self.elastic, wanted = Elastic(weakref.proxy(self), rows), spec.speedups
+        backend = self.solver.solver
         self._rhs = RhsOutcomes(spec.node)
         self._rhs_loaded = False  # whether the solver has one that `load` does not know
         self._last_x: Array | None = None

@@ -52,10 +52,8 @@ def add_yearly_limits(
         per_unit = np.outer(gwh[assets], np.ones(len(chance)))
         return assets, standing_rows(model, system, year, assets, per_unit, standing, sense)
 
-    (limited, quota), (bound, contract) = (
-        by_asset("max_gwh", "<="),
-        by_asset("take_or_pay_gwh", ">="),
-    )
+    (limited, quota) = by_asset("max_gwh", "<=")
+    (bound, contract) = by_asset("take_or_pay_gwh", ">=")
     untaken = model.columns(
         contract.shape, cost=system.variable_cost[year, bound][:, scenarios] * chance / 1000
     )

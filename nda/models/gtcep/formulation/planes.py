@@ -46,10 +46,8 @@ def planes_of(system: System, year: int, at: Operation, lp: Solved) -> Array:
     np.subtract.at(planes, 1 + system.availability_row[plants], worth)
 
     stores, records = at.stores, system.case.storage.values()
-    price, stored = (
-        price[system.plant_bus[system.storage]],
-        -lp.duals[stores.carried] * at.periods.hours,
-    )
+    price = price[system.plant_bus[system.storage]]
+    stored = -lp.duals[stores.carried] * at.periods.hours
     planes[0] += (price * (lp.x[stores.discharge] - lp.x[stores.charge])).sum(axis=0)
     selling = stored / column(records, "discharge_efficiency")[:, None]
     buying = stored * column(records, "charge_efficiency")[:, None]

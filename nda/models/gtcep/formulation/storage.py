@@ -80,10 +80,8 @@ def add_storage(
         1,
         np.array([held, discharge[holds]]),
     )
-    needs, daily = (
-        (hours / column(records, "discharge_efficiency"))[holds & ~yearly, None],
-        ~yearly[holds],
-    )
+    needs = (hours / column(records, "discharge_efficiency"))[holds & ~yearly, None]
+    daily = ~yearly[holds]
     model.rows(held[daily].shape, ">=", 0, (1, level[holds & ~yearly]), (-needs, held[daily]))
     if reserve is not None:
         model.add(reserve[group], share, held)

@@ -63,10 +63,8 @@ def _ranges(case: Case) -> Iterator[Remark]:
         cells.append(("transitions", key, "probability", "probability", chance))
     for key, prices in case.prices.items():
         cells += [("prices", key, c, c, value) for c, value in {"year": key[0], **prices}.items()]
-    optional, loads = (
-        _MAY_BE_NONE.union(*schema.ADDED.values()),
-        {"hours", "load", *case.load_profiles.values()},
-    )
+    optional = _MAY_BE_NONE.union(*schema.ADDED.values())
+    loads = {"hours", "load", *case.load_profiles.values()}
     loads |= {store.inflow_profile for store in case.storage.values() if store.inflow_profile}
     loads -= {plant.profile for plant in case.renewables.values()}
     loads -= {plant.availability_profile for plant in case.thermal.values()}

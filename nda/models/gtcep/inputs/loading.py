@@ -4,10 +4,7 @@ import os
 from pathlib import Path
 
 from nda.errors import check_type, warn
-from nda.io.tables import (
-    Fault,
-    FaultsError,
-)
+from nda.io.tables import Fault, FaultsError
 from nda.models.gtcep.case import Case
 from nda.models.gtcep.inputs.checks import findings
 from nda.models.gtcep.inputs.reading import read_case

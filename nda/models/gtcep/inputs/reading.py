@@ -5,11 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nda.io.tables import (
-    Fault,
-    Table,
-    heading,
-)
+from nda.io.tables import Fault, Table, heading
 from nda.models.gtcep.case import Case, Profile
 from nda.models.gtcep.inputs import schema
 from nda.models.gtcep.inputs.checks import findings

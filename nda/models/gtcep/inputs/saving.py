@@ -60,10 +60,8 @@ def case_files(case: Case, *, as_template: bool = False) -> dict[str, str]:
             ]
         files[f"{name}.csv"] = csv_text(header, rows)
     for name, kind in schema.ASSETS.items():
-        (required, optional), rows = (
-            schema.columns_of(name),
-            list(map(asdict, getattr(case, name).values())),
-        )
+        (required, optional) = schema.columns_of(name)
+        rows = list(map(asdict, getattr(case, name).values()))
         used = [
             c for c in optional if as_template or any(row[c] != getattr(kind, c) for row in rows)
         ]

@@ -9,15 +9,7 @@ from typing import Any
 from nda import InputError
 from nda._support.text import read_text
 from nda.errors import nearest
-from nda.io.tables import (
-    MOST_TABLE_BYTES,
-    Fault,
-    FaultsError,
-    Row,
-    Table,
-    as_name,
-    heading,
-)
+from nda.io.tables import MOST_TABLE_BYTES, Fault, FaultsError, Row, Table, as_name, heading
 from nda.io.workbooks import read_workbook
 from nda.models.gtcep.inputs import schema
 from nda.models.gtcep.inputs.settings import Settings, whole_file_fault

@@ -103,16 +103,7 @@ def starter_case(name: str) -> Case:
         return Line(**ends, **sizes, existing=existing, max_new=2, investment_musd=price)
 
     plants = [
-        thermal(
-            "Coal",
-            "North",
-            200,
-            30,
-            0.95,
-            existing=1,
-            max_new=0,
-            investment_per_kw=0,
-        ),
+        thermal("Coal", "North", 200, 30, 0.95, existing=1, max_new=0, investment_per_kw=0),
         thermal("Peaker", "City", 60, 140, 0.6, existing=1, max_new=2, investment_per_kw=550),
         thermal("Gas", "Coast", 120, 60, 0.37, existing=0, max_new=2, investment_per_kw=900),
     ]

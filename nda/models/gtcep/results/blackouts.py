@@ -44,11 +44,8 @@ class _Redispatch(Method):
         self._operation, self._saved = [list(own) for own in found.operation], 0.0
 
     def step(self) -> bool:
-        expansion, progress, known = (
-            self._expansion,
-            self.progress,
-            dict[Any, tuple[Array, float]](),
-        )
+        expansion, progress = self._expansion, self.progress
+        known = dict[Any, tuple[Array, float]]()
         for t, period in enumerate(expansion.period):
             for k, x in enumerate(self._operation[t]):
                 if progress.is_out_of_time:
@@ -64,10 +61,8 @@ class _Redispatch(Method):
         stage, layout = year.formulate(year.days(block), committed=True, share=1 / year.block_count)
         if all(x[day.unserved].max(initial=0) <= _NOISE_MW for day in layout.days):
             return x, 0.0
-        backend, limits = (
-            nda.get_backend(self.progress.options.solver),
-            nda.Limits(deadline=self.progress.deadline),
-        )
+        backend = nda.get_backend(self.progress.options.solver)
+        limits = nda.Limits(deadline=self.progress.deadline)
         given = year, block, x[stage.state_in], x, backend, limits, 0.5, f"block {block}", ()
         best = tasks.operate(*given).answer
         saved = float(stage.c @ x + stage.offset) - best.objective

@@ -30,11 +30,8 @@ class Block:
 
     def costs(self) -> dict[str, float]:
         """Million USD a year by kind, weighted by the block's scenario."""
-        spent, days, limits = (
-            self.stage.c * self.x / self.year.weight,
-            self.layout.days,
-            self.layout.limits,
-        )
+        spent, days = self.stage.c * self.x / self.year.weight, self.layout.days
+        limits = self.layout.limits
         rates = self.system.of_thermal("emissions_t_per_mwh")
         tonnes = sum(rates[d.fleet.asset] @ self.x[d.fleet.output] @ d.periods.weight for d in days)
         emitting = tonnes * self.system.emission_price[self.year.index] / MILLION
@@ -114,12 +111,8 @@ class Block:
 
     def _policies(self, chance: float) -> Iterator[dict[str, Any]]:
         """The cap and the clean share, with what one more tonne or MWh of room would save."""
-        system, year, limits, scenario = (
-            self.system,
-            self.year,
-            self.layout.limits,
-            self.year.blocks[self.index][0],
-        )
+        system, year, limits = self.system, self.year, self.layout.limits
+        scenario = self.year.blocks[self.index][0]
         share = year.scenarios[scenario]
         gwh = (
             sum(

@@ -131,12 +131,8 @@ class _Year:
         periods = system.periods(
             0, scenario, replace(series, load=series.load / mean), chance * 8760 / len(series.load)
         )
-        self.system, self.network, self.weight, self.chance = (
-            system,
-            network,
-            periods.weight,
-            chance,
-        )
+        self.system, self.network, self.weight = system, network, periods.weight
+        self.chance = chance
         self.demand = system.demand(0, periods)
         loads = np.flatnonzero(system.load_share > 0)
         cost = case.value_of_lost_load * periods.weight / MILLION

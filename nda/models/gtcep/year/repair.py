@@ -139,12 +139,8 @@ class YearPlanner(Method):
 
     def _topped_up(self, plan: Array, years: list[int]) -> Array:
         """The plan with the plants and stores that pay on all the hours of those years."""
-        expansion, system, plan, known = (
-            self._expansion,
-            self._system,
-            plan.copy(),
-            dict[Any, Any](),
-        )
+        expansion, system, plan = self._expansion, self._system, plan.copy()
+        known = dict[Any, Any]()
         for t, (period, parent) in enumerate(zip(expansion.period, expansion.parent)):
             year: Any = expansion.periods[period]
             plan[t] = np.maximum(plan[t], plan[parent] if parent >= 0 else 0)
