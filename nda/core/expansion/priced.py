@@ -39,15 +39,13 @@ _FIRST_LOSS = 0.02  # share of the objective that relaxations may miss at the fi
 _MOST_REFITS = 5
 _AIM = 0.99  # share of the gap asked for at which proofs aim, so that rounding cannot spoil them
 _AMPLE_SLACK = 0.4  # share of that gap which, left to the proofs, makes a better plan needless
-_STEP_SOLVES, _STEP_GROWTH = (
-    600,
-    0.25,
-)  # a step's LPs for each period, or as a share of those so far
+_STEP_SOLVES, _STEP_GROWTH = 600, 0.25  # a step's LPs for each period, or a share of those so far
+_LONG_PROOF = 2500  # LPs, after which the best plan is polished whatever the slack
 _WORTH_REPRICING = 0.15  # share of the gap at these prices that cheaper states must have caused
 _WORTH_PROVING = 0.08  # share of a branch's gap that hard proofs must promise to close
 _WORTH_SPLITTING = 0.3  # share of a branch's gap that must be due to pricing
 _COARSE, _FINE, _FINEST = 0.3, 0.05, 0.005  # the accuracy, as a share of a branch's gap
-_WORTH_MIPS = 0.2  # share of a branch's gap that must be left above its relaxations
+_WORTH_MIPS = 0.2  # share of a branch's gap that the relaxations must miss at the best plan
 _MOST_EARLY_HALVINGS = 5  # that do not wait for the proofs
 _COSTED_AT_ONCE = 4  # states of a period, for exact cuts
 _EXTRA_PLANS = 3  # costed at each pricing, for each round of proofs that has been finished
@@ -78,9 +76,8 @@ class Priced(Method):
         binary = np.ones(len(expansion.owner), bool)
         domains = [Domain(0 * most, most, binary, ~binary) for most in expansion.allowed]
         self.pools = [CutPool(domain, np.ones(1), np.full(1, -np.inf)) for domain in domains]
-        self._cuts = [
-            LagrangianCuts(self.relaxations, self.ledger, rough=rough) for rough in (True, False)
-        ]
+        kinds = (True, False) if options.strategy.tight_bound else ()  # rough cuts first
+        self._cuts = [LagrangianCuts(self.relaxations, self.ledger, rough=own) for own in kinds]
         self._proofs: Proofs | None = None  # of `branch`; None when its prices are to move
         self._gap_at_pricing, self._finished_rounds = math.inf, 0
         self._watched: list[Place] = []  # states that are yet to be probed
@@ -181,9 +178,7 @@ class Priced(Method):
         """Fit them, and then cut while that raises their cheapest known states."""
         relaxations, prices, changed = self.relaxations, self.branch.prices, self._fit(periods)
         tolerances = _RELAXATION_SHARE * self._tolerances(self.accuracy)
-        for kind in (
-            self._cuts[: 1 + self._needs_mips()] if self.options.strategy.tight_bound else ()
-        ):
+        for kind in self._cuts[: 1 + self._needs_mips()]:
             for _ in range(_MOST_REFITS):
                 if not kind.cut(
                     relaxations.cheapest(prices, tolerances, periods, kind.breadth), tolerances
@@ -199,16 +194,18 @@ class Priced(Method):
         return cut_exactly(relaxations, self.ledger, places, tolerances)
 
     def _needs_mips(self) -> bool:
-        """Whether rough cuts leave so much of the gap that the slow ones are worth their time."""
-        expansion, value = self.expansion, self.ledger.value
-        known = zip(self.relaxations.periods, self.branch.prices)
-        expected = expansion.reach @ [own.listed(own.solved, prices)[1][0] for own, prices in known]
-        is_much = value - expected > _WORTH_MIPS * (value - self.branch.bound)
-        return is_much and self._slack(expected) < _AMPLE_SLACK / 2 * self.options.gap * abs(value)
+        """Whether rough cuts miss so much of the best plan's cost that the slow ones are worth their time."""
+        value, best = self.ledger.value, self.ledger.best
+        least = _WORTH_MIPS * (value - self.branch.bound)
+        return best is not None and value - self._relaxed_cost(best) > least
+
+    def _relaxed_cost(self, plan: Array) -> float:
+        self.relaxations.solve(places := self.expansion.places(plan))
+        return float(self.expansion.probability @ [self.relaxations.cost(*each) for each in places])
 
     def _cut_roughly(self, places: list[Place]) -> bool:
         tolerances = _RELAXATION_SHARE * self._tolerances(self.accuracy)
-        return self.options.strategy.tight_bound and self._cuts[0].cut(places, tolerances)
+        return any(kind.cut(places, tolerances) for kind in self._cuts[:1])
 
     def _seek_plan(self, choices: Array, expected: float) -> None:
         """Look for a cheaper plan before the proofs, whose trees grow fast as their slack shrinks."""
@@ -268,6 +265,8 @@ class Priced(Method):
         most = proofs.solves + max(
             _STEP_SOLVES * len(proofs.periods), _STEP_GROWTH * self._proof_solves
         )
+        if self._proof_solves > _LONG_PROOF and self.ledger.best is not None:
+            self._cost([self.ledger.best], polished=True)  # which leaves the proofs more slack
         while proofs.solves < most and self.expansion.reach @ proofs.bounds < self._goal:
             cutoffs, gaps = self._cutoffs(proofs)
             if not (periods := proofs.unfinished(cutoffs)):
@@ -311,9 +310,7 @@ class Priced(Method):
             self.accuracy /= 2
             return
         halves = branch.halves(cheapest_mixture(relaxations, branch))
-        relaxations.solve(places := self.expansion.places(self.plans.plan))
-        relaxed_plan = self.expansion.probability @ [relaxations.cost(*place) for place in places]
-        is_due_to_prices = relaxed_plan - expected > _WORTH_SPLITTING * gap
+        is_due_to_prices = self._relaxed_cost(self.plans.plan) - expected > _WORTH_SPLITTING * gap
         if halves and (is_due_to_prices or self.level == "exact"):
             self.branches.remove(branch)
             self.branches += halves
