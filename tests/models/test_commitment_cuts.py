@@ -54,8 +54,11 @@ def shaped(case, shape):
 def test_no_cut_passes_the_exact_days_at_any_state(seed, shape):
     """The later shapes have storage, minimum times and yearly limits."""
     case, rng = shaped(small_case(seed, extras=seed > 0), shape), np.random.default_rng(seed)
+    for plant in case.thermal.values():
+        plant.startup_cost = 20_000.0
     expansion, gains = as_expansion(System(case), "shared"), []
     year, units = expansion.periods[-1], rng.integers(0, [expansion.max_units + 1] * 3)
+    units[0] = np.maximum(units[0], expansion.max_units > 0)  # so that some plant runs
     steps = np.eye(len(units[0]), dtype=int)
     near = np.vstack([units, units[0] + steps, units[0] - steps]).clip(0, expansion.max_units)
     states = np.unique(expansion.state(near) * year.allowed, axis=0)
@@ -113,7 +116,7 @@ def test_the_tight_bound_on_and_off(seed):
         result = gtcep.solve(case, gap=1e-7, strategy=nda.Strategy(tight_bound=on))
         assert_solved(result, optimum)
         assert ("cuts" in result.counters.by_family) == on
-        bounds.append(result.history[3].lower_bound)
+        bounds.append(result.history[1].lower_bound)
     assert bounds[0] + 0.1 < bounds[1] <= optimum + 1e-7
 
 

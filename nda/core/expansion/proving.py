@@ -126,7 +126,7 @@ class Proofs:
         proof, label, backend = self.periods[k], f"period {k}", self._relaxations.backend
         pieces, level = proof.tree.deal(count)
         if self._by_mip:
-            args = proof.stage, pieces[0], backend, limits, _MIP_SHARE
+            args = proof.stage, pieces[0], backend, replace(limits, absolute_gap=0.0), _MIP_SHARE
             return pieces, [Job(label, state_tree.solve_by_mip, args)]
         jobs = [
             Job(

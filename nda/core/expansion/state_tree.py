@@ -163,9 +163,7 @@ def solve_by_mip(
 ) -> Done:
     """Give a whole period to the MIP solver, for a share of the time that is left."""
     started, size = time.perf_counter(), len(stage.state_out)
-    found = solve_deciding(
-        stage, backend, replace(limits, absolute_gap=0.0), share, "a period's relaxation"
-    )
+    found = solve_deciding(stage, backend, limits, share, "a period's relaxation")
     bound = min(math.inf if found.status is SolveStatus.INFEASIBLE else found.bound, limits.cutoff)
     tree = StateTree([replace(box, bound=max(bound, box.bound)) for box in tree.open], tree.gains)
     if found.x is not None and found.objective < limits.cutoff:

@@ -15,6 +15,7 @@ from nda.core.expansion.operating_cuts import LagrangianCuts
 from nda.core.expansion.protocol import Expansion, ExpansionResult
 from nda.core.expansion.relaxations import Relaxations
 from nda.core.expansion.search import improved_plan
+from nda.core.expansion.state_tree import StateTree, solve_by_mip
 from nda.core.nested.evaluator import Evaluator
 from nda.core.nodes import Name
 from nda.core.options import Options
@@ -22,14 +23,19 @@ from nda.core.problem import Problem
 from nda.core.progress import Progress
 from nda.core.result import Summary, result_of
 from nda.core.run import Nested
-from nda.cuts.protocol import Cut
+from nda.cuts.protocol import Cut, is_tangent
 from nda.errors import InputError, Unreliable
+from nda.executors.protocol import Job
 from nda.solvers import get_backend
 from nda.solvers.protocol import Array, Limits
 
 _WORTH_COSTING = 0.1  # share of the gap that a plan must promise to close
 _RELAXATION_SHARE = 0.15  # of the gap, that the relaxations may lose
 _LUCK = 0.7  # share of the incumbent's loss to integer operation that other plans are taken to have
+_STRONG_GAP, _STRONG_SHARE = (
+    0.3,
+    0.15,
+)  # of the gap, and of the time left, for the first strong cuts
 _PATIENCE = 3  # iterations that an incumbent must last before it is polished
 
 
@@ -45,6 +51,8 @@ class PeriodSurrogate:
         self._prices, self._searches = np.zeros(expansion.price.shape), options.strategy.first_guess
         self._kinds = (True, False) if options.strategy.tight_bound else ()  # rough cuts first
         self._cuts: list[LagrangianCuts] = []
+        given = options.schedule()
+        self._may_strengthen = not all(map(is_tangent, getattr(given, "families", [None])))
         self.last_cost = math.inf
         self._age = 0  # of the incumbent, in iterations
 
@@ -60,8 +68,27 @@ class PeriodSurrogate:
             if found.row_duals is not None:
                 _, multipliers, proofs = joint.read(found)
                 self._prices = prices.prices_of(self._expansion, multipliers)
+                proofs += self._strengthened(found.bound)
                 return prices.lagrangian_cuts(self._expansion, proofs, multipliers)
         return {}
+
+    def _strengthened(self, bound: float) -> list[prices.Proof]:
+        """Once there is a plan: the periods' MIPs at the LP's prices, as a strengthened cut has them."""
+        expansion, known, value = self._expansion, self._relaxations, self.ledger.value
+        if known is None or not self._may_strengthen or value == math.inf:
+            return []
+        self._may_strengthen, costs = False, expansion.holding + self._prices
+        limits = Limits(0.0, _STRONG_GAP * (value - bound) / len(costs), known.deadline)
+        stages = [
+            splits.deciding(expansion, k, [own], costs[k]) for k, own in enumerate(self._stages)
+        ]
+        trees = map(StateTree.root, expansion.allowed)
+        jobs = [
+            Job(f"period {k}", solve_by_mip, (*pair, self._backend, limits, _STRONG_SHARE))
+            for k, pair in enumerate(zip(stages, trees))
+        ]
+        found = known.run("proof", jobs, range(len(jobs)))
+        return [prices.Proof(k, self._prices[k], tree.bound) for k, tree in enumerate(found)]
 
     def cost(
         self,
