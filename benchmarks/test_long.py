@@ -123,7 +123,7 @@ def test_structure_to_two_percent(benchmark, structure):
     )
 
 
-VARIANTS = [("ieee6", seed) for seed in range(21, 31)] + [("ieee24", seed) for seed in range(1, 6)]
+VARIANTS = [("ieee6", seed) for seed in range(31, 41)] + [("ieee24", seed) for seed in range(1, 6)]
 
 
 @pytest.mark.parametrize(("case", "seed"), VARIANTS)

@@ -126,7 +126,7 @@ class Strategy:
     bulk: solve the LPs of a last stage with few rows, and those of `prove`, hundreds at a time.
     turns: on a weakly discounted cycle with few states, go back over whole turns at states that
         are spread over their range, and lift the cuts by MacQueen's bound.
-    tight_bound: in an expansion, add cuts from each period's `lagrangian` to its relaxation.
+    tight_bound: in an expansion, add cuts from a period's `tight_relaxation` and `lagrangian`.
     binary_first: in two stages with many binary states, raise the first stage's LP by Lagrangian
         cuts, and take plans and most cuts from small MIPs.
     tuning: adapt the families, the paths, the MIPs' gaps and the cuts kept to how the run goes.

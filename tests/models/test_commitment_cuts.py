@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import nda
-from nda.core.expansion import operating_cuts
+from nda.core.expansion import operating_cuts, tightening
 from nda.core.expansion.relaxations import Relaxations, with_cuts
 from nda.models import gtcep
 from nda.models.gtcep.system import System
@@ -50,7 +50,7 @@ def shaped(case, shape):
 
 
 @pytest.mark.parametrize("shape", ["plain", "format 2", "format 3"])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, 1, 3])  # with seed 2, commitment costs nothing
 def test_no_cut_passes_the_exact_days_at_any_state(seed, shape):
     """The later shapes have storage, minimum times and yearly limits."""
     case, rng = shaped(small_case(seed, extras=seed > 0), shape), np.random.default_rng(seed)
@@ -58,7 +58,6 @@ def test_no_cut_passes_the_exact_days_at_any_state(seed, shape):
         plant.startup_cost = 20_000.0
     expansion, gains = as_expansion(System(case), "shared"), []
     year, units = expansion.periods[-1], rng.integers(0, [expansion.max_units + 1] * 3)
-    units[0] = np.maximum(units[0], expansion.max_units > 0)  # so that some plant runs
     steps = np.eye(len(units[0]), dtype=int)
     near = np.vstack([units, units[0] + steps, units[0] - steps]).clip(0, expansion.max_units)
     states = np.unique(expansion.state(near) * year.allowed, axis=0)
@@ -68,6 +67,10 @@ def test_no_cut_passes_the_exact_days_at_any_state(seed, shape):
         uncut = year.relaxation(*(fit := ([probe], np.array([allowance * fine]))))
         cuts = [cut_at(year, fit, origin, rough) for rough in (True, False)]
         cuts.append(operating_cuts.cut_from(uncut, origin, exact_cost(year, origin), (), HIGHS))
+        given = year.tight_relaxation(*fit), HIGHS, origin[None], np.zeros(1), 0 * origin
+        tight = tightening.tight_cuts(uncut, [], *given, nda.Limits(absolute_gap=1e-7)).answer
+        together = with_cuts(uncut, [*filter(None, cuts), *tight])
+        assert (np.array([lp_cost(together, state) for state in states]) <= exact + 1e-6).all()
         for cut in filter(None, cuts):
             costs = np.array([lp_cost(with_cuts(uncut, [cut]), state) for state in states])
             plain = np.array([lp_cost(uncut, state) for state in states])
@@ -155,9 +158,3 @@ def test_a_lagrangian_with_other_columns_than_the_relaxation_is_refused(monkeypa
     monkeypatch.setattr(Year, "lagrangian", lambda year, *given: (year.block(0), [year.block(0)]))
     with pytest.raises(nda.InputError, match="must have the columns of its relaxation"):
         gtcep.solve(committing(1), gap=1e-7)
-
-
-def test_a_tight_relaxation_is_not_passed_over_in_silence(monkeypatch):
-    monkeypatch.setattr(Year, "tight_relaxation", Year.relaxation, raising=False)
-    with pytest.warns(nda.NdaWarning, match="Give it `lagrangian` instead"):
-        gtcep.solve("garver")

@@ -8,7 +8,7 @@ one cut serves many states. Or they are the blocks themselves, which is exact bu
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -113,6 +113,27 @@ def cut_exactly(
     return relaxations.tighten([(k, cut) for k, cut in cuts if cut is not None])
 
 
+def losses_of(
+    relaxations: Relaxations,
+    ledger: Ledger,
+    cost: Callable[..., Any],
+    tolerances: Array,
+    needed: str,
+) -> Array:
+    """By how much each period's `cost` exceeds its probe in the best plan.
+
+    All are 0 if that is little in all, or if a period lacks the `needed` method.
+    """
+    expansion, periods, losses = ledger.expansion, relaxations.periods, 0 * tolerances
+    if ledger.best is None or not all(hasattr(each.period, needed) for each in periods):
+        return losses
+    relaxations.probe(places := expansion.places(ledger.best))
+    for chance, (k, units) in zip(expansion.probability, places):
+        uncut = periods[k].probed[key := units.tobytes()][0] - periods[k].added.get(key, 0.0)
+        losses[k] += chance * max(cost(k, units) - uncut, 0.0)
+    return losses / expansion.reach * (losses.sum() > _WORTH * expansion.reach @ tolerances)
+
+
 class LagrangianCuts:
     """Chooses where to make the `rough` cuts, or the others, and remembers what they gave."""
 
@@ -127,7 +148,10 @@ class LagrangianCuts:
 
     def cut(self, places: Sequence[Place], tolerances: Array) -> bool:
         """Cut at those of some states at which it promises to pay; return whether any cut did."""
-        relaxations, chosen, losses = self._relaxations, {}, self._losses(tolerances)
+        relaxations, chosen, ledger = self._relaxations, {}, self._ledger
+        losses = losses_of(relaxations, ledger, ledger.cost, tolerances, "lagrangian")
+        if self._rough:  # which are cheap enough to try where the best plan happens to lose little
+            losses = losses.clip(np.average(losses, weights=ledger.expansion.reach))
         elapsed = (started := time.time()) - self._started
         if not self._rough and self._spent > _TIME_SHARE * elapsed + 10 * self._least_seconds:
             return False
@@ -171,20 +195,3 @@ class LagrangianCuts:
 
     def _key(self, period: int, units: Array) -> tuple[int, bytes]:
         return period, self._relaxations.expansion.state(units)[self._read[period]].tobytes()
-
-    def _losses(self, tolerances: Array) -> Array:
-        """What each period of the best plan costs beyond its probe; 0 if that is little in all."""
-        ledger, periods = self._ledger, self._relaxations.periods
-        expansion, losses = ledger.expansion, np.zeros(len(periods))
-        if ledger.best is None or not all(hasattr(each.period, "lagrangian") for each in periods):
-            return losses
-        self._relaxations.probe(places := expansion.places(ledger.best))
-        for chance, (k, units) in zip(expansion.probability, places):
-            own, key = periods[k], units.tobytes()
-            uncut = own.probed[key][0] - own.added.get(key, 0.0)
-            losses[k] += chance * max((ledger.cost(k, units) or 0.0) - uncut, 0.0)
-        if losses.sum() <= _WORTH * expansion.reach @ tolerances:
-            return 0 * losses
-        return np.maximum(
-            losses / expansion.reach, self._rough * losses.sum() / expansion.reach.sum()
-        )

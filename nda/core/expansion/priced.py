@@ -23,6 +23,7 @@ from nda.core.expansion.protocol import Expansion, ExpansionResult
 from nda.core.expansion.proving import Proofs
 from nda.core.expansion.relaxations import Place, Relaxations
 from nda.core.expansion.search import repairs
+from nda.core.expansion.tightening import TightCuts
 from nda.core.expansion.whole import solve_rest
 from nda.core.method import Method
 from nda.core.progress import Progress, Work
@@ -78,6 +79,7 @@ class Priced(Method):
         self.pools = [CutPool(domain, np.ones(1), np.full(1, -np.inf)) for domain in domains]
         kinds = (True, False) if options.strategy.tight_bound else ()  # rough cuts first
         self._cuts = [LagrangianCuts(self.relaxations, self.ledger, rough=own) for own in kinds]
+        self._tight = TightCuts(self.relaxations, self.ledger)
         self._proofs: Proofs | None = None  # of `branch`; None when its prices are to move
         self._gap_at_pricing, self._finished_rounds = math.inf, 0
         self._watched: list[Place] = []  # states that are yet to be probed
@@ -178,6 +180,7 @@ class Priced(Method):
         """Fit them, and then cut while that raises their cheapest known states."""
         relaxations, prices, changed = self.relaxations, self.branch.prices, self._fit(periods)
         tolerances = _RELAXATION_SHARE * self._tolerances(self.accuracy)
+        changed |= bool(self._cuts) and self._tight.cut(prices, tolerances, periods)
         for kind in self._cuts[: 1 + self._needs_mips()]:
             for _ in range(_MOST_REFITS):
                 if not kind.cut(
@@ -194,10 +197,11 @@ class Priced(Method):
         return cut_exactly(relaxations, self.ledger, places, tolerances)
 
     def _needs_mips(self) -> bool:
-        """Whether rough cuts miss so much of the best plan's cost that the slow ones are worth their time."""
+        """Whether the quick cuts miss so much of the best plan's cost that slow ones are worth it."""
         value, best = self.ledger.value, self.ledger.best
         least = _WORTH_MIPS * (value - self.branch.bound)
-        return best is not None and value - self._relaxed_cost(best) > least
+        is_late = self._finished_rounds > 0
+        return is_late and best is not None and value - self._relaxed_cost(best) > least
 
     def _relaxed_cost(self, plan: Array) -> float:
         self.relaxations.solve(places := self.expansion.places(plan))

@@ -9,7 +9,7 @@ import numpy as np
 
 from nda.core.result import Summary
 from nda.core.stage import Stage, vector
-from nda.errors import InputError, NdaError, warn
+from nda.errors import InputError, NdaError
 from nda.solvers.protocol import Array, Backend
 
 MOST_TREE_NODES = 20_000
@@ -19,7 +19,7 @@ class Period(Protocol):
     """A period's costs, discounted, as functions of a state with one binary per candidate unit.
 
     Its stages read that state through `state_in`. An asset's units stand in order. A period may also
-    have `lagrangian`, which docs/extending.md describes, to bound what `relaxation` leaves out.
+    have `tight_relaxation` and `lagrangian`, which docs/extending.md describes.
     """
 
     @property
@@ -76,8 +76,6 @@ class Expansion:
     ) -> None:
         self.max_units, self.periods, self.identity = np.asarray(max_units, int), periods, identity
         self.continuous = np.broadcast_to(np.array(continuous, bool), self.max_units.shape)
-        if any(hasattr(period, "tight_relaxation") for period in periods):
-            warn("A period's `tight_relaxation` is not used. Give it `lagrangian` instead.")
         self.digest = hashlib.sha256(identity.encode()).hexdigest()
         self.transitions = sorted(transitions, key=lambda t: -1 if t[0] is None else t[0])
         self.owner = np.repeat(np.arange(len(self.max_units)), self.max_units)

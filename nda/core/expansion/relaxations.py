@@ -41,6 +41,7 @@ class OperatingCut:
     state: Array
     rise: float
     fading: Array
+    least: float = 0.0  # that the omitted cost can be
 
     def reaches(self, states: Array) -> Array:
         """Whether it can raise the cost of each state."""
@@ -64,17 +65,24 @@ def with_cuts(stage: Stage, cuts: Sequence[OperatingCut]) -> Stage:
         sp.bmat([[stage.A, None], [sp.csr_array(weights * ~noise / largest), unit / largest]]),
         np.append(stage.b, heights / largest[:, 0]),
         np.append(stage.sense, [">="] * len(cuts)),
-        lb=np.append(stage.lb, 0.0),
+        lb=np.append(stage.lb, min(cut.least for cut in cuts) / unit),
         ub=np.append(stage.ub, np.inf),
         state_in=stage.state_in,
         offset=stage.offset,
     )
 
 
-def _is_same(stage: Stage, other: Stage) -> bool:
-    vectors = "c", "lb", "ub", "b", "sense"
-    are_equal = all(np.array_equal(getattr(stage, n), getattr(other, n)) for n in vectors)
-    return are_equal and not (stage.A != other.A).nnz
+def begins_with(stage: Stage, first: Stage) -> bool:
+    """Whether a stage is another one, with any further rows and columns after its own."""
+    rows, columns = first.A.shape
+    sizes = {"c": columns, "lb": columns, "ub": columns, "b": rows, "sense": rows}
+    return (
+        all(np.array_equal(getattr(stage, n)[:k], getattr(first, n)) for n, k in sizes.items())
+        and np.array_equal(stage.state_in, first.state_in)
+        and stage.offset == first.offset
+        and not stage.A[:rows, columns:].count_nonzero()
+        and not (stage.A[:rows, :columns] != first.A).nnz
+    )
 
 
 class PeriodRelaxation:
@@ -148,7 +156,7 @@ class PeriodRelaxation:
         if self.version and (errors <= allowances + bool(self.cuts) * tolerance).all():
             return []
         stage = self.period.relaxation(probes, allowances)
-        if _is_same(stage, self.uncut):
+        if stage.A.shape == self.uncut.A.shape and begins_with(stage, self.uncut):
             return []
         carried = self.listed(self.solved, prices)[0][:_MOST_CARRIED]
         self.stage = self.uncut = stage
@@ -169,7 +177,7 @@ class PeriodRelaxation:
         for each in reached:
             del self.solved[each.tobytes()]
         probed = [each for each in reached if each.tobytes() in self.probed]
-        return [*reached[:_MOST_NEAREST], *probed]
+        return [*reached[: _MOST_NEAREST if cut.fading.any() else _MOST_CARRIED], *probed]
 
     def add(self, key: bytes, amount: float) -> None:
         """Count a rise that cuts have caused at a probed state, so that it hides no other error."""

@@ -10,6 +10,7 @@ import nda
 from nda.errors import check_choice, warn
 from nda.models.builder import Array, Builder
 from nda.models.gtcep.case import Profile
+from nda.models.gtcep.formulation.cycling import add_cycling
 from nda.models.gtcep.formulation.grouping import grouped
 from nda.models.gtcep.formulation.limits import YearlyLimits, add_margin, add_yearly_limits
 from nda.models.gtcep.formulation.merit_order import by_merit_order
@@ -74,7 +75,13 @@ class Year:
         ]
 
     def formulate(
-        self, days: Sequence[Periods], *, committed: bool, share: float = 1.0, network: bool = True
+        self,
+        days: Sequence[Periods],
+        *,
+        committed: bool,
+        share: float = 1.0,
+        network: bool = True,
+        cycling: bool = False,
     ) -> tuple[nda.Stage, Layout]:
         """The operation of some days, with `share` of the existing units' fixed cost."""
         system, year, model = self.system, self.index, Builder()
@@ -93,6 +100,8 @@ class Year:
         floor = np.maximum(system.min_units[year], 0 if self.floor is None else self.floor)
         least = system.state(floor)  # a unit stands only if those before it do
         model.rows(int((least > 0).sum()), ">=", least[least > 0], (1, standing[least > 0]))
+        if cycling:
+            add_cycling(model, system, year, operations[0], standing)
         fixed = share * float(system.fixed_cost @ system.existing[year])
         stage = model.stage(weight=self.weight, state_in=standing, offset=self.weight * fixed)
         return stage, Layout(operations, limits, seasons, margin)
@@ -122,6 +131,10 @@ class Year:
     def relaxation(self, probes: Sequence[Array], allowances: Array) -> nda.Stage:
         """All periods merged into a few groups, without commitment."""
         return self.formulate([self._merged(probes, allowances)], committed=False)[0]
+
+    def tight_relaxation(self, probes: Sequence[Array], allowances: Array) -> nda.Stage:
+        """`relaxation`, followed by rows and columns for starts and ramps in every period."""
+        return self.formulate([self._merged(probes, allowances)], committed=False, cycling=True)[0]
 
     def lagrangian(
         self, probes: Sequence[Array], allowances: Array, duals: Array, state: Array, rough: bool
