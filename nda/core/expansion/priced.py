@@ -41,7 +41,7 @@ _MOST_REFITS = 5
 _AIM = 0.99  # share of the gap asked for at which proofs aim, so that rounding cannot spoil them
 _AMPLE_SLACK = 0.4  # share of that gap which, left to the proofs, makes a better plan needless
 _STEP_SOLVES, _STEP_GROWTH = 600, 0.25  # a step's LPs for each period, or a share of those so far
-_LONG_PROOF = 2500  # LPs, after which the best plan is polished whatever the slack
+_LONG_PROOF = 2500  # LPs, after which proofs are worth a polished plan and a wider slack
 _WORTH_REPRICING = 0.15  # share of the gap at these prices that cheaper states must have caused
 _WORTH_PROVING = 0.08  # share of a branch's gap that hard proofs must promise to close
 _WORTH_SPLITTING = 0.3  # share of a branch's gap that must be due to pricing
@@ -157,7 +157,7 @@ class Priced(Method):
                 break
             choices, expected = improve_prices(relaxations, branch, self.accuracy)
         for _ in range(2 * _MOST_REFITS):  # a refit loses the cuts, so they come second
-            if relaxations.hurried or self._has_ample_slack(expected) or not self._refine(periods):
+            if not self._refine(periods):
                 break
             choices, expected = improve_prices(relaxations, branch, self.accuracy)
         self._seek_plan(choices, expected)
@@ -177,8 +177,12 @@ class Priced(Method):
         return self._refit(periods)
 
     def _refine(self, periods: Sequence[int]) -> bool:
-        """Fit them, and then cut while that raises their cheapest known states."""
-        relaxations, prices, changed = self.relaxations, self.branch.prices, self._fit(periods)
+        """Unless the slack is ample, fit them, and then cut while that raises their cheapest states."""
+        relaxations, prices = self.relaxations, self.branch.prices
+        costs = [own.listed(own.solved, p)[1][0] for own, p in zip(relaxations.periods, prices)]
+        if relaxations.hurried or self._has_ample_slack(self.expansion.reach @ costs):
+            return False
+        changed = self._fit(periods)
         tolerances = _RELAXATION_SHARE * self._tolerances(self.accuracy)
         changed |= bool(self._cuts) and self._tight.cut(prices, tolerances, periods)
         for kind in self._cuts[: 1 + self._needs_mips()]:
@@ -259,7 +263,11 @@ class Priced(Method):
         return expected - self._goal if self._goal < math.inf else -math.inf
 
     def _has_ample_slack(self, expected: float) -> bool:
-        return self._slack(expected) > _AMPLE_SLACK * self.options.gap * abs(self.ledger.value)
+        """While proofs are short, any slack will do."""
+        share = _AMPLE_SLACK if self._proof_solves > _LONG_PROOF else 0.0
+        return self._goal < math.inf and self._slack(expected) > share * self.options.gap * abs(
+            self._goal
+        )
 
     def _cutoffs(self, proofs: Proofs) -> tuple[Array, Array]:
         gaps = (1 - _RELAXATION_SHARE) * self._tolerances(self.accuracy)
@@ -283,10 +291,12 @@ class Priced(Method):
         return self.progress.counters.by_family.get("proof", Work()).solves
 
     def _should_reprice(self, proofs: Proofs) -> bool:
-        """Whether states that local search missed have taken so much that new prices are the shorter way."""
+        """Whether states that local search missed have taken much, or proofs grow long on a thin slack."""
         missed, gap = proofs.first_expected - proofs.expected, self.ledger.value - proofs.expected
         least = max(self._slack(proofs.expected) / 3, _WORTH_REPRICING * max(gap, self._tolerance))
-        return missed > least
+        has_grown = self._proof_solves - proofs.solves <= _LONG_PROOF < self._proof_solves
+        is_thin = self._slack(proofs.expected) > 0 and not self._has_ample_slack(proofs.expected)
+        return missed > least or (has_grown and is_thin)
 
     def _choose_next(self, proofs: Proofs) -> None:
         """Go on with these proofs, or drop them and mend whatever leaves most of the branch's gap."""
