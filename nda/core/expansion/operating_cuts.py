@@ -54,9 +54,8 @@ def _frees(block: Stage, flips: Array) -> Array:
     entries = sp.coo_array(block.A[:, block.state_in])
     pushes = entries.data * flips[entries.col]
     loosens = (pushes != 0) & (pushes * block.program().sense[entries.row] >= 0)
-    return (np.bincount(entries.col, loosens, len(flips)) > 0) | (
-        block.c[block.state_in] * flips < 0
-    )
+    saves = block.c[block.state_in] * flips < 0
+    return saves | (np.bincount(entries.col, loosens, len(flips)) > 0)
 
 
 def lagrangian_cut(
@@ -75,9 +74,8 @@ def lagrangian_cut(
     """
     started = time.perf_counter()
     if (duals := tasks.solve_at(uncut, state, backend, Limits()).answer.row_duals) is None:
-        return tasks.Done(
-            (None, np.ones(len(state), bool), False), 1, time.perf_counter() - started
-        )
+        nothing = None, np.ones(len(state), bool), False
+        return tasks.Done(nothing, 1, time.perf_counter() - started)
     priced, blocks = period.lagrangian(*fit, duals, state, rough)
     if len(priced.c) != len(uncut.c) or not np.array_equal(priced.state_in, uncut.state_in):
         raise InputError(
@@ -85,12 +83,9 @@ def lagrangian_cut(
             "and the same state"
         )
     limits = replace(limits, absolute_gap=limits.absolute_gap / len(blocks))
-    bound = sum(
-        tasks.solve_at(block, state, backend, limits, seconds).answer.bound for block in blocks
-    )
-    read = np.any(
-        [abs(block.A[:, block.state_in]).T @ np.ones(len(block.b)) for block in blocks], axis=0
-    )
+    solved = [tasks.solve_at(block, state, backend, limits, seconds) for block in blocks]
+    bound = sum(done.answer.bound for done in solved)
+    read = sum(abs(block.A[:, block.state_in]).T @ np.ones(len(block.b)) for block in blocks) > 0
     answer = cut_from(priced, state, bound, blocks, backend), read, bound == -math.inf
     return tasks.Done(answer, 2 + len(blocks), time.perf_counter() - started)
 
@@ -99,17 +94,12 @@ def cut_exactly(
     relaxations: Relaxations, ledger: Ledger, places: Sequence[Place], tolerances: Array
 ) -> bool:
     """Cut at those of some states whose blocks are proven to cost more; return whether any were."""
-    cuts = []
-    for k, units in places:
-        if (
-            ledger.cost(k, units) is not None
-            and ledger.bound(k, units) > relaxations.cost(k, units) + tolerances[k]
-        ):
-            state = relaxations.expansion.state(units)
-            bound = ledger.bound(k, units) - relaxations.expansion.holding[k] @ state
-            cuts.append(
-                (k, cut_from(relaxations.periods[k].uncut, state, bound, (), relaxations.backend))
-            )
+    cuts, expansion, backend = [], relaxations.expansion, relaxations.backend
+    for k, units in (place for place in places if ledger.cost(*place) is not None):
+        if (proven := ledger.bound(k, units)) > relaxations.cost(k, units) + tolerances[k]:
+            state, uncut = expansion.state(units), relaxations.periods[k].uncut
+            bound = proven - expansion.holding[k] @ state
+            cuts.append((k, cut_from(uncut, state, bound, (), backend)))
     return relaxations.tighten([(k, cut) for k, cut in cuts if cut is not None])
 
 
@@ -164,20 +154,9 @@ class LagrangianCuts:
             own.cut_at.add(attempt)
             if promised > (added := relaxations.added_by_cuts(k, units)) + tolerances[k]:
                 limits = Limits(0.0, _MIP_GAP * tolerances[k], relaxations.deadline)
-                given = (
-                    own.period,
-                    own.fit,
-                    own.uncut,
-                    relaxations.expansion.state(units),
-                    self._rough,
-                )
-                job = Job(
-                    f"period {k}",
-                    lagrangian_cut,
-                    (*given, relaxations.backend, limits, seconds),
-                    effort=0.1,
-                )
-                chosen[job] = k, units, added
+                given = own.period, own.fit, own.uncut, own.expansion.state(units), self._rough
+                args = *given, relaxations.backend, limits, seconds
+                chosen[Job(f"period {k}", lagrangian_cut, args, effort=0.1)] = k, units, added
         answers = relaxations.run("cuts", list(chosen), [k for k, _, _ in chosen.values()])
         cuts = []
         self._spent += time.time() - started

@@ -187,9 +187,8 @@ class Priced(Method):
         changed |= bool(self._cuts) and self._tight.cut(prices, tolerances, periods)
         for kind in self._cuts[: 1 + self._needs_mips()]:
             for _ in range(_MOST_REFITS):
-                if not kind.cut(
-                    relaxations.cheapest(prices, tolerances, periods, kind.breadth), tolerances
-                ):
+                places = relaxations.cheapest(prices, tolerances, periods, kind.breadth)
+                if not kind.cut(places, tolerances):
                     break
                 changed = True
             if changed:
@@ -265,18 +264,16 @@ class Priced(Method):
     def _has_ample_slack(self, expected: float) -> bool:
         """While proofs are short, any slack will do."""
         share = _AMPLE_SLACK if self._proof_solves > _LONG_PROOF else 0.0
-        return self._goal < math.inf and self._slack(expected) > share * self.options.gap * abs(
-            self._goal
-        )
+        wanted = share * self.options.gap * abs(self._goal)
+        return self._goal < math.inf and self._slack(expected) > wanted
 
     def _cutoffs(self, proofs: Proofs) -> tuple[Array, Array]:
         gaps = (1 - _RELAXATION_SHARE) * self._tolerances(self.accuracy)
         return proofs.cutoffs(gaps, self._goal), gaps
 
     def _prove(self, proofs: Proofs) -> None:
-        most = proofs.solves + max(
-            _STEP_SOLVES * len(proofs.periods), _STEP_GROWTH * self._proof_solves
-        )
+        step = max(_STEP_SOLVES * len(proofs.periods), _STEP_GROWTH * self._proof_solves)
+        most = proofs.solves + step
         if self._proof_solves > _LONG_PROOF and self.ledger.best is not None:
             self._cost([self.ledger.best], polished=True)  # which leaves the proofs more slack
         while proofs.solves < most and self.expansion.reach @ proofs.bounds < self._goal:
@@ -291,7 +288,7 @@ class Priced(Method):
         return self.progress.counters.by_family.get("proof", Work()).solves
 
     def _should_reprice(self, proofs: Proofs) -> bool:
-        """Whether states that local search missed have taken much, or proofs grow long on a thin slack."""
+        """Whether states that local search missed have cost much, or proofs grow on a thin slack."""
         missed, gap = proofs.first_expected - proofs.expected, self.ledger.value - proofs.expected
         least = max(self._slack(proofs.expected) / 3, _WORTH_REPRICING * max(gap, self._tolerance))
         has_grown = self._proof_solves - proofs.solves <= _LONG_PROOF < self._proof_solves
@@ -314,12 +311,9 @@ class Priced(Method):
             self._ask_more(proofs.expected, gap)
 
     def _ask_more(self, expected: float, gap: float) -> None:
-        branch, relaxations = self.branch, self.relaxations
-        fineness = (
-            self.accuracy
-            * abs(self.progress.lower)
-            / min(gap, 0.01 * abs(self.progress.lower) or gap)
-        )
+        """After finished proofs, mend what leaves most of the gap: accuracy, prices or relaxations."""
+        branch, relaxations, size = self.branch, self.relaxations, abs(self.progress.lower)
+        fineness = self.accuracy * size / min(gap, 0.01 * size or gap)
         if fineness > _COARSE:
             self.accuracy /= 2
             return
@@ -398,8 +392,5 @@ class Priced(Method):
         """The result so far."""
         units, operation = self.ledger.plan() or (None, None)
         cuts = {k: pool.combined() for k, pool in enumerate(self.pools)}
-        fields: dict[str, Any] = self.progress.summary() | {
-            "_cuts": cuts,
-            "_identity": self.expansion.digest,
-        }
-        return ExpansionResult(**fields, units=units, operation=operation)
+        kept: dict[str, Any] = {"_cuts": cuts, "_identity": self.expansion.digest}
+        return ExpansionResult(**self.progress.summary(), **kept, units=units, operation=operation)

@@ -53,27 +53,20 @@ class BinaryFirst(Hook):
             record.cuts += self._cut(run.graph.levels[0][0].pool, state)
             if len(self._bounds) > 2 and bound - self._bounds[-3] <= _SETTLED * abs(bound):
                 record.cuts = 0
-        is_whole = step.request.relax != "all"
-        if is_whole == bool(record.cuts) and (is_whole or step.phase == ROOT):
+        is_lp = step.request.relax == "all"
+        ends_root, follows_mip = step.phase == ROOT and not record.cuts, not is_lp and record.cuts
+        is_nearly_solved = record.tree and run.bounds.is_within(_NEARLY_SOLVED, record.tree.value)
+        if ends_root or follows_mip:
             self._trials = [*self._trials, state][-_REMEMBERED:]
-            self._search(
-                step, record, self._trials + self._best, tolerances.INTEGRALITY, _MOST_SMALL
-            )
-        elif not is_whole and self._is_worth_rounding(record):
+            states = self._trials + self._best
+            self._search(step, record, states, tolerances.INTEGRALITY, _MOST_SMALL)
+        elif is_lp and is_nearly_solved and run.progress.iterations >= self._next:
+            self._next = 2 * run.progress.iterations
             self._search(step, record, [state], _NEARLY_WHOLE, 2)
         return True
 
-    def _is_worth_rounding(self, record: IterationRecord) -> bool:
-        """Whether the LP is nearly solved, and was not rounded a short while ago."""
-        run, count = self.run, self.run.progress.iterations
-        assert record.tree is not None
-        if is_due := count >= self._next and run.bounds.is_within(
-            _NEARLY_SOLVED, record.tree.value
-        ):
-            self._next = 2 * count
-        return is_due
-
     def after_iteration(self, step: Step, record: IterationRecord) -> None:
+        """The trust region holds no pass of the root, though it thinks so."""
         record.confined &= step.phase != ROOT
 
     def _passes(self, step: Step, record: IterationRecord) -> Array | None:
