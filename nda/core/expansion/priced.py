@@ -41,7 +41,7 @@ _MOST_REFITS = 5
 _AIM = 0.99  # share of the gap asked for at which proofs aim, so that rounding cannot spoil them
 _AMPLE_SLACK = 0.4  # share of that gap which, left to the proofs, makes a better plan needless
 _STEP_SOLVES, _STEP_GROWTH = 600, 0.25  # a step's LPs for each period, or a share of those so far
-_LONG_PROOF = 2500  # LPs, after which proofs are worth a polished plan and a wider slack
+_LONG_PROOF = 2500  # LPs, after which proofs are worth a wider slack
 _WORTH_REPRICING = 0.15  # share of the gap at these prices that cheaper states must have caused
 _WORTH_PROVING = 0.08  # share of a branch's gap that hard proofs must promise to close
 _WORTH_SPLITTING = 0.3  # share of a branch's gap that must be due to pricing
@@ -274,8 +274,6 @@ class Priced(Method):
     def _prove(self, proofs: Proofs) -> None:
         step = max(_STEP_SOLVES * len(proofs.periods), _STEP_GROWTH * self._proof_solves)
         most = proofs.solves + step
-        if self._proof_solves > _LONG_PROOF and self.ledger.best is not None:
-            self._cost([self.ledger.best], polished=True)  # which leaves the proofs more slack
         while proofs.solves < most and self.expansion.reach @ proofs.bounds < self._goal:
             cutoffs, gaps = self._cutoffs(proofs)
             if not (periods := proofs.unfinished(cutoffs)):
