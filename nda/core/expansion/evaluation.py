@@ -95,11 +95,8 @@ class Ledger:
     ) -> None:
         """Cost states on the workers, and keep the best plan that all costed states make."""
         dispatcher, limits = relaxations.dispatcher, Limits(gap, 0.0, relaxations.deadline)
-        if not (
-            jobs := self.jobs(
-                places, limits, _COSTING_SHARE * dispatcher.width(), unpolished=unpolished
-            )
-        ):
+        share = _COSTING_SHARE * dispatcher.width()
+        if not (jobs := self.jobs(places, limits, share, unpolished=unpolished)):
             return
         try:
             dispatcher.run(list(jobs.values()))

@@ -193,9 +193,9 @@ class Priced(Method):
                 changed = True
             if changed:
                 return True
-        places = relaxations.cheapest(prices, tolerances, periods, _COSTED_AT_ONCE)
         if changed or self.level != "exact":
             return changed
+        places = relaxations.cheapest(prices, tolerances, periods, _COSTED_AT_ONCE)
         self.ledger.solve(relaxations, places, self._costing_gap)
         return cut_exactly(relaxations, self.ledger, places, tolerances)
 

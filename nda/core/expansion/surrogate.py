@@ -32,10 +32,8 @@ from nda.solvers.protocol import Array, Limits
 _WORTH_COSTING = 0.1  # share of the gap that a plan must promise to close
 _RELAXATION_SHARE = 0.15  # of the gap, that the relaxations may lose
 _LUCK = 0.7  # share of the incumbent's loss to integer operation that other plans are taken to have
-_STRONG_GAP, _STRONG_SHARE = (
-    0.3,
-    0.15,
-)  # of the gap, and of the time left, for the first strong cuts
+_STRONG_GAP = 0.3  # share of the gap that the first strong cuts may give away
+_STRONG_SHARE = 0.15  # of the time left, for each of their MIPs
 _PATIENCE = 3  # iterations that an incumbent must last before it is polished
 
 
